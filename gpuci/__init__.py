@@ -1,0 +1,32 @@
+"""Build and diagonalise configuration-interaction Hamiltonians."""
+
+from pkgutil import extend_path
+
+# Run from a source checkout, the package still finds the compiled modules that pip installed.
+__path__ = extend_path(__path__, __name__)
+
+from .determinants import Determinants
+from .errors import BackendError, InputError, TooLargeError
+from .hamiltonian import Hamiltonian
+from .integrals import Integrals, Operator
+from .pairs import excitations, matrix_elements
+from .reference import lowest_determinant
+from .spaces import excitation_space, fci_space, product_space
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BackendError",
+    "Determinants",
+    "Hamiltonian",
+    "InputError",
+    "Integrals",
+    "Operator",
+    "TooLargeError",
+    "excitation_space",
+    "excitations",
+    "fci_space",
+    "lowest_determinant",
+    "matrix_elements",
+    "product_space",
+]

@@ -1,0 +1,61 @@
+"""The native backend: C++ and OpenMP. NumPy allocates every output, since it uses huge pages."""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ... import progress
+from ...checks import on_host
+from ...determinants import Determinants
+from ...tables import Tables
+from .coupling import NativeCoupling
+from .module import compiled
+
+
+class NativeBackend:
+    name = "native"
+    xp: ModuleType = np
+
+    def __init__(self) -> None:
+        self._kernels = compiled()
+
+    def to_device(self, array: Any) -> np.ndarray:
+        return np.asarray(on_host(array))
+
+    def to_host(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def excitations(self, bra: Determinants, ket: Determinants) -> tuple[np.ndarray, np.ndarray]:
+        level = np.empty((len(bra), len(ket)), np.int16)
+        phase = np.empty(level.shape, np.int8)
+        self._kernels.excitations(bra, ket, level, phase, progress.reporter("comparing pairs"))
+        return level, phase
+
+    def elements(
+        self, tables: Tables, bra: Determinants, ket: Determinants, shift: float
+    ) -> np.ndarray:
+        block = np.zeros((len(bra), len(ket)), tables.dtype)
+        report = progress.reporter("computing elements")
+        self._kernels.matrix_elements(tables, bra, ket, shift, block, report)
+        return block
+
+    def diagonal(self, tables: Tables, dets: Determinants) -> np.ndarray:
+        energies = np.empty(len(dets))
+        self._kernels.diagonal(tables, dets, energies)
+        return energies
+
+    def couple(self, tables: Tables, bra: Determinants, ket: Determinants) -> NativeCoupling:
+        return NativeCoupling(tables, bra, ket)
+
+    def stored(self, matrix: csr_array) -> "_Stored":
+        return _Stored(matrix)
+
+
+class _Stored:
+    def __init__(self, matrix: csr_array) -> None:
+        self._matrix = matrix
+
+    def multiply(self, vectors: np.ndarray, out: np.ndarray, shift: float) -> None:
+        compiled().multiply_stored(self._matrix, shift, vectors, out)

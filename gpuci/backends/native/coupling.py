@@ -1,0 +1,57 @@
+"""Sparse rows through the compiled traversal."""
+
+from typing import Any
+
+import numpy as np
+
+from ... import progress
+from ...determinants import Determinants
+from ...errors import TooLargeError
+from ...memory import require_memory
+from ...tables import Tables
+from ..protocol import Selection
+from .module import compiled
+
+MAX_DETERMINANTS = 2**31 - 64  # A link holds a 31-bit column, and scans run a little past it.
+# Scanning a group is cheaper than indexing it up to this many members per pair of electrons.
+SCAN_FACTOR = 512.0
+
+
+def index_lists(pattern: Any, bra: Determinants, ket: Determinants) -> Any:
+    """The compiled index; `pattern` is a Tables, or has its attributes that say what is zero."""
+    count = len(ket) if bra is ket else len(bra) + len(ket)
+    if count > MAX_DETERMINANTS:
+        raise TooLargeError(
+            f"{count:,} determinants pass the limit of {MAX_DETERMINANTS:,} for a sparse matrix "
+            "or a list; use a smaller space"
+        )
+    require_memory(
+        count * (48 + 32 * ((ket.norb + 63) // 64)),
+        f"indexing {count:,} determinants",
+        "use a smaller space",
+    )
+    return compiled().IndexedLists(pattern, bra, ket, SCAN_FACTOR)
+
+
+class NativeCoupling:
+    def __init__(self, tables: Tables, bra: Determinants, ket: Determinants) -> None:
+        self.shape, self.dtype = (len(bra), len(ket)), tables.dtype
+        self._tables, self._lists = tables, index_lists(tables, bra, ket)
+
+    def count(self, selection: Selection, rows: np.ndarray | None = None) -> np.ndarray:
+        wanted = slice(None) if rows is None else rows
+        chosen, counts = np.zeros(self.shape[0], bool), np.zeros(self.shape[0], np.int64)
+        chosen[wanted] = True
+        report = progress.reporter("counting entries")
+        compiled().count_rows(self._lists, self._tables, selection, chosen, counts, report)
+        return counts[wanted]
+
+    def fill(
+        self, selection: Selection, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
+    ) -> None:
+        report = progress.reporter("building the matrix")
+        compiled().fill_rows(self._lists, self._tables, selection, indptr, indices, data, report)
+
+    def multiply(self, vectors: np.ndarray, out: np.ndarray, shift: float) -> None:
+        report = progress.reporter("multiplying")
+        compiled().multiply_rows(self._lists, self._tables, shift, vectors, out, report)

@@ -1,0 +1,28 @@
+"""Loading the compiled module for the best instruction set that this processor runs."""
+
+import importlib
+import importlib.util
+import os
+from functools import cache
+from typing import Any
+
+from ...errors import BackendError
+
+
+@cache
+def compiled() -> Any:
+    """The extension module; GPUCI_ISA (baseline, avx2, avx512) overrides the choice."""
+    try:
+        runnable = importlib.import_module("gpuci._native_cpu").instruction_sets()
+        built = [isa for isa in runnable if importlib.util.find_spec(f"gpuci._native_{isa}")]
+        if not built:
+            raise ImportError("it was built for other processors")
+        isa = os.environ.get("GPUCI_ISA") or built[-1]
+        if isa not in built:
+            raise BackendError(f"GPUCI_ISA must be one of {', '.join(built)} here, not {isa!r}")
+        return importlib.import_module(f"gpuci._native_{isa}")
+    except ImportError as error:
+        raise BackendError(
+            f"the native backend is not available ({error}); install a C++17 compiler "
+            "(GCC or Clang) and the Python headers, then reinstall gpuci from its source"
+        ) from None

@@ -1,0 +1,60 @@
+"""The NumPy backend. It shares no arithmetic with the compiled kernels, so it checks them."""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...checks import on_host
+from ...determinants import Determinants
+from ...strings import to_bits
+from ...tables import Tables
+from .coupling import NumpyCoupling
+from .excitations import excitations
+
+_DIAGONAL_ROWS = 1 << 14
+
+
+class NumpyBackend:
+    name = "numpy"
+    xp: ModuleType = np
+
+    def to_device(self, array: Any) -> np.ndarray:
+        return np.asarray(on_host(array))
+
+    def to_host(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def excitations(self, bra: Determinants, ket: Determinants) -> tuple[np.ndarray, np.ndarray]:
+        return excitations(bra, ket)
+
+    def elements(
+        self, tables: Tables, bra: Determinants, ket: Determinants, shift: float
+    ) -> np.ndarray:
+        return NumpyCoupling(tables, bra, ket).to_dense(shift)
+
+    def diagonal(self, tables: Tables, dets: Determinants) -> np.ndarray:
+        single, paired = (part.real for part in tables.occupation_energies())
+        energies = np.empty(len(dets))
+        for start in range(0, len(dets), _DIAGONAL_ROWS):
+            part = dets[start : start + _DIAGONAL_ROWS]
+            occupied = np.hstack([to_bits(s, dets.norb) for s in (part.alpha, part.beta)]) * 1.0
+            energies[start : start + len(part)] = ((single + occupied @ paired / 2) * occupied).sum(
+                1
+            )
+        return energies
+
+    def couple(self, tables: Tables, bra: Determinants, ket: Determinants) -> NumpyCoupling:
+        return NumpyCoupling(tables, bra, ket)
+
+    def stored(self, matrix: csr_array) -> "_Stored":
+        return _Stored(matrix)
+
+
+class _Stored:
+    def __init__(self, matrix: csr_array) -> None:
+        self._matrix = matrix
+
+    def multiply(self, vectors: np.ndarray, out: np.ndarray, shift: float) -> None:
+        out[:] = (self._matrix @ vectors.T).T + shift * vectors

@@ -1,0 +1,111 @@
+"""What a backend provides. Callers have checked every argument before it gets here."""
+
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..determinants import Determinants
+from ..tables import Tables
+
+Array = Any  # An array of the backend's `xp`: on the device for CUDA, else on the host.
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which entries a sparse matrix stores. Zeros never are.
+
+    Attributes:
+        shift: Added where the bra and ket determinants are equal.
+        threshold: Entries between different determinants must exceed this in magnitude.
+        triangle: Keep column ≥ row ("upper") or column ≤ row ("lower").
+    """
+
+    shift: float = 0.0
+    threshold: float = 0.0
+    triangle: Literal["upper", "lower"] | None = None
+
+
+class Multiplier(Protocol):
+    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
+        """out[k] = (O + shift) vectors[k], for C-contiguous (k, N) arrays of the tables' dtype."""
+
+
+class Coupling(Multiplier, Protocol):
+    """The rows of ⟨bra|O|ket⟩, found in time proportional to their entries."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    def count(self, selection: Selection, rows: np.ndarray | None = None) -> np.ndarray:
+        """The stored entries in each row, or in each of `rows`: int64, on the host."""
+
+    def fill(
+        self, selection: Selection, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
+    ) -> None:
+        """Write each row, sorted, into host arrays; `indptr` (int64) sums up `count`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sector:
+    """A symmetry block of a space.
+
+    Attributes:
+        parities: A uint64 label per orbital, as from `Tables.conserved_parities`. Integrals
+            that break them are taken as zero.
+        label: The XOR of those labels over the electrons of each determinant in the block.
+        spin_flip: 1 or -1 for vectors with c(β, α) = ±c(α, β), which holds the states of even
+            or of odd S; 0 for no such restriction.
+    """
+
+    parities: np.ndarray
+    label: int = 0
+    spin_flip: int = 0
+
+
+class Block(Multiplier, Protocol):
+    """An operator within one Sector, in `size` orthonormal coordinates of the block's choosing.
+
+    A coordinate is one determinant or, under spin flip, (|α β⟩ ± |β α⟩)/√2 for α ≠ β.
+    """
+
+    size: int
+
+    def diagonal(self) -> Array:
+        """⟨I|O|I⟩ of each coordinate's determinant."""
+
+    def rows(self, coordinates: np.ndarray) -> np.ndarray:
+        """The position in the whole space of each coordinate's determinant |α β⟩, on the host."""
+
+    def expand(self, vector: Array, out: Array) -> None:
+        """Add a (size,) vector to a vector of the whole space."""
+
+    def compress(self, vector: Array) -> Array:
+        """The adjoint of `expand`: the projection of a whole vector on the block."""
+
+
+class Backend(Protocol):
+    name: str
+    xp: ModuleType
+
+    def to_device(self, array: Any) -> Array:
+        """The array in this backend's memory, copied only if it is elsewhere."""
+
+    def to_host(self, array: Array) -> np.ndarray: ...
+
+    def excitations(self, bra: Determinants, ket: Determinants) -> tuple[Array, Array]:
+        """Level (int16) and phase (int8) of all pairs; the total electron counts are equal."""
+
+    def elements(self, tables: Tables, bra: Determinants, ket: Determinants, shift: float) -> Array:
+        """Dense ⟨bra|O + shift|ket⟩ for lists of equal (nα, nβ)."""
+
+    def diagonal(self, tables: Tables, dets: Determinants) -> Array:
+        """The real part of ⟨I|O|I⟩."""
+
+    def couple(self, tables: Tables, bra: Determinants, ket: Determinants) -> Coupling:
+        """For lists of equal (nα, nβ)."""
+
+    def stored(self, matrix: csr_array) -> Multiplier:
+        """Products with a square matrix that `sparse.build_csr` made."""

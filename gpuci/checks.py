@@ -1,0 +1,75 @@
+"""Checks of callers' arguments, each failing with an InputError that names the argument."""
+
+import math
+import numbers
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .errors import InputError
+
+T = TypeVar("T")
+
+
+def as_integer(value: Any, name: str, *, minimum: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be an integer, not {value!r}")
+    if int(value) < minimum:
+        raise InputError(f"{name} must be at least {minimum}, not {value}")
+    return int(value)
+
+
+def as_real(value: Any, name: str, *, minimum: float = -math.inf) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite real number, not {value!r}")
+    if float(value) < minimum:
+        raise InputError(f"{name} must be at least {minimum:g}, not {value}")
+    return float(value)
+
+
+def as_instance(value: Any, kind: type[T], name: str) -> T:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be gpuci.{kind.__name__}, not {type(value).__name__}")
+    return value
+
+
+def as_electrons(nelec: Any, norb: int) -> tuple[int, int]:
+    """(nα, nβ), each of which fits in `norb` orbitals."""
+    try:
+        alpha, beta = nelec
+    except (TypeError, ValueError):
+        raise InputError(
+            f"nelec must be a pair (n_alpha, n_beta), not {nelec!r}; "
+            "a bare total is refused because programs split it differently"
+        ) from None
+    counts = as_integer(alpha, "nelec[0]"), as_integer(beta, "nelec[1]")
+    if max(counts) > norb:
+        raise InputError(f"nelec={counts} puts more electrons of one spin than the {norb} orbitals")
+    return counts
+
+
+def as_numbers(values: Any, name: str) -> np.ndarray:
+    """A finite float64 or complex128 host array; it may share memory with `values`."""
+    try:
+        array = np.asarray(on_host(values))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of numbers") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not {array.dtype}")
+    array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+    # The sum is finite for all but enormous entries, and needs no array of flags.
+    with np.errstate(all="ignore"):
+        if not np.isfinite(array.sum()) and not np.isfinite(array).all():
+            where = np.argwhere(~np.isfinite(array))[0].tolist()
+            raise InputError(f"{name} holds NaN or infinity, first at index {where}")
+    return array
+
+
+def is_on_device(values: Any) -> bool:
+    return hasattr(type(values), "__cuda_array_interface__")
+
+
+def on_host(values: Any) -> Any:
+    return values.get() if is_on_device(values) else values

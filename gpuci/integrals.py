@@ -1,0 +1,186 @@
+"""One- and two-electron operators over orthonormal orbitals."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from .checks import as_electrons, as_integer, as_numbers, as_real
+from .errors import InputError
+from .memory import require_memory
+from .packing import Convention, build_tables
+from .tables import Tables
+
+Kind = Literal["restricted", "unrestricted", "spinor"]
+Notation = Literal["chemists", "physicists"]
+
+
+class Operator:
+    """O = core + Σ h[p,q] p†q + ½ Σ (pq|rs) p†r†sq, Hermitian or not.
+
+    Args:
+        h1: (norb, norb), or a pair (hα, hβ).
+        eri: As for `Integrals`, but no symmetry is assumed. None for a one-electron operator.
+        core: A constant.
+        spinors: As for `Integrals`.
+        notation: As for `Integrals`.
+        antisymmetrized: As for `Integrals`.
+    """
+
+    def __init__(
+        self,
+        h1: Any,
+        eri: Any = None,
+        *,
+        core: float = 0.0,
+        spinors: bool = False,
+        notation: Notation = "chemists",
+        antisymmetrized: bool = False,
+    ) -> None:
+        convention = Convention(False, notation, bool(antisymmetrized))
+        self._adopt(_checked_tables(h1, eri, convention, spinors), core, spinors)
+
+    def _adopt(self, tables: Tables, core: float, spinors: bool) -> None:
+        for array in (*tables.h1, *tables.same, tables.mixed):
+            array.flags.writeable = False
+        self._tables, self._core, self._spinors = tables, as_real(core, "core"), bool(spinors)
+
+    @property
+    def tables(self) -> Tables:
+        """The layout that kernels read. Internal: it may change in any release."""
+        return self._tables
+
+    @property
+    def norb(self) -> int:
+        """The number of spatial orbitals, or of spinors."""
+        return self._tables.norb
+
+    @property
+    def core(self) -> float:
+        """The constant term: nuclear repulsion and frozen orbitals."""
+        return self._core
+
+    @property
+    def kind(self) -> Kind:
+        """One of "restricted", "unrestricted" and "spinor"."""
+        if self._spinors:
+            return "spinor"
+        return "restricted" if self._tables.spin_free else "unrestricted"
+
+    @property
+    def h1(self) -> np.ndarray:
+        """(norb, norb), or (2, norb, norb) if unrestricted."""
+        return self._tables.h1[0] if self._tables.spin_free else np.stack(self._tables.h1)
+
+    @property
+    def eri(self) -> np.ndarray:
+        """A new full array of (pq|rs); if unrestricted, αα, αβ and ββ along a first axis."""
+        tables = self._tables
+        blocks = [tables.same[0], tables.mixed, tables.same[1]][: 1 if tables.spin_free else 3]
+        require_memory(
+            len(blocks) * self.norb**4 * tables.dtype.itemsize,
+            f"the full two-electron array of {self.norb} orbitals",
+            "choose a smaller active space",
+        )
+        full = np.empty((len(blocks),) + (self.norb,) * 4, tables.dtype)
+        for target, block in zip(full, blocks, strict=True):
+            for p, rows in enumerate(tables.pair):
+                target[p] = block[rows][:, tables.pair]
+        return full[0] if tables.spin_free else full
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.kind}, {self.norb} orbitals, {self._tables.dtype}>"
+
+
+class Integrals(Operator):
+    """A Hamiltonian's integrals. Their symmetry is checked, and then made exact.
+
+    Args:
+        h1: (norb, norb), or a pair (hα, hβ) if unrestricted.
+        eri: (pq|rs), full or packed 4- or 8-fold as in PySCF; (αα, αβ, ββ) if unrestricted.
+        core: The constant energy.
+        nelec: (nα, nβ); (n, 0) for spinors.
+        orbsym: An irrep label per orbital, kept as given.
+        spinors: The orbitals are general spin-orbitals, and determinants have no β string.
+        notation: "chemists" for (pq|rs), "physicists" for ⟨pq|rs⟩ = (pr|qs).
+        antisymmetrized: Exchange is already subtracted. For spinors, or for the αα and ββ blocks.
+        symmetry: 8 for real orbitals, the default for real plain integrals; otherwise 4.
+        overlap: ⟨α orbital p|β orbital q⟩, which gives unrestricted states their ⟨S²⟩.
+    """
+
+    def __init__(
+        self,
+        h1: Any,
+        eri: Any,
+        *,
+        core: float = 0.0,
+        nelec: tuple[int, int] | None = None,
+        orbsym: Sequence[int] | None = None,
+        spinors: bool = False,
+        notation: Notation = "chemists",
+        antisymmetrized: bool = False,
+        symmetry: Literal[4, 8] | None = None,
+        overlap: Any = None,
+    ) -> None:
+        convention = Convention(True, notation, bool(antisymmetrized), symmetry)
+        self._adopt(_checked_tables(h1, eri, convention, spinors), core, spinors)
+        self._describe(nelec, orbsym, overlap)
+
+    def _describe(self, nelec: Any, orbsym: Any, overlap: Any) -> None:
+        norb = self.norb
+        self._nelec = None if nelec is None else as_electrons(nelec, norb)
+        if self._spinors and self._nelec and self._nelec[1]:
+            raise InputError(f"spinors have no β string: pass nelec=({sum(self._nelec)}, 0)")
+        self._orbsym: tuple[int, ...] | None = None
+        if orbsym is not None:
+            if not np.iterable(orbsym) or len(labels := list(orbsym)) != norb:
+                raise InputError(f"orbsym must have one label for each of the {norb} orbitals")
+            self._orbsym = tuple(as_integer(x, "an orbsym label", minimum=-(2**62)) for x in labels)
+        self._overlap = None if overlap is None else as_numbers(overlap, "overlap").copy()
+        if self._overlap is not None:
+            if self.kind != "unrestricted" or self._overlap.shape != (norb, norb):
+                raise InputError(f"overlap is a {(norb, norb)} array for unrestricted integrals")
+            self._overlap.flags.writeable = False
+
+    @property
+    def nelec(self) -> tuple[int, int] | None:
+        """(nα, nβ), if it was given."""
+        return self._nelec
+
+    @property
+    def orbsym(self) -> tuple[int, ...] | None:
+        """The irrep label of each orbital, as it was given."""
+        return self._orbsym
+
+    @property
+    def overlap(self) -> np.ndarray | None:
+        """The overlap of α with β orbitals, if it was given."""
+        return self._overlap
+
+
+def trusted_integrals(
+    tables: Tables,
+    *,
+    core: float,
+    nelec: tuple[int, int] | None,
+    orbsym: Sequence[int] | None = None,
+    spinors: bool = False,
+    overlap: np.ndarray | None = None,
+) -> Integrals:
+    """Wrap tables that are known to be finite and exactly Hermitian, without a check or copy."""
+    ints = Integrals.__new__(Integrals)
+    ints._adopt(tables, core, spinors)
+    ints._describe(nelec, orbsym, overlap)
+    return ints
+
+
+def _checked_tables(h1: Any, eri: Any, convention: Convention, spinors: bool) -> Tables:
+    tables = build_tables(h1, eri, convention)
+    if spinors and not tables.spin_free:
+        raise InputError("spinors take one h1 and one eri, not blocks by spin")
+    if convention.antisymmetrized and not spinors and tables.same[0] is tables.mixed:
+        raise InputError(
+            "antisymmetrized integrals over spatial orbitals do not determine the αβ part; "
+            "pass spinors=True for spin-orbitals, or the blocks (αα, αβ, ββ) with αβ plain"
+        )
+    return tables

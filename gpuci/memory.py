@@ -1,0 +1,72 @@
+"""How much memory may still be allocated, and refusal of work that needs more."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+from .errors import TooLargeError
+
+# Smaller requests are not worth the millisecond that reading the limits takes.
+_ALWAYS_GRANTED = 32 << 20
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+# Limit file, usage file and the memory.stat key of reclaimable cache, by cgroup version.
+_CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+_CGROUP_V2 = ("memory.max", "memory.current", "inactive_file")
+
+
+def available_memory() -> int:
+    """Bytes left under the machine's memory, container limits and `ulimit -v`."""
+    return max(0, min(psutil.virtual_memory().available, *_cgroup_room(), *_address_room(), 2**63))
+
+
+def require_memory(nbytes: float, what: str, remedy: str) -> None:
+    """Raise TooLargeError unless `nbytes` more can be allocated."""
+    if nbytes > _ALWAYS_GRANTED and nbytes > (available := available_memory()):
+        raise TooLargeError(
+            f"{what} needs {format_bytes(nbytes)} of memory, but {format_bytes(available)} "
+            f"is available; {remedy}"
+        )
+
+
+def format_bytes(nbytes: float) -> str:
+    if nbytes >= 10**18:
+        return f"over 10^{len(str(int(nbytes))) - 1} bytes"
+    for power, unit in ((15, "PB"), (12, "TB"), (9, "GB"), (6, "MB"), (3, "kB")):
+        if nbytes >= 10**power:
+            return f"{nbytes / 10**power:.1f} {unit}"
+    return f"{int(nbytes)} B"
+
+
+def _address_room() -> Iterator[int]:
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        if limit != psutil.RLIM_INFINITY:
+            yield limit - process.memory_info().vms
+
+
+def _cgroup_room() -> Iterator[int]:
+    """Room under this process's control group and under each ancestor that sets a limit."""
+    try:
+        groups = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, path in groups:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root = _CGROUP_ROOT / "memory" if controllers else _CGROUP_ROOT
+        limit_file, usage_file, cache_key = _CGROUP_V1 if controllers else _CGROUP_V2
+        own = Path(path.lstrip("/"))
+        for folder in (root / part for part in (own, *own.parents)):
+            try:
+                limit = int((folder / limit_file).read_text())
+                if limit >= 2**62:
+                    continue
+                usage = int((folder / usage_file).read_text())
+                stats = (folder / "memory.stat").read_text().split()
+            except (OSError, ValueError):  # No such level here, or the limit is "max".
+                continue
+            cache = dict(zip(stats[::2], stats[1::2], strict=False)).get(cache_key, "0")
+            yield limit - usage + int(cache)

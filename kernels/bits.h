@@ -1,0 +1,135 @@
+// Occupation strings: excitation levels, replaced orbitals and fermionic signs.
+#ifndef GPUCI_BITS_H
+#define GPUCI_BITS_H
+#include "portable.h"
+
+namespace gpuci {
+
+// Row `row` of an (N, words) array. W is the word count, or 0 if it is known only at run time.
+template <int W>
+struct String {
+  const u64* data;
+  int count;
+  GPUCI_INLINE String(const u64* rows, i64 row, int words)
+      : data(rows + row * (W ? W : words)), count(words) {}
+  GPUCI_INLINE int words() const { return W ? W : count; }
+  GPUCI_INLINE u64 operator[](int word) const { return data[word]; }
+};
+
+// One word lives in a register.
+template <>
+struct String<1> {
+  u64 value;
+  GPUCI_INLINE String(const u64* rows, i64 row, int) : value(rows[row]) {}
+  GPUCI_INLINE int words() const { return 1; }
+  GPUCI_INLINE u64 operator[](int) const { return value; }
+};
+
+template <int W>
+struct Determinant {
+  String<W> alpha, beta;
+};
+
+struct DeterminantList {
+  const u64* alpha;
+  const u64* beta;
+  i64 size;
+  int words;
+
+  template <int W>
+  GPUCI_INLINE Determinant<W> at(i64 row) const {
+    return {String<W>(alpha, row, words), String<W>(beta, row, words)};
+  }
+};
+
+// The number of orbitals occupied in a but not in b.
+template <int W>
+GPUCI_INLINE int excitation_level(String<W> a, String<W> b) {
+  int level = 0;
+  for (int w = 0; w < a.words(); ++w) level += popcount(a[w] & ~b[w]);
+  return level;
+}
+
+template <int W>
+GPUCI_INLINE int excitation_level(Determinant<W> a, Determinant<W> b) {
+  return excitation_level(a.alpha, b.alpha) + excitation_level(a.beta, b.beta);
+}
+
+// The lowest and the highest orbital occupied in a but not in b; there must be one.
+template <int W>
+GPUCI_INLINE int lowest_only_in(String<W> a, String<W> b) {
+  int w = 0;
+  while (w + 1 < a.words() && !(a[w] & ~b[w])) ++w;
+  return 64 * w + lowest_bit(a[w] & ~b[w]);
+}
+
+template <int W>
+GPUCI_INLINE int highest_only_in(String<W> a, String<W> b) {
+  int w = a.words() - 1;
+  while (w > 0 && !(a[w] & ~b[w])) --w;
+  return 64 * w + highest_bit(a[w] & ~b[w]);
+}
+
+// Removing or adding an electron in `orbital` gives the sign (-1)^electrons_below.
+template <int W>
+GPUCI_INLINE int electrons_below(String<W> a, int orbital) {
+  const int last = W == 1 ? 0 : orbital >> 6;
+  int count = popcount(a[last] & ((1ull << (orbital & 63)) - 1));
+  for (int w = 0; w < last; ++w) count += popcount(a[w]);
+  return count;
+}
+
+// Calls visit(orbital) in ascending order.
+template <int W, class Visit>
+GPUCI_INLINE void for_each_occupied(String<W> a, Visit visit) {
+  for (int w = 0; w < a.words(); ++w)
+    for (u64 rest = a[w]; rest; rest &= rest - 1) visit(64 * w + lowest_bit(rest));
+}
+
+// The parity, at any level, of the permutation to maximum coincidence: each replaced orbital
+// passes the shared ones below it. `shared_parity` carries their count from word to word.
+template <int W>
+GPUCI_INLINE int passing_parity(String<W> a, String<W> b, u64& shared_parity) {
+  u64 passes = 0;
+  for (int w = 0; w < a.words(); ++w) {
+    u64 odd_below = a[w] & b[w];
+    for (int shift = 1; shift < 64; shift *= 2) odd_below ^= odd_below << shift;
+    odd_below ^= 0 - shared_parity;
+    shared_parity = odd_below >> 63;
+    passes ^= odd_below & (a[w] ^ b[w]);
+  }
+  return popcount(passes) & 1;
+}
+
+template <int W>
+GPUCI_INLINE int excitation_phase(Determinant<W> a, Determinant<W> b) {
+  u64 shared_parity = 0;
+  const int alpha = passing_parity(a.alpha, b.alpha, shared_parity);
+  return 1 - 2 * (alpha ^ passing_parity(a.beta, b.beta, shared_parity));
+}
+
+// <bra| p+ q |ket> = (-1)^parity
+struct Single {
+  int p, q, parity;
+};
+
+// <bra| p+ r+ s q |ket> = (-1)^parity, with p < r and q < s
+struct Double {
+  int p, q, r, s, parity;
+};
+
+template <int W>
+GPUCI_INLINE Single single_between(String<W> bra, String<W> ket) {
+  const int p = lowest_only_in(bra, ket), q = lowest_only_in(ket, bra);
+  return {p, q, (electrons_below(bra, p) + electrons_below(ket, q)) & 1};
+}
+
+template <int W>
+GPUCI_INLINE Double double_between(String<W> bra, String<W> ket) {
+  const Single low = single_between(bra, ket);
+  const int r = highest_only_in(bra, ket), s = highest_only_in(ket, bra);
+  return {low.p, low.q, r, s, (low.parity + electrons_below(bra, r) + electrons_below(ket, s)) & 1};
+}
+
+}  // namespace gpuci
+#endif

@@ -1,0 +1,142 @@
+// Counting, storing and multiplying by the rows of <bra|O|ket>.
+#include "dot.h"
+#include "indexed_lists.h"
+#include "row_sort.h"
+#include "rows.h"
+
+namespace gpuci {
+namespace {
+
+Selection selection_from(nb::handle selection) {
+  const nb::object triangle = selection.attr("triangle");
+  return {nb::cast<double>(selection.attr("shift")), nb::cast<double>(selection.attr("threshold")),
+          triangle.is_none()                 ? 0
+          : triangle.equal(nb::str("upper")) ? 1
+                                             : -1};
+}
+
+template <class T>
+i64 count_selected(const Row<T>& entries, i64 row, const Selection selection) {
+  i64 count = 0;
+  for (i64 i = 0; i < entries.size; ++i)
+    count += selection.covers(row, entries.columns[i]) &
+             selection.keeps(entries.values[i], i == entries.diagonal);
+  return count;
+}
+
+template <class T>
+void keep_selected(Row<T>& entries, i64 row, const Selection selection) {
+  i64 count = 0;
+  for (i64 i = 0; i < entries.size; ++i) {
+    const i32 column = entries.columns[count] = entries.columns[i];
+    const T value = entries.values[count] = entries.values[i];
+    count += selection.covers(row, column) & selection.keeps(value, i == entries.diagonal);
+  }
+  entries.size = count;
+}
+
+// Runs consumer(row, entries) for each of `rows`; each thread makes its own consumer.
+template <class T, int W, class MakeConsumer>
+void consume_rows(Job& job, const ListIndex& index, const Tables<T>& tables, double shift,
+                  const std::vector<i32>& rows, MakeConsumer make_consumer) {
+  for_each_row(job, rows, [&] {
+    return [values = RowValues<T, W>(index, tables, shift),
+            consumer = make_consumer()](i64 row) mutable { consumer(row, values.of(row)); };
+  });
+}
+
+template <class T, int W>
+void count(const ListIndex& index, const Tables<T>& tables, Selection selection,
+           const std::vector<i32>& rows, const OutputArray& out, nb::handle progress) {
+  i64* counts = elements<i64>(out, index.bra.size);
+  Job job(progress);
+  consume_rows<T, W>(job, index, tables, selection.shift, rows, [&] {
+    return [&](i64 row, Row<T> entries) { counts[row] = count_selected(entries, row, selection); };
+  });
+}
+
+struct CsrArrays {
+  InputArray indptr;
+  OutputArray indices, data;
+};
+
+template <class T, int W>
+void fill(const ListIndex& index, const Tables<T>& tables, Selection selection,
+          const CsrArrays& csr, nb::handle progress) {
+  const i64* indptr = elements<i64>(csr.indptr, index.bra.size + 1);
+  const i64 size = indptr[index.bra.size];
+  i32* narrow = holds<i32>(csr.indices) ? elements<i32>(csr.indices, size) : nullptr;
+  i64* wide = holds<i32>(csr.indices) ? nullptr : elements<i64>(csr.indices, size);
+  T* data = elements<T>(csr.data, size);
+  Job job(progress);
+  consume_rows<T, W>(job, index, tables, selection.shift, index.row_order, [&] {
+    return [&, sorter = RowSorter(index.ket.size)](i64 row, Row<T> entries) mutable {
+      const i64 start = indptr[row];
+      keep_selected(entries, row, selection);
+      require(entries.size == indptr[row + 1] - start, "a row does not have its counted size");
+      if (wide)
+        sorter.write(entries, wide + start, data + start);
+      else
+        sorter.write(entries, narrow + start, data + start);
+    };
+  });
+}
+
+template <class T, int W>
+void multiply(const ListIndex& index, const Tables<T>& tables, double shift, const InputArray& in,
+              const OutputArray& out, nb::handle progress) {
+  const i64 count = in.shape(0), rows = index.bra.size, columns = index.ket.size;
+  const T* vectors = elements<T>(in, count * columns);
+  T* products = elements<T>(out, count * rows);
+  Job job(progress);
+  consume_rows<T, W>(job, index, tables, shift, index.row_order, [&] {
+    return [&](i64 row, Row<T> entries) {
+      for (i64 k = 0; k < count; ++k)
+        products[k * rows + row] =
+            sparse_dot(entries.values, entries.columns, entries.size, vectors + k * columns);
+    };
+  });
+}
+
+// Calls run(tables, T, W) for the lists' types.
+template <class Run>
+void dispatch(const IndexedLists& lists, nb::handle tables, Run run) {
+  with_types(TableArrays(tables), lists.index().ket.words,
+             [&](auto view, auto w) { run(view, typename decltype(view)::Scalar(), w); });
+}
+
+const Bindings bindings([](nb::module_& module) {
+  nb::class_<IndexedLists>(module, "IndexedLists")
+      .def(nb::init<nb::handle, nb::handle, nb::handle, double>());
+
+  module.def("count_rows", [](const IndexedLists& lists, nb::handle tables, nb::handle selection,
+                              InputArray chosen, OutputArray counts, nb::handle progress) {
+    const bool* is_chosen = elements<bool>(chosen, lists.index().bra.size);
+    std::vector<i32> rows;
+    for (i32 row : lists.index().row_order)
+      if (is_chosen[row]) rows.push_back(row);
+    dispatch(lists, tables, [&](auto view, auto scalar, auto w) {
+      count<decltype(scalar), w>(lists.index(), view, selection_from(selection), rows, counts,
+                                 progress);
+    });
+  });
+
+  module.def("fill_rows",
+             [](const IndexedLists& lists, nb::handle tables, nb::handle selection,
+                InputArray indptr, OutputArray indices, OutputArray data, nb::handle progress) {
+               dispatch(lists, tables, [&](auto view, auto scalar, auto w) {
+                 fill<decltype(scalar), w>(lists.index(), view, selection_from(selection),
+                                           {indptr, indices, data}, progress);
+               });
+             });
+
+  module.def("multiply_rows", [](const IndexedLists& lists, nb::handle tables, double shift,
+                                 InputArray vectors, OutputArray products, nb::handle progress) {
+    dispatch(lists, tables, [&](auto view, auto scalar, auto w) {
+      multiply<decltype(scalar), w>(lists.index(), view, shift, vectors, products, progress);
+    });
+  });
+});
+
+}  // namespace
+}  // namespace gpuci

@@ -1,0 +1,36 @@
+// A ListIndex that Python holds, with the arrays that it points into.
+#pragma once
+#include <optional>
+
+#include "bindings.h"
+#include "list_index.h"
+
+namespace gpuci {
+
+class IndexedLists {
+ public:
+  // `pattern` has the attributes pair, coupled_pairs, parities and same_spin_level of a Tables.
+  IndexedLists(nb::handle pattern, nb::handle bra, nb::handle ket, double scan_factor)
+      : bra_(bra), ket_(ket) {
+    const auto pair = nb::cast<InputArray>(pattern.attr("pair"));
+    const auto coupled = nb::cast<InputArray>(pattern.attr("coupled_pairs"));
+    const auto parities = nb::cast<InputArray>(pattern.attr("parities"));
+    const int norb = (int)pair.shape(0), pairs = (int)coupled.shape(1);
+    const Pattern view{norb,
+                       pairs,
+                       elements<i32>(pair, (i64)norb * norb),
+                       elements<bool>(coupled, 2 * pairs),
+                       elements<u64>(parities, norb),
+                       nb::cast<int>(pattern.attr("same_spin_level"))};
+    Job job;
+    index_.emplace(job, view, bra_.view(), ket_.view(), scan_factor);
+  }
+
+  const ListIndex& index() const { return *index_; }
+
+ private:
+  ListArrays bra_, ket_;
+  std::optional<ListIndex> index_;
+};
+
+}  // namespace gpuci

@@ -1,0 +1,169 @@
+// The kets that one bra can reach: the one traversal behind every sparse operation on lists.
+#pragma once
+#include <algorithm>
+
+#include "list_index.h"
+#include "simd.h"
+
+namespace gpuci {
+
+template <class Item>
+Item* room_for(std::vector<Item>& buffer, i64 count) {
+  // Vector stores may run a little past the last item.
+  if ((i64)buffer.size() < count + 32) buffer.resize(2 * count + 32);
+  return buffer.data();
+}
+
+// Opposite-spin double excitations. For the current alpha string, the kets of all its linked
+// strings are sorted into a bucket per beta string. A row then copies the buckets of its own
+// beta links: everything that it touches is a hit.
+class OppositeSpinNeighbours {
+ public:
+  explicit OppositeSpinNeighbours(const ListIndex& index)
+      : index_(index), buckets_(index.spins[1].strings.size()) {}
+
+  // Fastest when rows come in ListIndex::row_order. Valid until the next call.
+  Span<Link> of(i64 row) {
+    const Span<Link> beta_links = index_.spins[1].links[index_.spins[1].bra_ids[row]];
+    if (!beta_links.size()) return {};
+    if (const i32 alpha = index_.spins[0].bra_ids[row]; alpha != alpha_) fill_buckets(alpha);
+    const Bucket* buckets = buckets_.data();
+    const Link* entries = entries_.data();
+    Link* next = found_.data();
+    for (const Link link : beta_links) {
+      const Bucket bucket = buckets[link_target(link)];
+      copy_adding(entries + bucket.start, bucket.size, beta_part(link), next);
+      next += bucket.size;
+    }
+    return {found_.data(), next};
+  }
+
+ private:
+  struct Bucket {
+    u32 start = 0, size = 0;
+  };
+
+  void fill_buckets(i32 alpha) {
+    const SpinIndex& groups = index_.spins[0];
+    const Span<Link> links = groups.links[alpha_ = alpha];
+    const i64* group_start = groups.kets.start.data();
+    const i32 *beta_ids = groups.partner_ids.data(), *columns = groups.kets.items.data();
+    Bucket* buckets = buckets_.data();
+    for (i64 i = 0; i < used_count_; ++i) buckets[used_[i]] = Bucket();
+
+    i64 total = 0, used_count = 0;
+    for (const Link link : links) total += groups.kets[link_target(link)].size();
+    i32* used = room_for(used_, total);
+    Link* entries = room_for(entries_, total);
+    room_for(found_, total);
+    for (const Link link : links)
+      for (i64 i = group_start[link_target(link)], end = group_start[link_target(link) + 1];
+           i < end; ++i) {
+        const i32 beta = beta_ids[i];
+        used[used_count] = beta;
+        used_count += buckets[beta].size++ == 0;
+      }
+    used_count_ = used_count;
+    u32 filled = 0;
+    for (i64 i = 0; i < used_count; ++i) buckets[used[i]].start = filled += buckets[used[i]].size;
+    for (const Link link : links) {
+      const Link part = alpha_part(link, index_.pairs);
+      for (i64 i = group_start[link_target(link)], end = group_start[link_target(link) + 1];
+           i < end; ++i)
+        entries[--buckets[beta_ids[i]].start] = part + columns[i];
+    }
+  }
+
+  const ListIndex& index_;
+  i32 alpha_ = -1;
+  i64 used_count_ = 0;
+  std::vector<Bucket> buckets_;
+  std::vector<i32> used_;
+  std::vector<Link> entries_, found_;
+};
+
+// The kets that differ from a bra in one spin only, as positions in its group's arrays.
+template <int W>
+struct SameSpinHits {
+  const u64* strings;
+  const i32* columns;
+  int words;
+  Span<i32> near;  // Singles, and the bra itself if it is among the kets.
+  Span<i32> doubles;
+
+  String<W> string(i32 position) const { return {strings, position, words}; }
+};
+
+template <int W>
+class SameSpinNeighbours {
+ public:
+  explicit SameSpinNeighbours(const ListIndex& index) : index_(index) {}
+
+  // Electrons of `spin` move. Valid until the next call.
+  SameSpinHits<W> of(i64 row, int spin) {
+    const SpinIndex& fixed = index_.spins[!spin];
+    const int words = index_.bra.words;
+    const String<W> bra(spin ? index_.bra.beta : index_.bra.alpha, row, words);
+    const i32 group = fixed.bra_ids[row];
+    const i64 begin = fixed.kets.start[group], size = fixed.kets[group].size();
+    const u64* strings = fixed.partners.data();
+    const i32* columns = fixed.kets.items.data();
+
+    Hits hits;
+    if (size <= fixed.scan_limit) {
+      hits = {room_for(near_, size), room_for(doubles_, size)};
+      scan_strings(bra, strings, (i32)begin, i32(begin + size), hits);
+    } else {
+      const i64 count = gather_cliques(fixed, row, begin);
+      hits = {room_for(near_, count), room_for(doubles_, count)};
+      for (i64 i = 0; i < count; ++i)
+        hits.add(candidates_[i], excitation_level(bra, String<W>(strings, candidates_[i], words)));
+    }
+    if (index_.same_spin_level < 2) hits.doubles = doubles_.data();
+    return {strings, columns, words, {near_.data(), hits.near}, {doubles_.data(), hits.doubles}};
+  }
+
+ private:
+  // The members of the row's cliques that are in its group, each once.
+  i64 gather_cliques(const SpinIndex& fixed, i64 row, i64 begin) {
+    const Span<i32> group = fixed.kets[fixed.bra_ids[row]];
+    const Cliques& cliques = fixed.cliques;
+    i64 most = 1, count = 0;
+    for (i32 clique : cliques.of_row[row]) most += cliques.members[clique].size();
+    i32* candidates = room_for(candidates_, most);
+    unsigned char* seen = room_for(seen_, group.size());
+    const auto add = [&](i32 position) {
+      if (u64(position - begin) >= (u64)group.size()) return;
+      candidates[count] = position;
+      count += !seen[position - begin];
+      seen[position - begin] = 1;
+    };
+    // Cliques of one are not stored, so the row's own determinant may be in none.
+    if (index_.same_lists)
+      add(i32(std::lower_bound(group.begin(), group.end(), row) - fixed.kets.items.data()));
+    for (i32 clique : cliques.of_row[row])
+      for (i32 position : cliques.members[clique]) add(position);
+    for (i64 i = 0; i < count; ++i) seen[candidates[i] - begin] = 0;
+    return count;
+  }
+
+  const ListIndex& index_;
+  std::vector<i32> near_, doubles_, candidates_;
+  std::vector<unsigned char> seen_;
+};
+
+// Runs worker(row) for each of `rows`; each thread makes its own worker.
+template <class MakeWorker>
+void for_each_row(Job& job, const std::vector<i32>& rows, MakeWorker make_worker) {
+  const i64 size = (i64)rows.size(), step = std::clamp<i64>(size / (48 * thread_count()), 16, 1024);
+  job.run_workers((size + step - 1) / step, [&] {
+    return [&, worker = make_worker()](i64 task) mutable {
+      for (i64 i = task * step; i < std::min(size, (task + 1) * step); ++i) {
+        if (i % 64 == 63) job.check();
+        worker(rows[i]);
+      }
+    };
+  });
+}
+
+}  // namespace gpuci

@@ -1,0 +1,42 @@
+// Lists of varying length in one array.
+#pragma once
+#include <vector>
+
+#include "portable.h"
+
+namespace gpuci {
+
+template <class Item>
+struct Span {
+  const Item *first, *last;
+  const Item* begin() const { return first; }
+  const Item* end() const { return last; }
+  i64 size() const { return last - first; }
+  const Item& operator[](i64 i) const { return first[i]; }
+};
+
+template <class Item>
+struct Ragged {
+  std::vector<i64> start{0};
+  std::vector<Item> items;
+
+  i64 size() const { return (i64)start.size() - 1; }
+  Span<Item> operator[](i64 list) const {
+    return {items.data() + start[list], items.data() + start[list + 1]};
+  }
+  void close_list() { start.push_back((i64)items.size()); }
+};
+
+// A stable counting sort: list k holds item(i) for every i below `count` with key(i) == k.
+template <class Key, class MakeItem>
+auto group_by(i64 lists, i64 count, Key key, MakeItem item) {
+  Ragged<decltype(item(0))> groups;
+  groups.start.assign(lists + 1, 0);
+  for (i64 i = 0; i < count; ++i) ++groups.start[key(i)];
+  for (i64 k = 0; k < lists; ++k) groups.start[k + 1] += groups.start[k];
+  groups.items.resize(count);
+  for (i64 i = count; i-- > 0;) groups.items[--groups.start[key(i)]] = item(i);
+  return groups;
+}
+
+}  // namespace gpuci

@@ -1,0 +1,84 @@
+// The inner loops of the traversal that compilers do not vectorise unaided.
+#pragma once
+#include <cstring>
+
+#include "links.h"
+
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
+namespace gpuci {
+
+// to[i] = from[i] + addend. Whole blocks of eight are copied, even for a count of zero: most
+// counts are small, and a fixed amount of work costs less than a mispredicted branch.
+GPUCI_INLINE void copy_adding(const Link* from, u32 count, Link addend, Link* to) {
+  using Block = Link __attribute__((vector_size(64), aligned(8), may_alias));
+  u32 done = 0;
+  do {
+    *reinterpret_cast<Block*>(to + done) = *reinterpret_cast<const Block*>(from + done) + addend;
+  } while (__builtin_expect((done += 8) < count, 0));
+}
+
+// Where the next positions of level at most one, and of level two, are written.
+struct Hits {
+  i32 *near, *doubles;
+
+  GPUCI_INLINE void add(i32 position, int level) {
+    *near = *doubles = position;
+    near += level < 2;
+    doubles += level == 2;
+  }
+};
+
+template <int W>
+GPUCI_INLINE void scan_strings(String<W> bra, const u64* strings, i32 begin, i32 end, Hits& hits) {
+  for (i32 i = begin; i < end; ++i)
+    hits.add(i, excitation_level(bra, String<W>(strings, i, bra.words())));
+}
+
+// A level is at most k if clearing the lowest bit k times leaves nothing: no popcount is needed.
+#if defined(__AVX512F__)
+GPUCI_INLINE void scan_strings(String<1> bra, const u64* strings, i32 begin, i32 end, Hits& hits) {
+  const __m512i own = _mm512_set1_epi64(bra.value), minus_one = _mm512_set1_epi64(-1);
+  const __m512i lanes = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+  for (i32 i = begin; i < end; i += 16) {
+    __mmask8 near[2], within[2];
+    for (int half : {0, 1}) {
+      __m512i x = _mm512_andnot_si512(own, _mm512_loadu_si512(strings + i + 8 * half));
+      x = _mm512_and_si512(x, _mm512_add_epi64(x, minus_one));
+      near[half] = _mm512_testn_epi64_mask(x, x);
+      within[half] = _mm512_testn_epi64_mask(x, _mm512_add_epi64(x, minus_one));
+    }
+    const __m512i positions = _mm512_add_epi32(lanes, _mm512_set1_epi32(i));
+    const __mmask16 valid = _mm512_cmplt_epi32_mask(positions, _mm512_set1_epi32(end));
+    const __mmask16 is_near = _mm512_kunpackb(near[1], near[0]) & valid;
+    const __mmask16 is_double = _mm512_kunpackb(within[1], within[0]) & valid & ~is_near;
+    _mm512_storeu_si512(hits.near, _mm512_maskz_compress_epi32(is_near, positions));
+    _mm512_storeu_si512(hits.doubles, _mm512_maskz_compress_epi32(is_double, positions));
+    hits.near += popcount(is_near);
+    hits.doubles += popcount(is_double);
+  }
+}
+#elif defined(__AVX2__)
+GPUCI_INLINE void scan_strings(String<1> bra, const u64* strings, i32 begin, i32 end, Hits& hits) {
+  const __m256i own = _mm256_set1_epi64x(bra.value), minus_one = _mm256_set1_epi64x(-1);
+  for (i32 first = begin; first < end; first += 64) {
+    const int count = end - first < 64 ? end - first : 64;
+    u64 within = 0;
+    for (int i = 0; i < count; i += 4) {
+      __m256i x =
+          _mm256_andnot_si256(own, _mm256_loadu_si256((const __m256i*)(strings + first + i)));
+      for (int k = 0; k < 2; ++k) x = _mm256_and_si256(x, _mm256_add_epi64(x, minus_one));
+      const __m256i empty = _mm256_cmpeq_epi64(x, _mm256_setzero_si256());
+      within |= (u64)_mm256_movemask_pd(_mm256_castsi256_pd(empty)) << i;
+    }
+    for (within = _bzhi_u64(within, count); within; within &= within - 1) {
+      const i32 i = first + lowest_bit(within);
+      hits.add(i, excitation_level(bra, String<1>(strings, i, 1)));
+    }
+  }
+}
+#endif
+
+}  // namespace gpuci

@@ -1,0 +1,24 @@
+// Which entries of a row a sparse matrix stores.
+#ifndef GPUCI_ROWS_H
+#define GPUCI_ROWS_H
+#include "portable.h"
+
+namespace gpuci {
+
+// The fields of gpuci.backends.protocol.Selection.
+struct Selection {
+  double shift;
+  double threshold;
+  int triangle;  // 1 upper, -1 lower, 0 both
+
+  GPUCI_INLINE bool covers(i64 row, i64 column) const { return (column - row) * triangle >= 0; }
+
+  // The threshold spares the entry between equal determinants.
+  template <class T>
+  GPUCI_INLINE bool keeps(T value, bool is_diagonal) const {
+    return exceeds(value, is_diagonal ? 0.0 : threshold);
+  }
+};
+
+}  // namespace gpuci
+#endif

@@ -1,0 +1,97 @@
+// The Slater-Condon rules, for any scalar type and any integral tables.
+#ifndef GPUCI_SLATER_H
+#define GPUCI_SLATER_H
+#include "bits.h"
+
+namespace gpuci {
+
+// The arrays of gpuci.tables.Tables. Spin 0 is alpha.
+template <class T>
+struct Tables {
+  using Scalar = T;
+
+  const T* h1_alpha;
+  const T* h1_beta;
+  const T* same_alpha;
+  const T* same_beta;
+  const T* mixed;
+  const T* fields;
+  const i32* pair_index;
+  int norb;
+  int pairs;
+
+  GPUCI_INLINE int pair(int p, int q) const { return pair_index[p * norb + q]; }
+  GPUCI_INLINE T h1(int spin, int p, int q) const {
+    return (spin ? h1_beta : h1_alpha)[p * norb + q];
+  }
+  GPUCI_INLINE T eri(const T* table, int p, int q, int r, int s) const {
+    return table[(i64)pair(p, q) * pairs + pair(r, s)];
+  }
+
+  // What the electrons of `string` add to h[p,q]; `other` is 1 if they have the opposite spin.
+  template <int W>
+  GPUCI_INLINE T field(int spin, int other, int p, int q, String<W> string) const {
+    const T* row = fields + ((i64)(2 * spin + other) * pairs + pair(p, q)) * norb;
+    T sum{};
+    for_each_occupied(string, [&](int k) { sum += row[k]; });
+    return sum;
+  }
+};
+
+// The part of a diagonal element that one spin has on its own.
+template <class T, int W>
+GPUCI_INLINE T string_energy(const Tables<T>& t, int spin, String<W> string) {
+  T sum{};
+  for_each_occupied(string,
+                    [&](int p) { sum += t.h1(spin, p, p) + 0.5 * t.field(spin, 0, p, p, string); });
+  return sum;
+}
+
+template <class T, int W>
+GPUCI_INLINE T diagonal_element(const Tables<T>& t, Determinant<W> det) {
+  T sum = string_energy(t, 0, det.alpha) + string_energy(t, 1, det.beta);
+  for_each_occupied(det.alpha, [&](int p) { sum += t.field(0, 1, p, p, det.beta); });
+  return sum;
+}
+
+// One electron of `spin` moves; `other` is the string of the opposite spin. The moving electron
+// adds nothing to the field, since its Coulomb and exchange terms are the same number.
+template <class T, int W>
+GPUCI_INLINE T single_element(const Tables<T>& t, int spin, String<W> bra, String<W> ket,
+                              String<W> other) {
+  const Single e = single_between(bra, ket);
+  const T value =
+      t.h1(spin, e.p, e.q) + t.field(spin, 0, e.p, e.q, bra) + t.field(spin, 1, e.p, e.q, other);
+  return with_parity(value, e.parity);
+}
+
+template <class T, int W>
+GPUCI_INLINE T same_spin_element(const Tables<T>& t, int spin, String<W> bra, String<W> ket) {
+  const Double e = double_between(bra, ket);
+  const T* table = spin ? t.same_beta : t.same_alpha;
+  return with_parity(t.eri(table, e.p, e.q, e.r, e.s) - t.eri(table, e.p, e.s, e.r, e.q), e.parity);
+}
+
+template <class T, int W>
+GPUCI_INLINE T opposite_spin_element(const Tables<T>& t, Determinant<W> bra, Determinant<W> ket) {
+  const Single a = single_between(bra.alpha, ket.alpha), b = single_between(bra.beta, ket.beta);
+  return with_parity(t.eri(t.mixed, a.p, a.q, b.p, b.q), a.parity ^ b.parity);
+}
+
+// <bra|O + shift|ket> for any two determinants with the same electron counts.
+template <class T, int W>
+GPUCI_INLINE T matrix_element(const Tables<T>& t, Determinant<W> bra, Determinant<W> ket,
+                              double shift) {
+  const int alpha = excitation_level(bra.alpha, ket.alpha);
+  const int beta = excitation_level(bra.beta, ket.beta);
+  if (alpha + beta > 2) return T{};
+  if (alpha && beta) return opposite_spin_element(t, bra, ket);
+  if (!alpha && !beta) return diagonal_element(t, bra) + shift;
+  const int spin = beta != 0;
+  const String<W> from = spin ? ket.beta : ket.alpha, to = spin ? bra.beta : bra.alpha;
+  if (alpha + beta == 2) return same_spin_element(t, spin, to, from);
+  return single_element(t, spin, to, from, spin ? bra.alpha : bra.beta);
+}
+
+}  // namespace gpuci
+#endif
