@@ -1,0 +1,117 @@
+"""The emulated machine's state, and the settings that tests may change."""
+
+import contextlib
+import itertools
+import threading
+import unittest
+
+from .memory import CudaError, DeviceMemory
+
+DEVICE_COUNT = 2
+CAPABILITY = (7, 5)
+SHARED_LIMIT, SHARED_OPT_IN_LIMIT = 48 << 10, 64 << 10
+INVALID_VALUE, INVALID_DEVICE, INVALID_HANDLE, NOT_SUPPORTED = 1, 101, 400, 801
+
+
+class _Current(threading.local):
+    device = 0
+    watched = False  # whether this thread's allocations from CuPy's pool are seen
+
+
+class Machine:
+    def __init__(self):
+        self.installed = False
+        self.memories = [DeviceMemory(4 << 30) for _ in range(DEVICE_COUNT)]
+        self.current = _Current()
+        self.pool_hook = None
+        self.reverse = False
+        self.traces = []
+        self.recordings = []
+        self.objects = {}
+        self._handles = itertools.count(0x1000, 16)
+
+    @property
+    def memory(self):
+        return self.memories[self.current.device]
+
+    def watch_pool(self):
+        if self.pool_hook is not None:
+            self.current.watched = True
+            self.pool_hook.__enter__()
+
+    def new_handle(self, value):
+        handle = next(self._handles)
+        self.objects[handle] = value
+        return handle
+
+    def lookup(self, handle, kind):
+        value = self.objects.get(handle)
+        if not isinstance(value, kind):
+            raise CudaError(INVALID_HANDLE, f"{handle:#x} is no live {kind.__name__}")
+        return value
+
+    def owner(self, address, size=0):
+        """The device that holds these bytes, or None if they start in host memory."""
+        for device, memory in enumerate(self.memories):
+            if extent := memory.find(address):
+                if address + size > extent[1]:
+                    excess = address + size - extent[1]
+                    raise CudaError(INVALID_VALUE, f"out of bounds by {excess} bytes")
+                return device
+        return None
+
+    def require_device_memory(self, address, size, device=None):
+        owner = self.owner(address, size)
+        if owner is None or device not in (None, owner):
+            where = "any device" if device is None else f"device {device}"
+            raise CudaError(INVALID_VALUE, f"{address:#x} is not live memory of {where}")
+        return owner
+
+    def check_stream(self, stream):
+        """Work may only go to a stream of the current device. 0, 1 and 2 are the default ones."""
+        if stream > 2 and self.lookup(stream, Stream).device != self.current.device:
+            raise CudaError(INVALID_HANDLE, "the stream belongs to another device")
+
+
+class Stream:
+    def __init__(self, device, flags, priority):
+        self.device, self.flags, self.priority = device, flags, priority
+
+
+machine = Machine()
+
+
+def active():
+    """Whether CuPy runs on the emulator, and not on a GPU."""
+    return machine.installed
+
+
+def require_emulation():
+    if not active():
+        raise unittest.SkipTest("needs the emulated device")
+
+
+@contextlib.contextmanager
+def memory_limit(free_bytes, *, device=0):
+    """Shrinks a device so that this much is free, after emptying CuPy's pool."""
+    require_emulation()
+    import cupy
+
+    with cupy.cuda.Device(device):
+        cupy.get_default_memory_pool().free_all_blocks()
+    memory = machine.memories[device]
+    previous, memory.capacity = memory.capacity, memory.used + free_bytes
+    try:
+        yield
+    finally:
+        memory.capacity = previous
+
+
+@contextlib.contextmanager
+def reversed_order():
+    """Runs blocks, and the warps within each, from last to first. On a GPU it does nothing."""
+    previous, machine.reverse = machine.reverse, True
+    try:
+        yield
+    finally:
+        machine.reverse = previous
