@@ -18,7 +18,7 @@ def parity_labels(
     Each bit is one conserved parity. This is Gaussian elimination over GF(2): every orbital
     starts with a parity of its own, and each integral that breaks some removes one.
     """
-    components = _components(sum(np.abs(h) for h in h1) > tolerance)
+    components = _components(np.abs(list(h1)).max(axis=0) > tolerance)
     labels = np.uint64(1) << (components % 64).astype(np.uint64)
     labels ^= labels[0]  # The parity of the electron count tells nothing apart.
     p, q = pair_orbitals

@@ -74,7 +74,7 @@ class Tables:
         """The most electrons of one spin that an element can move: 1 for lattice models, or 2."""
         p, q = pair_orbitals(self.norb, self.packed)
         rows = [self.coupled_pairs[0]] if self.spin_free else [t.any(axis=1) for t in self.same]
-        return 2 if any(used[p != q].any() for used in rows) else 1
+        return 2 if any(np.any(used & (p != q)) for used in rows) else 1
 
     @cached_property
     def parities(self) -> np.ndarray:

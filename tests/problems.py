@@ -49,7 +49,7 @@ def random_integrals(norb, nelec, kind="restricted", seed=0):
 
 
 def embedded_integrals(norb, orbitals, nelec, seed=0):
-    """Restricted integrals that are random on `orbitals` and zero elsewhere, with no norb⁴ array."""
+    """Restricted integrals, random on `orbitals` and zero elsewhere, with no norb⁴ array."""
     h1, eri = random_arrays(len(orbitals), "restricted", np.random.default_rng(seed))
     h, table = np.zeros((norb, norb)), empty_table(norb, True, float)
     h[np.ix_(orbitals, orbitals)] = h1[0]
