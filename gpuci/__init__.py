@@ -9,6 +9,7 @@ from .determinants import Determinants
 from .errors import BackendError, InputError, TooLargeError
 from .hamiltonian import Hamiltonian
 from .integrals import Integrals, Operator
+from .io import read_determinants, read_fcidump, write_determinants
 from .pairs import excitations, matrix_elements
 from .reference import lowest_determinant
 from .spaces import excitation_space, fci_space, product_space
@@ -29,4 +30,7 @@ __all__ = [
     "lowest_determinant",
     "matrix_elements",
     "product_space",
+    "read_determinants",
+    "read_fcidump",
+    "write_determinants",
 ]
