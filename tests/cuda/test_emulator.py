@@ -133,6 +133,35 @@ def test_ballot_compaction(rng, n):
     np.testing.assert_array_equal(found.get(), expected.indices)
 
 
+def test_syncwarp_from_two_branches_in_a_partial_warp():
+    out = cupy.empty((38, 2), np.int32)
+    with emulator.record_launches():
+        launch("partial_warp", 1, 38, out, shared_mem=8 * 38)
+    expected = [[t - 1 if t % 2 else -3 * (t + 1), 32 if t < 32 else 6] for t in range(38)]
+    assert out.get().tolist() == expected
+
+
+def tangled(x):
+    for turn in range(40):
+        if x % 7 == 0 and (x := (x + 1) % 2**32) % 2:
+            continue
+        rest = x & 0xFF
+        while rest % 11:
+            x = (x * 5 + rest) % 2**32
+            if x % 101 == 0:
+                return turn
+            rest &= rest - 1
+        x = (x // 3, x ^ x >> 9, x + 77, x + 77)[x % 4] % 2**32
+    return x
+
+
+def test_divergent_control_flow(rng):
+    values, out = rng.integers(0, 2**32, 256, np.uint32), cupy.empty(256, np.uint32)
+    with emulator.record_launches():
+        launch("tangled", 1, 256, cupy.asarray(values), out)
+    assert out.get().tolist() == [tangled(x) for x in values.tolist()]
+
+
 @emulated
 def test_recording_options_and_each_order():
     counter, tickets = cupy.zeros(1, np.int32), cupy.empty(128, np.int32)
@@ -211,6 +240,8 @@ def test_replay_allows_rounding_and_no_more(rng):
         launch("strided", 1, 32, cupy.asarray(rng.normal(size=32)), cupy.empty(32), 1)
     exact = np.frombuffer(captures[0].after[1])
     captures[0].after[1] = (exact * (1 + 1e-15)).tobytes()
+    emulator.replay(captures)
+    captures[0].before[1] = captures[0].after[1]  # as when a launch is repeated
     emulator.replay(captures)
     captures[0].after[1] = (exact * (1 + 1e-10)).tobytes()
     with pytest.raises(emulator.ReplayError, match=r"disagree.*argument 1"):
@@ -328,6 +359,9 @@ def test_sparse_matrix_round_trip():
     matrix = cupyx.scipy.sparse.csr_matrix(arrays, shape=host.shape)
     assert matrix.has_canonical_format
     np.testing.assert_array_equal(matrix.get().toarray(), host.toarray())
+    if emulator.active():
+        with pytest.raises(RuntimeError, match="the emulator has no cuSPARSE"):
+            matrix.toarray()
 
 
 def test_out_of_memory_is_real_and_recoverable():

@@ -11,10 +11,11 @@ CuPy's driver and runtime calls go to stand-ins, NVRTC compiles as usual, and a 
 runs the PTX a warp at a time. ``active()`` tells whether that is so. For a subprocess, put
 ``tests`` on PYTHONPATH and run ``python -m emulator MODULE_OR_SCRIPT ARGUMENTS...``.
 
-Fresh device, shared and local memory holds 0xff bytes (NaN, or -1). Every access is checked for
-alignment and against the exact size of its allocation or shared array, on the current device
-only. A bad access, a divergent barrier, a deadlock or an invalid launch raises CUDADriverError
-from the launch, naming kernel, thread and instruction; unlike on a GPU, later calls still work. ::
+Fresh shared, local and device memory (an allocation's first 256 MiB) holds 0xff bytes: NaN, or -1.
+Every access is checked for alignment and against the exact size of its allocation or shared array,
+on the current device only; a slice may reach all of its parent. A bad access, a divergent barrier,
+a deadlock or an invalid launch raises CUDADriverError from the launch, naming kernel, thread and
+instruction. Unlike on a GPU, later calls still work. ::
 
     with emulator.memory_limit(1 << 20):  # memGetInfo says so, and OutOfMemoryError is real
     with emulator.reversed_order():       # blocks and warps run from last to first
@@ -38,6 +39,8 @@ atomics make their output depend on order, and ``orders=["forward", 7, 8]`` pick
 For this to work, pass one self-contained source with no inline PTX, name kernels that are not
 ``extern "C"`` in ``name_expressions``, and pass pointers in arguments or in structs given by value:
 pointers kept in device memory and ``__constant__`` data set by the host are not carried over.
+NVRTC fuses a*b+c and g++ here does not: if a result is all rounding noise, or a count depends on
+exact cancellation, compile with ``--fmad=false`` or choose another case.
 Kernels named ``cupy_*`` count as CuPy's own. A missing intrinsic is a line in simt/intrinsics.h.
 
 Counters, launches and copies
@@ -78,7 +81,8 @@ What is not emulated
 - The interpreter runs a warp in lockstep, so only replay sees a missing ``__syncwarp``.
 - NumPy stands in for cuBLAS gemm, gemv and dot, and for Thrust's sort, argsort and lexsort. CUB is
   off, so sums and scans use CuPy's own kernels. Sparse matrices can be built and fetched, but
-  nothing of cuSPARSE (their products and conversions), cuSOLVER or cuRAND runs.
+  nothing of cuSPARSE (their ``@`` and ``toarray``) or cuSOLVER runs. ``cupy.random`` bypasses the
+  driver and returns NaN: draw on the host.
 - Half precision, textures, graphs, managed memory, peer access, printf, recursion and function
   pointers. An unknown call or instruction raises when it is reached; add it to opcodes.py.
 """

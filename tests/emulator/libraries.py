@@ -2,13 +2,14 @@
 
 import functools
 import sys
-from ctypes import c_int
+from ctypes import c_int, c_uint64
 
 import numpy as np
 
 from .capsules import Api, put
 from .machine import machine
 from .memory import CudaError, view
+from .runtime_api import string_address
 from .tracing import log_launch
 
 blas = Api(unsupported=15)
@@ -53,6 +54,11 @@ def _create_sparse(out):
 @sparse.entry("pp", "cusparseGetVersion")
 def _sparse_version(handle, out):
     put(out, 12510, c_int)
+
+
+@sparse.entry("", "cusparseGetErrorName", "cusparseGetErrorString", result=c_uint64)
+def _sparse_error():
+    return string_address(b"the emulator has no cuSPARSE")
 
 
 def _begin(name, handle):

@@ -71,7 +71,8 @@ def _first_difference(before, expected, actual, float_width):
     words = [np.frombuffer(data, f"u{width}") for data in (before, expected, actual)]
     _, a, b = (column.view(f"f{width}") for column in words)
     with np.errstate(all="ignore"):
-        scale = np.abs(a[(words[0] != words[1]) & np.isfinite(a)]).max(initial=0)
+        written = (words[0] != words[1]) | (words[0] != words[2])
+        scale = np.abs(a[written & np.isfinite(a)]).max(initial=0)
         close = (np.abs(a - b) <= _TOLERANCE[width] * scale) | (np.isnan(a) & np.isnan(b))
         for values in (a, b):  # integers that share a buffer with floats look subnormal
             close &= ~((values != 0) & (np.abs(values) < np.finfo(values.dtype).tiny))

@@ -59,7 +59,9 @@ def _executable(source, names):
             compiler, *flags, f"-I{_SIMT}", "-c", here / "kernels.cpp", "-o", kernels
         )
         (here / "shared.s").write_text(_dynamic_shared(kernels))
-        toolchain.run_tool(compiler, *_SANITIZE, kernels, runtime, here / "shared.s", "-o", path)
+        # A fixed load address cannot collide with ASan's heap, as a randomised one may.
+        parts = kernels, runtime, here / "shared.s"
+        toolchain.run_tool(compiler, *_SANITIZE, "-no-pie", *parts, "-o", path)
 
     return toolchain.cached("replay", (source.text, main, flags, runtime.name), build)
 

@@ -31,66 +31,78 @@ struct Instr;
 using Handler = void (*)(Warp&, const Instr&);
 
 struct Instr {
-    Handler run;
-    s32 kind, target, mode, count;
-    s32 r[6];  // destination first; r[5] is an address or a member mask
-    s64 offset;
+  Handler run;
+  s32 kind, target, mode, count;
+  s32 r[6];  // destination first; r[5] is an address or a member mask
+  s64 offset;
 };
 
 struct Counter {
-    u64 executions, lanes, sectors, bytes;
+  u64 executions, lanes, sectors, bytes;
 };
 
 struct Ranges {  // sorted and disjoint
-    const u64 *begin, *end;
-    u64 count;
+  const u64 *begin, *end;
+  u64 count;
 };
 
 struct Launch {
-    const Instr* code;
-    u64 instructions, registers;
-    const u64* constants;  // (register, value) pairs
-    u64 constant_count;
-    u32 grid[3], block[3];
-    char* params;
-    u64 param_bytes, local_bytes, shared_bytes, dynamic_shared_bytes;
-    Ranges global, shared;
-    u8* float_widths;  // per global range: the sizes of the floating-point stores into it, ORed
-    Counter* counters;
-    u64 count_sectors, reversed, branch_limit;
-    u64 fault_pc;
-    char message[400];
+  const Instr* code;
+  u64 instructions, registers;
+  const u64* constants;  // (register, value) pairs
+  u64 constant_count;
+  u32 grid[3], block[3];
+  char* params;
+  u64 param_bytes, local_bytes, shared_bytes, dynamic_shared_bytes;
+  Ranges global, shared;
+  u8* float_widths;  // per global range: the sizes of the floating-point stores into it, ORed
+  Counter* counters;
+  u64 count_sectors, reversed, branch_limit;
+  u64 fault_pc;
+  char message[400];
 };
 
 // The stretch of memory that an instruction touched last.
 struct Window {
-    u64 begin = 0, size = 0, stride = 0;
-    char* host = nullptr;
-    s64 allocation = -1;
+  u64 begin = 0, size = 0, stride = 0;
+  char* host = nullptr;
+  s64 allocation = -1;
 };
 
 struct Warp {
-    Launch* launch;
-    u64* registers;
-    Window* windows;
-    char *shared, *local;
-    u32 first_thread, mask;
+  Launch* launch;
+  u64* registers;
+  Window* windows;
+  char *shared, *local;
+  u32 first_thread, mask;
 
-    u64* operator[](s32 index) const { return registers + 32 * s64(index); }
+  u64* operator[](s32 index) const { return registers + 32 * s64(index); }
 };
 
 struct Fault {
-    Status status;
+  Status status;
 };
 [[noreturn]] void fail(const Warp&, int lane, Status, const char* format, ...);
 
 #define FOR_LANES(lane, mask) \
-    for (u32 rest_ = (mask), lane; rest_ && (lane = __builtin_ctz(rest_), true); rest_ &= rest_ - 1)
+  for (u32 rest_ = (mask), lane; rest_ && (lane = __builtin_ctz(rest_), true); rest_ &= rest_ - 1)
 
-template <class T> inline T as(u64 bits) { return T(bits); }
-template <> inline f32 as<f32>(u64 bits) { return __builtin_bit_cast(f32, u32(bits)); }
-template <> inline f64 as<f64>(u64 bits) { return __builtin_bit_cast(f64, bits); }
-template <class T> inline u64 bits(T value) { return u64(value); }
+template <class T>
+inline T as(u64 bits) {
+  return T(bits);
+}
+template <>
+inline f32 as<f32>(u64 bits) {
+  return __builtin_bit_cast(f32, u32(bits));
+}
+template <>
+inline f64 as<f64>(u64 bits) {
+  return __builtin_bit_cast(f64, bits);
+}
+template <class T>
+inline u64 bits(T value) {
+  return u64(value);
+}
 inline u64 bits(f32 value) { return __builtin_bit_cast(u32, value); }
 inline u64 bits(f64 value) { return __builtin_bit_cast(u64, value); }
 
@@ -100,4 +112,4 @@ Handler find_access(const char* name);
 Handler find_collective(const char* name);
 
 #define HANDLER(key, ...) \
-    if (!strcmp(name, key)) return __VA_ARGS__
+  if (!strcmp(name, key)) return __VA_ARGS__

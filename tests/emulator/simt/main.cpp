@@ -9,59 +9,59 @@ namespace {
 FILE* replies;
 
 size_t number() {
-    size_t value;
-    if (fread(&value, sizeof value, 1, stdin) != 1) _exit(0);
-    return value;
+  size_t value;
+  if (fread(&value, sizeof value, 1, stdin) != 1) _exit(0);
+  return value;
 }
 
 dim3 dimensions() { return {unsigned(number()), unsigned(number()), unsigned(number())}; }
 
 struct Blobs {
-    size_t count = number();
-    char** data = new char*[count];
-    size_t* sizes = new size_t[count];
+  size_t count = number();
+  char** data = new char*[count];
+  size_t* sizes = new size_t[count];
 
-    Blobs() {
-        for (size_t k = 0; k < count; ++k) {
-            sizes[k] = number();
-            data[k] = (char*)memalign(256, sizes[k]);
-            if (fread(data[k], 1, sizes[k], stdin) != sizes[k]) _exit(2);
-        }
+  Blobs() {
+    for (size_t k = 0; k < count; ++k) {
+      sizes[k] = number();
+      data[k] = (char*)memalign(256, sizes[k]);
+      if (fread(data[k], 1, sizes[k], stdin) != sizes[k]) _exit(2);
     }
-    ~Blobs() {
-        for (size_t k = 0; k < count; ++k) __builtin_free(data[k]);
-        delete[] data;
-        delete[] sizes;
-    }
+  }
+  ~Blobs() {
+    for (size_t k = 0; k < count; ++k) __builtin_free(data[k]);
+    delete[] data;
+    delete[] sizes;
+  }
 };
 
 void serve() {
-    const long order = number();
-    const simt::Kernel& kernel = simt::kernels[number()];
-    gridDim = dimensions();
-    blockDim = dimensions();
-    const size_t dynamic_bytes = number();
-    Blobs buffers, arguments;
-    for (size_t k = 0; k < arguments.count; ++k)
-        if (arguments.sizes[k] != kernel.sizes[k])
-            simt::fail("parameter %zu has another size on the host than in PTX", k);
-    for (size_t pointers = number(); pointers--;) {
-        const size_t argument = number(), position = number(), buffer = number(), offset = number();
-        const char* address = buffers.data[buffer] + offset;
-        memcpy(arguments.data[argument] + position, &address, sizeof address);
-    }
-    alarm(300);
-    simt::launch(kernel, arguments.data, dynamic_bytes, order);
-    alarm(0);
-    for (size_t k = 0; k < buffers.count; ++k) fwrite(buffers.data[k], 1, buffers.sizes[k], replies);
-    fputc('.', replies);
-    fflush(replies);
+  const long order = number();
+  const simt::Kernel& kernel = simt::kernels[number()];
+  gridDim = dimensions();
+  blockDim = dimensions();
+  const size_t dynamic_bytes = number();
+  Blobs buffers, arguments;
+  for (size_t k = 0; k < arguments.count; ++k)
+    if (arguments.sizes[k] != kernel.sizes[k])
+      simt::fail("parameter %zu has another size on the host than in PTX", k);
+  for (size_t pointers = number(); pointers--;) {
+    const size_t argument = number(), position = number(), buffer = number(), offset = number();
+    const char* address = buffers.data[buffer] + offset;
+    memcpy(arguments.data[argument] + position, &address, sizeof address);
+  }
+  alarm(300);
+  simt::launch(kernel, arguments.data, dynamic_bytes, order);
+  alarm(0);
+  for (size_t k = 0; k < buffers.count; ++k) fwrite(buffers.data[k], 1, buffers.sizes[k], replies);
+  fputc('.', replies);
+  fflush(replies);
 }
 
 }  // namespace
 
 int main() {
-    replies = fdopen(dup(1), "w");
-    dup2(2, 1);  // for a kernel's printf
-    for (;;) serve();
+  replies = fdopen(dup(1), "w");
+  dup2(2, 1);  // for a kernel's printf
+  for (;;) serve();
 }

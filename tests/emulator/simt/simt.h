@@ -27,7 +27,7 @@ typedef __PTRDIFF_TYPE__ ptrdiff_t;
 #include "intrinsics.h"
 
 struct dim3 {
-    unsigned x, y, z;
+  unsigned x, y, z;
 };
 extern uint3 threadIdx, blockIdx;
 extern dim3 blockDim, gridDim;
@@ -40,14 +40,14 @@ enum Operation { SYNC, UP, DOWN, BUTTERFLY, INDEX, BALLOT, ANY, ALL, MATCH_ANY, 
 
 // What the lanes of one warp-level call passed.
 struct Exchange {
-    unsigned present;
-    Word values[32];
+  unsigned present;
+  Word values[32];
 
-    unsigned lanes_with(Word value) const;
+  unsigned lanes_with(Word value) const;
 };
 
 struct Tally {
-    int threads, votes;
+  int threads, votes;
 };
 
 [[noreturn]] void fail(const char* format, ...);
@@ -56,84 +56,94 @@ Word shuffle(Operation, unsigned mask, Word value, int operand, int width);
 Tally barrier(int line, bool vote);
 unsigned lane();
 
-template <class T> Word to_word(T value) {
-    static_assert(sizeof(T) <= 8 && !__is_class(T), "warp intrinsics take scalars");
-    Word word = 0;
-    __builtin_memcpy(&word, &value, sizeof(T));
-    return word;
+template <class T>
+Word to_word(T value) {
+  static_assert(sizeof(T) <= 8 && !__is_class(T), "warp intrinsics take scalars");
+  Word word = 0;
+  __builtin_memcpy(&word, &value, sizeof(T));
+  return word;
 }
 
-template <class T> T from_word(Word word) {
-    T value;
-    __builtin_memcpy(&value, &word, sizeof(T));
-    return value;
+template <class T>
+T from_word(Word word) {
+  T value;
+  __builtin_memcpy(&value, &word, sizeof(T));
+  return value;
 }
 
 // A kernel, with the means to call it on the bytes of its arguments.
 struct Kernel {
-    void (*call)(char* const* arguments);
-    size_t sizes[128];
+  void (*call)(char* const* arguments);
+  size_t sizes[128];
 };
 extern const Kernel kernels[];
 
-template <class T> T argument(const char* bytes) { return *reinterpret_cast<const T*>(bytes); }
+template <class T>
+T argument(const char* bytes) {
+  return *reinterpret_cast<const T*>(bytes);
+}
 
-template <size_t... k> struct Indices {};
+template <size_t... k>
+struct Indices {};
 
 template <class... A, size_t... k>
 void unpack(void (*function)(A...), char* const* arguments, Indices<k...>) {
-    function(argument<A>(arguments[k])...);
+  function(argument<A>(arguments[k])...);
 }
 
-template <auto function, class... A> constexpr Kernel describe(void (*)(A...)) {
-    using All = Indices<__integer_pack(sizeof...(A))...>;
-    return {[](char* const* arguments) { unpack(function, arguments, All{}); }, {sizeof(A)...}};
+template <auto function, class... A>
+constexpr Kernel describe(void (*)(A...)) {
+  using All = Indices<__integer_pack(sizeof...(A))...>;
+  return {[](char* const* arguments) { unpack(function, arguments, All{}); }, {sizeof(A)...}};
 }
 
 }  // namespace simt
 
 inline void __syncthreads(int line = __builtin_LINE()) { simt::barrier(line, false); }
 inline int __syncthreads_count(int vote, int line = __builtin_LINE()) {
-    return simt::barrier(line, vote).votes;
+  return simt::barrier(line, vote).votes;
 }
 inline int __syncthreads_or(int vote, int line = __builtin_LINE()) {
-    return simt::barrier(line, vote).votes > 0;
+  return simt::barrier(line, vote).votes > 0;
 }
 inline int __syncthreads_and(int vote, int line = __builtin_LINE()) {
-    const simt::Tally tally = simt::barrier(line, vote);
-    return tally.votes == tally.threads;
+  const simt::Tally tally = simt::barrier(line, vote);
+  return tally.votes == tally.threads;
 }
 inline void __syncwarp(unsigned mask = ~0u) { simt::exchange(simt::SYNC, mask, 0); }
 
 // Hardware promises no more than this, since lanes may run apart at any time.
 inline unsigned __activemask() { return 1u << simt::lane(); }
 
-#define SIMT_SHUFFLE(name, operation)                                                        \
-    template <class T> auto name(unsigned mask, T value, int operand, int width = 32) {      \
-        return simt::from_word<decltype(+value)>(                                            \
-            simt::shuffle(simt::operation, mask, simt::to_word(+value), operand, width));    \
-    }
+#define SIMT_SHUFFLE(name, operation)                                                 \
+  template <class T>                                                                  \
+  auto name(unsigned mask, T value, int operand, int width = 32) {                    \
+    return simt::from_word<decltype(+value)>(                                         \
+        simt::shuffle(simt::operation, mask, simt::to_word(+value), operand, width)); \
+  }
 SIMT_SHUFFLE(__shfl_sync, INDEX)
 SIMT_SHUFFLE(__shfl_up_sync, UP)
 SIMT_SHUFFLE(__shfl_down_sync, DOWN)
 SIMT_SHUFFLE(__shfl_xor_sync, BUTTERFLY)
 
 inline unsigned __ballot_sync(unsigned mask, int vote) {
-    return simt::exchange(simt::BALLOT, mask, vote != 0).lanes_with(1);
+  return simt::exchange(simt::BALLOT, mask, vote != 0).lanes_with(1);
 }
 inline int __any_sync(unsigned mask, int vote) {
-    return simt::exchange(simt::ANY, mask, vote != 0).lanes_with(1) != 0;
+  return simt::exchange(simt::ANY, mask, vote != 0).lanes_with(1) != 0;
 }
 inline int __all_sync(unsigned mask, int vote) {
-    return simt::exchange(simt::ALL, mask, vote != 0).lanes_with(0) == 0;
+  return simt::exchange(simt::ALL, mask, vote != 0).lanes_with(0) == 0;
 }
-template <class T> unsigned __match_any_sync(unsigned mask, T value) {
-    const simt::Word word = simt::to_word(value);
-    return simt::exchange(simt::MATCH_ANY, mask, word).lanes_with(word);
+template <class T>
+unsigned __match_any_sync(unsigned mask, T value) {
+  const simt::Word word = simt::to_word(value);
+  return simt::exchange(simt::MATCH_ANY, mask, word).lanes_with(word);
 }
-template <class T> unsigned __match_all_sync(unsigned mask, T value, int* agreed) {
-    const simt::Word word = simt::to_word(value);
-    const simt::Exchange& all = simt::exchange(simt::MATCH_ALL, mask, word);
-    *agreed = all.lanes_with(word) == all.present;
-    return *agreed ? all.present : 0;
+template <class T>
+unsigned __match_all_sync(unsigned mask, T value, int* agreed) {
+  const simt::Word word = simt::to_word(value);
+  const simt::Exchange& all = simt::exchange(simt::MATCH_ALL, mask, word);
+  *agreed = all.lanes_with(word) == all.present;
+  return *agreed ? all.present : 0;
 }
