@@ -39,10 +39,11 @@ void keep_selected(Row<T>& entries, i64 row, const Selection selection) {
 template <class T, int W, class MakeConsumer>
 void consume_rows(Job& job, const ListIndex& index, const Tables<T>& tables, double shift,
                   const std::vector<i32>& rows, MakeConsumer make_consumer) {
-  for_each_row(job, rows, [&] {
-    return [values = RowValues<T, W>(index, tables, shift),
-            consumer = make_consumer()](i64 row) mutable { consumer(row, values.of(row)); };
-  });
+  const auto make_worker = [&] {
+    return [values = RowValues<T, W>(index, tables, shift), consumer = make_consumer()](
+               i64 row) mutable { consumer(row, values.of(row)); };
+  };
+  for_each_row(job, rows, make_worker, &index);
 }
 
 template <class T, int W>

@@ -152,14 +152,41 @@ class SameSpinNeighbours {
   std::vector<unsigned char> seen_;
 };
 
-// Runs worker(row) for each of `rows`; each thread makes its own worker.
+constexpr int prefetch_distance = 4;
+
+// Consecutive rows have unrelated beta strings, so their data is asked for ahead of its use: each
+// step reads what an earlier call fetched.
+GPUCI_INLINE void prefetch_rows(const ListIndex& index, const i32* rows) {
+  const SpinIndex& beta = index.spins[1];
+  const auto fetch = [](const void* start, i64 bytes) {
+    for (i64 offset = 0; offset < std::min<i64>(bytes, 1024); offset += 64)
+      __builtin_prefetch(static_cast<const char*>(start) + offset);
+  };
+  const i64 far = rows[prefetch_distance], words = index.bra.words;
+  __builtin_prefetch(&beta.bra_ids[far]);
+  __builtin_prefetch(&index.spins[0].bra_ids[far]);
+  __builtin_prefetch(index.bra.alpha + far * words);
+  __builtin_prefetch(index.bra.beta + far * words);
+  __builtin_prefetch(&beta.links.start[beta.bra_ids[rows[2]]]);
+  __builtin_prefetch(&beta.kets.start[beta.bra_ids[rows[2]]]);
+  const i32 next = beta.bra_ids[rows[1]];
+  const Span<i32> group = beta.kets[next];
+  fetch(beta.links[next].begin(), beta.links[next].size() * sizeof(Link));
+  fetch(group.begin(), group.size() * sizeof(i32));
+  fetch(beta.partners.data() + beta.kets.start[next] * words, group.size() * words * sizeof(u64));
+}
+
+// Runs worker(row) for each of `rows`; each thread makes its own worker. Pass the index that the
+// workers read to have it prefetched.
 template <class MakeWorker>
-void for_each_row(Job& job, const std::vector<i32>& rows, MakeWorker make_worker) {
+void for_each_row(Job& job, const std::vector<i32>& rows, MakeWorker make_worker,
+                  const ListIndex* index = nullptr) {
   const i64 size = (i64)rows.size(), step = std::clamp<i64>(size / (48 * thread_count()), 16, 1024);
   job.run_workers((size + step - 1) / step, [&] {
     return [&, worker = make_worker()](i64 task) mutable {
       for (i64 i = task * step; i < std::min(size, (task + 1) * step); ++i) {
         if (i % 64 == 63) job.check();
+        if (index && i + prefetch_distance < size) prefetch_rows(*index, &rows[i]);
         worker(rows[i]);
       }
     };

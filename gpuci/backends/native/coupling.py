@@ -1,5 +1,6 @@
 """Sparse rows through the compiled traversal."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,14 @@ from ... import progress
 from ...determinants import Determinants
 from ...errors import TooLargeError
 from ...memory import require_memory
-from ...tables import Tables
+from ...tables import Tables, pair_orbitals
 from ..protocol import Selection
 from .module import compiled
 
 MAX_DETERMINANTS = 2**31 - 64  # A link holds a 31-bit column, and scans run a little past it.
 # Scanning a group is cheaper than indexing it up to this many members per pair of electrons.
 SCAN_FACTOR = 512.0
+_MOST_REORDERED = 1 << 21  # Entries of a two-electron table that are worth a copy.
 
 
 def index_lists(pattern: Any, bra: Determinants, ket: Determinants) -> Any:
@@ -33,10 +35,31 @@ def index_lists(pattern: Any, bra: Determinants, ket: Determinants) -> Any:
     return compiled().IndexedLists(pattern, bra, ket, SCAN_FACTOR)
 
 
+def _in_symmetry_order(tables: Tables, rows: int) -> Any:
+    """The tables with pairs of one symmetry adjacent, so that the non-zeros stay in cache."""
+    if not tables.parities.any() or tables.mixed.size > min(16 * rows, _MOST_REORDERED):
+        return tables
+    p, q = pair_orbitals(tables.norb, tables.packed)
+    order = np.argsort(tables.parities[p] ^ tables.parities[q], kind="stable")
+    distinct = {id(table): table for table in (*tables.same, tables.mixed)}
+    moved = {key: table[order].take(order, axis=1) for key, table in distinct.items()}
+    return SimpleNamespace(
+        h1=tables.h1,
+        same=[moved[id(table)] for table in tables.same],
+        mixed=moved[id(tables.mixed)],
+        fields=tables.fields.take(order, axis=2),
+        pair=np.argsort(order).astype(np.int32)[tables.pair],
+        coupled_pairs=tables.coupled_pairs.take(order, axis=1),
+        parities=tables.parities,
+        same_spin_level=tables.same_spin_level,
+    )
+
+
 class NativeCoupling:
     def __init__(self, tables: Tables, bra: Determinants, ket: Determinants) -> None:
         self.shape, self.dtype = (len(bra), len(ket)), tables.dtype
-        self._tables, self._lists = tables, index_lists(tables, bra, ket)
+        self._tables = _in_symmetry_order(tables, len(bra))
+        self._lists = index_lists(self._tables, bra, ket)
 
     def count(self, selection: Selection, rows: np.ndarray | None = None) -> np.ndarray:
         wanted = slice(None) if rows is None else rows
