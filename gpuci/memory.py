@@ -1,6 +1,9 @@
 """How much memory may still be allocated, and refusal of work that needs more."""
 
+import math
+import sys
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -9,25 +12,67 @@ from .errors import TooLargeError
 
 # Smaller requests are not worth the millisecond that reading the limits takes.
 _ALWAYS_GRANTED = 32 << 20
+# Kept free under a cap for what nobody asks for: small temporaries, thread stacks, late imports.
+_CAP_RESERVE = 48_000_000
+_OWN_STATUS = Path("/proc/self/status")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 # Limit file, usage file and the memory.stat key of reclaimable cache, by cgroup version.
 _CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
 _CGROUP_V2 = ("memory.max", "memory.current", "inactive_file")
 
+_cap: int | None = None
+
+
+@contextmanager
+def capped(nbytes: int | None) -> Iterator[None]:
+    """Within this block, plan work so that the whole process stays under `nbytes` resident."""
+    global _cap
+    previous, _cap = _cap, nbytes
+    try:
+        require_memory(0, "starting", "")
+        yield
+    finally:
+        _cap = previous
+
 
 def available_memory() -> int:
-    """Bytes left under the machine's memory, container limits and `ulimit -v`."""
-    return max(0, min(psutil.virtual_memory().available, *_cgroup_room(), *_address_room(), 2**63))
+    """Bytes left under the machine's memory, container limits, `ulimit -v` and the cap."""
+    return max(0, min(_system_room(), _cap_room()))
 
 
 def require_memory(nbytes: float, what: str, remedy: str) -> None:
     """Raise TooLargeError unless `nbytes` more can be allocated."""
-    if nbytes > _ALWAYS_GRANTED and nbytes > (available := available_memory()):
+    if nbytes > _ALWAYS_GRANTED and nbytes > (available := _system_room()):
         raise TooLargeError(
             f"{what} needs {format_bytes(nbytes)} of memory, but {format_bytes(available)} "
             f"is available; {remedy}"
         )
+    if _cap is not None and nbytes > _cap_room():
+        # The margin keeps the advice good although the resident size varies between runs.
+        enough = math.ceil((cap_needed(nbytes) + _CAP_RESERVE / 8) / 1e6)
+        raise TooLargeError(
+            f"{what} needs {format_bytes(cap_needed(nbytes))} of memory in all, but the limit is "
+            f"{format_bytes(_cap)}; raise --max-memory to {enough}MB{remedy and ', or ' + remedy}"
+        )
+
+
+def cap_needed(nbytes: float) -> int:
+    """The smallest cap that would now grant `nbytes` more."""
+    return psutil.Process().memory_info().rss + _CAP_RESERVE + int(nbytes)
+
+
+def peak_memory() -> int:
+    """The most that this process has had resident."""
+    # On Linux, getrusage would also count the parent's memory at the time of the fork.
+    with suppress(OSError, IndexError):
+        return 1024 * int(_OWN_STATUS.read_text().split("VmHWM:")[1].split()[0])
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    scale = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * scale
 
 
 def format_bytes(nbytes: float) -> str:
@@ -37,6 +82,14 @@ def format_bytes(nbytes: float) -> str:
         if nbytes >= 10**power:
             return f"{nbytes / 10**power:.1f} {unit}"
     return f"{int(nbytes)} B"
+
+
+def _system_room() -> int:
+    return max(0, min(psutil.virtual_memory().available, *_cgroup_room(), *_address_room(), 2**63))
+
+
+def _cap_room() -> int:
+    return 2**63 if _cap is None else _cap - cap_needed(0)
 
 
 def _address_room() -> Iterator[int]:
