@@ -7,7 +7,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..determinants import Determinants
+from ..determinants import Determinants, ProductSpace
 from ..tables import Tables
 
 Array = Any  # An array of the backend's `xp`: on the device for CUDA, else on the host.
@@ -106,6 +106,9 @@ class Backend(Protocol):
 
     def couple(self, tables: Tables, bra: Determinants, ket: Determinants) -> Coupling:
         """For lists of equal (nα, nβ)."""
+
+    def product(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> Block:
+        """A block of a product space; for None the whole space, in its own order."""
 
     def stored(self, matrix: csr_array) -> Multiplier:
         """Products with a square matrix that `sparse.build_csr` made."""

@@ -8,8 +8,10 @@ from scipy.sparse import csr_array
 
 from ... import progress
 from ...checks import on_host
-from ...determinants import Determinants
+from ...determinants import Determinants, ProductSpace
 from ...tables import Tables
+from ..numpy.product import NumpyProduct
+from ..protocol import Sector
 from .coupling import NativeCoupling
 from .module import compiled
 
@@ -48,6 +50,9 @@ class NativeBackend:
 
     def couple(self, tables: Tables, bra: Determinants, ket: Determinants) -> NativeCoupling:
         return NativeCoupling(tables, bra, ket)
+
+    def product(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> NumpyProduct:
+        return NumpyProduct(tables, space, sector)
 
     def stored(self, matrix: csr_array) -> "_Stored":
         return _Stored(matrix)

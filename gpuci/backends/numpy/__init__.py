@@ -7,11 +7,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...checks import on_host
-from ...determinants import Determinants
+from ...determinants import Determinants, ProductSpace
 from ...strings import to_bits
 from ...tables import Tables
+from ..protocol import Sector
 from .coupling import NumpyCoupling
 from .excitations import excitations
+from .product import NumpyProduct
 
 _DIAGONAL_ROWS = 1 << 14
 
@@ -47,6 +49,9 @@ class NumpyBackend:
 
     def couple(self, tables: Tables, bra: Determinants, ket: Determinants) -> NumpyCoupling:
         return NumpyCoupling(tables, bra, ket)
+
+    def product(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> NumpyProduct:
+        return NumpyProduct(tables, space, sector)
 
     def stored(self, matrix: csr_array) -> "_Stored":
         return _Stored(matrix)

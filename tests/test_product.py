@@ -1,0 +1,154 @@
+"""The factored product of a product space, and its symmetry blocks, against the oracle."""
+
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import SpinOrbitalIntegrals, by_operators
+from problems import KINDS, embedded_integrals, random_arrays, random_integrals
+
+import gpuci
+from gpuci.backends import load_backend
+from gpuci.backends.protocol import Sector
+
+SHIFT = 0.75  # The core energy of the random problems.
+
+
+def sampled_strings(orbitals, electrons, count, seed):
+    """At most `count` strings, shuffled."""
+    every = [sum(1 << p for p in chosen) for chosen in itertools.combinations(orbitals, electrons)]
+    return [every[i] for i in np.random.default_rng(seed).permutation(len(every))[:count]]
+
+
+def sampled_space(norb, nelec, counts, seed=0, orbitals=None):
+    alpha, beta = (
+        sampled_strings(orbitals or range(norb), nelec[spin], counts[spin], seed + spin)
+        for spin in (0, 1)
+    )
+    return gpuci.product_space(alpha, beta, norb)
+
+
+def symmetric_integrals(parities, kind="restricted", seed=0, noise=0.0):
+    """Random integrals, scaled by `noise` where they break the parities."""
+    h1, eri = random_arrays(len(parities), kind, np.random.default_rng(seed))
+    pair = parities[:, None] ^ parities
+    h1 = tuple(h * np.where(pair == 0, 1, noise) for h in h1)
+    eri = tuple(g * np.where(pair[:, :, None, None] == pair, 1, noise) for g in eri)
+    arrays = (h1, eri) if kind == "unrestricted" else (h1[0], eri[0])
+    ints = gpuci.Integrals(*arrays, core=SHIFT, symmetry=4 if kind == "fourfold" else None)
+    return ints, SpinOrbitalIntegrals(len(parities), h1, eri, SHIFT, tuple(range(len(parities))))
+
+
+def random_vectors(count, size, dtype, seed=0):
+    real, imaginary = np.random.default_rng(seed).normal(size=(2, count, size))
+    return real + 1j * imaginary if np.dtype(dtype).kind == "c" else real
+
+
+def multiply(engine, block, vectors):
+    out = engine.to_device(np.full_like(vectors, np.nan))
+    block.multiply(engine.to_device(vectors), out, SHIFT)
+    return engine.to_host(out)
+
+
+def expand(engine, block, vector, size):
+    out = engine.to_device(np.ones(size, vector.dtype))
+    block.expand(engine.to_device(vector), out)
+    return engine.to_host(out) - 1
+
+
+def reference_matrix(ints, space):
+    """For spaces too large for the oracle: the list path, which is tested against it."""
+    return gpuci.Hamiltonian(ints, space[:], backend="native").to_csr()
+
+
+def check_whole(backend, ints, space, matrix):
+    engine = load_backend(backend)
+    block = engine.product(ints.tables, space, None)
+    vectors = random_vectors(2, len(space), ints.tables.dtype)
+    assert block.size == len(space)
+    assert np.array_equal(block.rows(np.arange(block.size)), np.arange(block.size))
+    np.testing.assert_allclose(multiply(engine, block, vectors).T, matrix @ vectors.T, atol=1e-11)
+    diagonal = engine.to_host(block.diagonal()) + SHIFT
+    np.testing.assert_allclose(diagonal, matrix.diagonal().real, atol=1e-11)
+
+
+def check_sectors(backend, ints, space, matrix, parities, flips):
+    """Each block is the matrix in its coordinates, and together they span the space."""
+    engine = load_backend(backend)
+    occupied = np.hstack(space.to_occupations())
+    labels = np.bitwise_xor.reduce(parities[occupied], axis=1)
+    vector = random_vectors(1, len(space), ints.tables.dtype)[0]
+    rebuilt, sizes, norms = np.zeros_like(vector), 0, 0.0
+    for label, flip in itertools.product([*np.unique(labels).tolist(), 1 << 63], flips):
+        block = engine.product(ints.tables, space, Sector(parities, label, flip))
+        part = engine.to_host(block.compress(engine.to_device(vector)))
+        whole = expand(engine, block, part, len(space))
+        assert not whole[labels != label].any()
+        if flip:
+            swapped = space.index(gpuci.Determinants(space.beta, space.alpha, space.norb))
+            np.testing.assert_allclose(whole[swapped], flip * whole, atol=1e-14)
+        expected = engine.to_host(block.compress(engine.to_device(matrix @ whole)))
+        np.testing.assert_allclose(multiply(engine, block, part[None])[0], expected, atol=1e-11)
+        rows = block.rows(np.arange(block.size))
+        np.testing.assert_allclose(abs(part) > 1e-9, abs(whole[rows]) > 1e-9)
+        diagonal = engine.to_host(block.diagonal()) + SHIFT
+        np.testing.assert_allclose(diagonal, matrix.diagonal().real[rows], atol=1e-11)
+        rebuilt, sizes, norms = rebuilt + whole, sizes + block.size, norms + np.vdot(part, part)
+    assert sizes == len(space)
+    np.testing.assert_allclose(norms, np.vdot(vector, vector))
+    np.testing.assert_allclose(rebuilt, vector, atol=1e-13)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("counts", [(10, 10), (7, 4)])
+def test_every_kind_of_integrals(backend, kind, counts):
+    nelec = (3, 0) if kind == "spinor" else (3, 2)
+    ints, raw = random_integrals(5, nelec, kind)
+    space = sampled_space(5, nelec, counts)
+    check_whole(backend, ints, space, by_operators(raw, space, space))
+
+
+@given(st.data())
+def test_any_string_sets(backend, data):
+    norb = data.draw(st.integers(1, 7))
+    nelec = data.draw(st.tuples(*[st.integers(0, norb)] * 2))
+    counts = data.draw(st.tuples(*[st.sampled_from([1, 2, 7, 8, 9, 31, 32, 33, 35])] * 2))
+    ints, _ = random_integrals(norb, nelec, data.draw(st.sampled_from(KINDS[:4])))
+    space = sampled_space(norb, nelec, counts, data.draw(st.integers(0, 99)))
+    check_whole(backend, ints, space, reference_matrix(ints, space))
+
+
+def test_strings_of_several_words(backend):
+    orbitals = (0, 31, 63, 64, 66)
+    ints, raw = embedded_integrals(67, orbitals, (2, 3))
+    space = sampled_space(67, (2, 3), (8, 9), orbitals=orbitals)
+    check_whole(backend, ints, space, by_operators(raw, space, space))
+
+
+@pytest.mark.parametrize("kind", KINDS[:4])
+def test_point_group_blocks(backend, kind):
+    parities = np.array([0, 1, 1 << 40, 0, 1], np.uint64)
+    ints, raw = symmetric_integrals(parities, kind)
+    space = sampled_space(5, (2, 3), (9, 7))
+    check_sectors(backend, ints, space, by_operators(raw, space, space), parities, [0])
+
+
+@pytest.mark.parametrize("kind", ["restricted", "fourfold", "complex"])
+@pytest.mark.parametrize("labels", [[0] * 7, [0, 1, 0, 1, 0, 0, 1], [0, 1, 2, 3, 0, 4, 1]])
+@pytest.mark.parametrize("count", [19, 35])
+def test_spin_flip_blocks(backend, kind, labels, count):
+    parities = np.array(labels, np.uint64)
+    ints, _ = symmetric_integrals(parities, kind)
+    strings = sampled_strings(range(7), 3, count, seed=1)
+    space = gpuci.product_space(strings, strings[::-1], 7)
+    check_sectors(backend, ints, space, reference_matrix(ints, space), parities, [1, -1])
+
+
+def test_blocks_ignore_integrals_that_break_the_parities(backend):
+    parities = np.array([0, 1, 2, 0, 1], np.uint64)
+    broken, _ = symmetric_integrals(parities, noise=0.1)
+    _, raw = symmetric_integrals(parities)
+    space = gpuci.fci_space(5, (2, 2))
+    check_sectors(backend, broken, space, by_operators(raw, space, space), parities, [1, -1])
