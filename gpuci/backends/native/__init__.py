@@ -10,10 +10,10 @@ from ... import progress
 from ...checks import on_host
 from ...determinants import Determinants, ProductSpace
 from ...tables import Tables
-from ..numpy.product import NumpyProduct
 from ..protocol import Sector
 from .coupling import NativeCoupling
 from .module import compiled
+from .product import NativeProduct
 
 
 class NativeBackend:
@@ -51,8 +51,8 @@ class NativeBackend:
     def couple(self, tables: Tables, bra: Determinants, ket: Determinants) -> NativeCoupling:
         return NativeCoupling(tables, bra, ket)
 
-    def product(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> NumpyProduct:
-        return NumpyProduct(tables, space, sector)
+    def product(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> NativeProduct:
+        return NativeProduct(self, tables, space, sector)
 
     def stored(self, matrix: csr_array) -> "_Stored":
         return _Stored(matrix)

@@ -1,0 +1,198 @@
+"""The one-spin factors of an operator on a product space, as the compiled kernels read them.
+
+kernels/product.h describes each array.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from weakref import WeakKeyDictionary, ref
+
+import numpy as np
+
+from .. import progress, strings
+from ..determinants import ProductSpace
+from ..memory import require_memory
+from ..sparse import build_csr
+from ..tables import Tables, pair_orbitals
+from .layout import Layout, StringClasses, one_spin_list, string_labels
+from .protocol import Backend, Sector, Selection
+
+
+@dataclass(frozen=True)
+class Parents:
+    """Strings grouped by what is left of them when one electron is removed.
+
+    Attributes:
+        ids: (strings, electrons): the parent that each removal leaves, numbered in ascending order.
+        orbitals: (strings, electrons): the orbital that it empties.
+        members: Flat indices into those arrays, sorted by parent and then by orbital.
+        start: The first member of each parent, and the number of members.
+    """
+
+    ids: np.ndarray
+    orbitals: np.ndarray
+    members: np.ndarray
+    start: np.ndarray
+
+    @staticmethod
+    def of(rows: np.ndarray, norb: int, electrons: int) -> "Parents":
+        orbitals = strings.occupied_orbitals(rows, norb, electrons)
+        removed = rows[:, None] ^ strings.orbital_masks(norb)[orbitals]
+        ids = strings.unique_rows(removed.reshape(-1, rows.shape[1]))[1]
+        members = np.argsort(ids * norb + orbitals.ravel())
+        start = np.append(0, np.cumsum(np.bincount(ids)))
+        return Parents(ids.reshape(orbitals.shape), orbitals, members, start)
+
+    def links(self, pair_index: np.ndarray) -> tuple[np.ndarray, ...]:
+        """(bra, ket, pair pq, parity) of each ⟨bra|p†q|ket⟩ = (−1)^parity, by bra."""
+        electrons = max(self.ids.shape[1], 1)
+        ids, orbitals = self.ids.ravel(), self.orbitals.ravel()
+        sizes = np.diff(self.start)[ids]
+        require_memory(80 * int(sizes.sum()), "linking the strings", "use fewer strings")
+        left = np.repeat(np.arange(len(ids)), sizes)
+        skipped = np.repeat(self.start[ids] - (np.cumsum(sizes) - sizes), sizes)
+        right = self.members[skipped + np.arange(len(left))]
+        (bra, bra_place), (ket, ket_place) = np.divmod(left, electrons), np.divmod(right, electrons)
+        return bra, ket, pair_index[orbitals[left], orbitals[right]], (bra_place ^ ket_place) & 1
+
+
+class StringLinks:
+    """The single replacements between the strings of one spin. No integral's value enters.
+
+    Args:
+        rows: The strings.
+        pair_index: As in `Tables`.
+        slots: The slot of each orbital pair, or -1 to leave it out.
+        parities: Renumber the strings by these labels; None keeps the caller's order.
+    """
+
+    def __init__(
+        self,
+        rows: np.ndarray,
+        pair_index: np.ndarray,
+        slots: np.ndarray,
+        parities: np.ndarray | None,
+    ) -> None:
+        count, norb, slot_count = len(rows), len(pair_index), int(slots.max()) + 1
+        self.electrons = int(strings.electron_counts(rows[:1]).sum())
+        parents = Parents.of(rows, norb, self.electrons)
+        bra, ket, pair, parity = parents.links(pair_index)
+        if (slots < 0).any():
+            bra, ket, pair, parity = (x[slots[pair] >= 0] for x in (bra, ket, pair, parity))
+        slot = slots[pair]
+
+        # The lanes of a vector are strings, which waste least if their link counts are alike.
+        counts = np.bincount(slot * count + bra, minlength=slot_count * count)
+        counts = counts.reshape(slot_count, count)
+        labels = np.zeros(count, np.uint64) if parities is None else string_labels(rows, parities)
+        alike = np.lexsort((*rows.T, *counts[:16], -counts.sum(axis=0), labels))
+        order = np.arange(count) if parities is None else alike
+        self.classes = StringClasses.of(order, labels)
+        number = np.argsort(order)
+        self.schedule = number[alike].astype(np.int32)
+        self.strings = rows[order]
+        self.occupied = parents.orbitals[order].astype(np.int32)
+
+        used = np.flatnonzero(np.bincount(pair, minlength=len(slots)))
+        self.pairs = used[np.argsort(slots[used], kind="stable")].astype(np.int32)
+        self.pair_start = np.searchsorted(slots[self.pairs], np.arange(slot_count + 1))
+        place = np.zeros(len(slots), np.int64)
+        place[self.pairs] = np.arange(len(used))
+        bra, ket = number[bra], number[ket]
+        by_slot = np.argsort(2 * (slot * count + bra) + (bra != ket), kind="stable")
+        self.links = (ket | place[pair] << 31 | parity << 63).view(np.uint64)[by_slot]
+        self.link_start = np.append(0, np.cumsum(counts[:, order]))
+
+        self.children = self.child_orbitals = np.zeros((0, 0), np.int32)
+        is_full = count == math.comb(norb, self.electrons)
+        if is_full and slot_count == 1 and len(used) == len(slots) == norb * (norb + 1) // 2:
+            members = parents.members.reshape(-1, norb - self.electrons + 1)
+            children = number[members // self.electrons]
+            by_first = np.argsort(children.min(axis=1), kind="stable")
+            self.children = children[by_first].astype(np.int32)
+            self.child_orbitals = parents.orbitals.ravel()[members[by_first]].astype(np.int32)
+
+
+class SpinFactor:
+    """The links of one spin, and the part of the operator that acts on that spin alone."""
+
+    def __init__(self, backend: Backend, tables: Tables, links: StringLinks, spin: int) -> None:
+        self.links = links
+        dets = one_spin_list(links.strings, tables.norb, spin)
+        with progress.listening(None):
+            matrix = build_csr(backend.couple(tables, dets, dets), Selection())
+        self.energies = np.ascontiguousarray(matrix.diagonal().real)
+        start, columns, self.values = matrix.indptr.astype(np.int64), matrix.indices, matrix.data
+        sizes = np.diff(links.classes.start)
+        if len(sizes) > 1:
+            class_of = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+            kept = np.flatnonzero(class_of[columns] == np.repeat(class_of, np.diff(start)))
+            start, columns = np.searchsorted(kept, start), columns[kept]
+            self.values = self.values[kept]
+        self.row_start, self.columns = start, columns.astype(np.int32, copy=False)
+
+
+class Factors:
+    """What all blocks of one operator, space and set of parities share."""
+
+    def __init__(
+        self, backend: Backend, tables: Tables, space: ProductSpace, parities: np.ndarray | None
+    ) -> None:
+        self.mixed, self.norb = tables.mixed, tables.norb
+        diagonal = tables.pair.diagonal()
+        self.coulomb = np.ascontiguousarray(tables.mixed[np.ix_(diagonal, diagonal)].real)
+        slots = _pair_slots(tables, parities)
+        alpha = beta = StringLinks(space.alpha_strings, tables.pair, slots, parities)
+        if not np.array_equal(space.alpha_strings, space.beta_strings):
+            beta = StringLinks(space.beta_strings, tables.pair, slots, parities)
+        self.alpha = self.beta = SpinFactor(backend, tables, alpha, 0)
+        if beta is not alpha or not tables.spin_free:
+            self.beta = SpinFactor(backend, tables, beta, 1)
+
+
+def _pair_slots(tables: Tables, parities: np.ndarray | None) -> np.ndarray:
+    """Pairs of one label share a slot. Slot 0 has every pp; pairs without integrals get -1."""
+    p, q = pair_orbitals(tables.norb, tables.packed)
+    used = tables.coupled_pairs.any(axis=0) | (p == q)
+    labels = np.zeros(len(p)) if parities is None else parities[p] ^ parities[q]
+    slots = np.full(len(p), -1)
+    slots[used] = np.unique(labels[used], return_inverse=True)[1]
+    return slots
+
+
+_latest: WeakKeyDictionary[Tables, tuple[ref, tuple, Factors]] = WeakKeyDictionary()
+
+
+class FactoredBlock:
+    """The part of a Block that the compiled backends have in common."""
+
+    def __init__(
+        self, backend: Backend, tables: Tables, space: ProductSpace, sector: Sector | None
+    ) -> None:
+        parities = None if sector is None else np.asarray(sector.parities, np.uint64)
+        key = (backend.name, None if parities is None else parities.tobytes())
+        latest = _latest.get(tables)
+        if latest is None or latest[0]() is not space or latest[1] != key:
+            latest = _latest[tables] = ref(space), key, Factors(backend, tables, space, parities)
+        self.factors = factors = latest[2]
+        label, flip = (sector.label, sector.spin_flip) if sector else (0, 0)
+        self.layout = Layout(factors.alpha.links.classes, factors.beta.links.classes, label, flip)
+        self.size = self.layout.size
+
+    def rows(self, coordinates: np.ndarray) -> np.ndarray:
+        return self.layout.rows(coordinates)
+
+    @cached_property
+    def split(self) -> np.ndarray:
+        """The columns of each row that are read from the vector itself, not from its mirror."""
+        layout = self.layout
+        own = np.arange(len(layout.first)) - layout.first
+        if not layout.flip:
+            return layout.columns
+        return np.where(own >= layout.columns, layout.columns, np.maximum(own, 0) // 8 * 8)
+
+    @cached_property
+    def mirror_offset(self) -> np.ndarray:
+        """Where the rest of each row starts in the mirror; the last entry is its size."""
+        return np.append(0, np.cumsum(self.layout.columns - self.split))

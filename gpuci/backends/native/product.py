@@ -1,0 +1,28 @@
+"""Blocks of product spaces through the compiled kernels."""
+
+import numpy as np
+
+from ... import progress
+from ..factors import FactoredBlock
+from .module import compiled
+
+
+class NativeProduct(FactoredBlock):
+    def multiply(self, vectors: np.ndarray, out: np.ndarray, shift: float) -> None:
+        mirror = np.empty(self.mirror_offset[-1], vectors.dtype)
+        report = progress.reporter("multiplying")
+        for vector, product in zip(vectors, out, strict=True):
+            compiled().product_multiply(self, shift, vector, mirror, product, report)
+
+    def diagonal(self) -> np.ndarray:
+        energies = np.empty(self.size)
+        compiled().product_diagonal(self, energies)
+        return energies
+
+    def expand(self, vector: np.ndarray, out: np.ndarray) -> None:
+        compiled().product_expand(self, np.ascontiguousarray(vector, out.dtype), out)
+
+    def compress(self, vector: np.ndarray) -> np.ndarray:
+        block = np.empty(self.size, vector.dtype)
+        compiled().product_compress(self, np.ascontiguousarray(vector), block)
+        return block

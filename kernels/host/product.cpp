@@ -1,0 +1,194 @@
+// The functions of a block of a product space. `block` is a gpuci.backends.factors.FactoredBlock,
+// which keeps every array alive.
+#include "bindings.h"
+#include "product_block.h"
+
+namespace gpuci {
+namespace {
+
+constexpr i64 tile = 32;
+
+InputArray array_at(nb::handle owner, const char* name) {
+  return nb::cast<InputArray>(owner.attr(name), false);
+}
+
+template <class T>
+const T* data_at(nb::handle owner, const char* name) {
+  const InputArray array = array_at(owner, name);
+  return elements<T>(array, array.size());
+}
+
+i64 integer_at(nb::handle owner, const char* name) { return nb::cast<i64>(owner.attr(name)); }
+
+// The layout and the sizes of a block.
+struct Shape {
+  BlockLayout layout;
+  i64 rows, size;
+
+  explicit Shape(nb::handle block) {
+    const nb::object from = block.attr("layout");
+    layout = {data_at<i64>(from, "first"),
+              data_at<i64>(from, "columns"),
+              data_at<i64>(from, "offset"),
+              data_at<i64>(from.attr("alpha"), "order"),
+              data_at<i64>(from.attr("beta"), "order"),
+              (i64)array_at(from.attr("beta"), "order").size(),
+              integer_at(from, "flip")};
+    rows = array_at(from, "first").size();
+    size = layout.offset[rows];
+  }
+
+  i64 whole_size() const { return rows * layout.beta_strings; }
+
+  // Calls visit(row, beta string) for the columns from begin(row) to end(row) of each row, in
+  // tiles, so that transposed accesses use whole cache lines too.
+  template <class Begin, class End, class Visit>
+  void for_each(Job& job, Begin begin, End end, Visit visit) const {
+    job.run_ranges(rows, tile, [&](i64 top, i64 bottom) {
+      i64 left = layout.beta_strings, right = 0;
+      for (i64 row = top; row < bottom; ++row)
+        left = std::min(left, begin(row)), right = std::max(right, end(row));
+      const i64 step = layout.flip ? tile : right;
+      for (; left < right; left += step)
+        for (i64 row = top; row < bottom; ++row) {
+          const i64 first = layout.first[row], stop = std::min(left + step, end(row));
+          for (i64 j = std::max(left, begin(row)); j < stop; ++j) visit(row, first + j);
+        }
+    });
+  }
+
+  template <class Visit>
+  void for_each_coordinate(Job& job, Visit visit) const {
+    for_each(job, [](i64) -> i64 { return 0; }, [&](i64 row) { return layout.width(row); }, visit);
+  }
+};
+
+StringLinks links_of(nb::handle links) {
+  return {data_at<Link>(links, "links"),
+          data_at<i64>(links, "link_start"),
+          data_at<i32>(links, "pairs"),
+          data_at<i64>(links, "pair_start"),
+          (i64)array_at(links, "schedule").size(),
+          integer_at(links, "electrons")};
+}
+
+template <class T>
+SpinMatrix<T> matrix_of(nb::handle factor) {
+  return {data_at<i64>(factor, "row_start"), data_at<i32>(factor, "columns"),
+          data_at<T>(factor, "values")};
+}
+
+template <class T>
+ProductBlock<T> block_of(nb::handle factors, const BlockLayout& layout) {
+  const nb::object alpha = factors.attr("alpha").attr("links");
+  const nb::object beta = factors.attr("beta").attr("links");
+  std::vector<RowRange> classes;
+  const i64* start = data_at<i64>(alpha.attr("classes"), "start");
+  for (size_t k = 0, count = array_at(alpha.attr("classes"), "labels").size(); k < count; ++k)
+    if (layout.width(start[k + 1] - 1)) classes.push_back({start[k], start[k + 1]});
+  const InputArray children = array_at(beta, "children");
+  return {layout,
+          classes,
+          links_of(alpha),
+          links_of(beta),
+          (int)array_at(beta, "pair_start").size() - 1,
+          (int)integer_at(factors, "norb"),
+          data_at<i32>(alpha, "schedule"),
+          {data_at<i32>(beta, "children"), data_at<i32>(beta, "child_orbitals"),
+           (i64)children.shape(0), (int)children.shape(1)},
+          {data_at<T>(factors, "mixed"), (i64)array_at(factors, "mixed").shape(0)},
+          matrix_of<T>(factors.attr("alpha")),
+          matrix_of<T>(factors.attr("beta"))};
+}
+
+template <class T>
+void multiply(nb::handle owner, double shift, const InputArray& in, const OutputArray& scratch,
+              const OutputArray& out, nb::handle progress) {
+  const Shape shape(owner);
+  const BlockLayout& layout = shape.layout;
+  const ProductBlock<T> block = block_of<T>(owner.attr("factors"), layout);
+  const i64* mirror_offset = data_at<i64>(owner, "mirror_offset");
+  T* mirror = elements<T>(scratch, mirror_offset[shape.rows]);
+  T* product = elements<T>(out, shape.size);
+  const SourceRows<T> c{elements<T>(in, shape.size), mirror, layout.offset, mirror_offset,
+                        data_at<i64>(owner, "split")};
+  if (!shape.size) return;
+  Job job(progress);
+  if (layout.flip)
+    shape.for_each(
+        job, [&](i64 row) { return c.split[row]; }, [&](i64 row) { return layout.columns[row]; },
+        [&](i64 row, i64 beta) {
+          mirror[mirror_offset[row] + beta - layout.first[row] - c.split[row]] =
+              unfolded(layout, c.vector, row, beta);
+        });
+  write_cross_term(job, block, c, product);
+  add_same_spin_terms(job, block, c, shift, product);
+  for (i64 row = 0; layout.flip && row < shape.rows; ++row)
+    if (const i64 width = layout.width(row)) {
+      T& last = product[layout.offset[row] + width - 1];
+      last = folding_factor(layout, row, layout.first[row] + width - 1) * last;
+    }
+}
+
+template <class T>
+void compress(const Shape& shape, const InputArray& in, const OutputArray& out) {
+  const T* whole = elements<T>(in, shape.whole_size());
+  T* vector = elements<T>(out, shape.size);
+  Job job;
+  shape.for_each_coordinate(job, [&, layout = shape.layout](i64 alpha, i64 beta) {
+    vector[layout.coordinate(alpha, beta)] = compressed(layout, whole, alpha, beta);
+  });
+}
+
+template <class T>
+void expand(const Shape& shape, const InputArray& in, const OutputArray& out) {
+  const T* vector = elements<T>(in, shape.size);
+  T* whole = elements<T>(out, shape.whole_size());
+  Job job;
+  shape.for_each_coordinate(job, [&, layout = shape.layout](i64 alpha, i64 beta) {
+    add_expanded(layout, whole, alpha, beta, vector[layout.coordinate(alpha, beta)]);
+  });
+}
+
+StringEnergies energies_of(nb::handle factor) {
+  return {data_at<double>(factor, "energies"), data_at<i32>(factor.attr("links"), "occupied"),
+          integer_at(factor.attr("links"), "electrons")};
+}
+
+void diagonal(nb::handle block, OutputArray out) {
+  const Shape shape(block);
+  const BlockLayout& layout = shape.layout;
+  const nb::object factors = block.attr("factors");
+  const StringEnergies alpha = energies_of(factors.attr("alpha"));
+  const StringEnergies beta = energies_of(factors.attr("beta"));
+  const double* coulomb = data_at<double>(factors, "coulomb");
+  const i64 norb = integer_at(factors, "norb");
+  double* energies = elements<double>(out, shape.size);
+  Job().run_ranges(shape.rows, tile, [&](i64 top, i64 bottom) {
+    std::vector<double> field(norb);
+    for (i64 row = top; row < bottom; ++row) {
+      for (i64 r = 0; r < norb; ++r) field[r] = alpha.sum_occupied(row, coulomb + r, norb);
+      for (i64 j = layout.first[row], end = j + layout.width(row); j < end; ++j)
+        energies[layout.coordinate(row, j)] =
+            alpha.own[row] + beta.own[j] + beta.sum_occupied(j, field.data(), 1);
+    }
+  });
+}
+
+const Bindings bindings([](nb::module_& module) {
+  module.def("product_diagonal", diagonal);
+  module.def("product_multiply", [](nb::handle block, double shift, InputArray in,
+                                    OutputArray mirror, OutputArray out, nb::handle progress) {
+    (holds<Complex>(in) ? multiply<Complex> : multiply<double>)(block, shift, in, mirror, out,
+                                                                progress);
+  });
+  module.def("product_compress", [](nb::handle block, InputArray in, OutputArray out) {
+    (holds<Complex>(in) ? compress<Complex> : compress<double>)(Shape(block), in, out);
+  });
+  module.def("product_expand", [](nb::handle block, InputArray in, OutputArray out) {
+    (holds<Complex>(in) ? expand<Complex> : expand<double>)(Shape(block), in, out);
+  });
+});
+
+}  // namespace
+}  // namespace gpuci

@@ -1,0 +1,189 @@
+// One vector register of real or complex numbers, and transposes between rows and lanes.
+#pragma once
+#include <algorithm>
+#include <cstring>
+#include <memory>
+#include <utility>
+
+#include "portable.h"
+
+namespace gpuci {
+
+#if defined(__AVX512F__)
+constexpr int vector_bytes = 64;
+#elif defined(__AVX__)
+constexpr int vector_bytes = 32;
+#else
+constexpr int vector_bytes = 16;
+#endif
+
+using Reals = double __attribute__((vector_size(vector_bytes), may_alias));
+struct __attribute__((may_alias)) Complexes {
+  Reals parts;  // Interleaved, as in memory.
+};
+
+template <class T>
+struct LanesOf {
+  using Type = Reals;
+};
+template <>
+struct LanesOf<Complex> {
+  using Type = Complexes;
+};
+template <class T>
+using Lanes = typename LanesOf<T>::Type;
+template <class T>
+constexpr int lane_count = vector_bytes / sizeof(T);
+
+// Lane i of the result is element Pick::at(i) of a followed by b.
+template <class Pick, size_t... I>
+GPUCI_INLINE Reals shuffle(Reals a, Reals b, std::index_sequence<I...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, Pick::at(I)...);
+#else
+  using Indices = i64 __attribute__((vector_size(vector_bytes)));
+  return __builtin_shuffle(a, b, Indices{Pick::at(I)...});
+#endif
+}
+template <class Pick>
+GPUCI_INLINE Reals shuffle(Reals a, Reals b) {
+  return shuffle<Pick>(a, b, std::make_index_sequence<lane_count<double>>());
+}
+
+// Of each two runs of `Run` lanes, the first (or second) of a and then that of b.
+template <int Run, int Second>
+struct Interleave {
+  static constexpr int at(int i) {
+    return (i & ~Run) + Second * Run + (i & Run ? lane_count<double> : 0);
+  }
+};
+struct SwapParts {
+  static constexpr int at(int i) { return (i ^ 1) + (i & 1 ? lane_count<double> : 0); }
+};
+
+GPUCI_INLINE Complexes times_i(Complexes a) { return {shuffle<SwapParts>(-a.parts, a.parts)}; }
+GPUCI_INLINE Complexes operator+(Complexes a, Complexes b) { return {a.parts + b.parts}; }
+GPUCI_INLINE Complexes& operator+=(Complexes& a, Complexes b) { return a = a + b; }
+GPUCI_INLINE Complexes operator*(double a, Complexes b) { return {a * b.parts}; }
+GPUCI_INLINE Complexes operator*(Complex a, Complexes b) { return a.re * b + a.im * times_i(b); }
+GPUCI_INLINE Complexes operator*(Complexes a, Complexes b) {
+  return {shuffle<Interleave<1, 0>>(a.parts, a.parts) * b.parts +
+          shuffle<Interleave<1, 1>>(a.parts, a.parts) * times_i(b).parts};
+}
+
+template <class T>
+GPUCI_INLINE Lanes<T> load_lanes(const T* from) {
+  Lanes<T> lanes;
+  std::memcpy(&lanes, from, sizeof lanes);
+  return lanes;
+}
+template <class T>
+GPUCI_INLINE void store_lanes(T* to, Lanes<T> lanes) {
+  std::memcpy(to, &lanes, sizeof lanes);
+}
+template <class T>
+GPUCI_INLINE T& lane_of(Lanes<T>& lanes, int lane) {
+  return reinterpret_cast<T*>(&lanes)[lane];
+}
+
+// Transposes a square of runs of `Run` doubles.
+template <int Run, int Rows>
+GPUCI_INLINE void transpose_runs(Reals* rows) {
+  if constexpr (Run < lane_count<double>) {
+    constexpr int step = Run * Rows / lane_count<double>;
+#pragma GCC unroll 8
+    for (int i = 0; i < Rows; ++i) {
+      if (i & step) continue;
+      const Reals a = rows[i], b = rows[i + step];
+      rows[i] = shuffle<Interleave<Run, 0>>(a, b);
+      rows[i + step] = shuffle<Interleave<Run, 1>>(a, b);
+    }
+    transpose_runs<2 * Run, Rows>(rows);
+  }
+}
+template <class T>
+GPUCI_INLINE void transpose(Lanes<T>* square) {
+  transpose_runs<sizeof(T) / sizeof(double), lane_count<T>>(reinterpret_cast<Reals*>(square));
+}
+
+// Aligned scratch memory that is not initialised.
+template <class T>
+class LaneBuffer {
+ public:
+  explicit LaneBuffer(i64 size) : cells_(new Cell[size]) {}
+  Lanes<T>* data() const { return reinterpret_cast<Lanes<T>*>(cells_.get()); }
+
+ private:
+  struct alignas(vector_bytes) Cell {
+    Lanes<T> lanes;
+  };
+  std::unique_ptr<Cell[]> cells_;
+};
+
+// A row whose columns from `split` on, a multiple of any lane count, are stored elsewhere.
+template <class T>
+struct SplitRow {
+  const T *head, *tail;
+  i64 split;
+
+  GPUCI_INLINE const T* at(i64 column) const {
+    return column < split ? head + column : tail + (column - split);
+  }
+};
+
+// Lane l of to[stride * j] becomes column j of rows[l].
+template <class T>
+void rows_to_lanes(const SplitRow<T>* rows, i64 columns, Lanes<T>* to, int stride) {
+  constexpr int L = lane_count<T>;
+  const i64 whole = columns / L * L;
+  for (i64 begin = 0, end; begin < whole; begin = end) {
+    const T* from[L];
+    end = whole;
+    for (int l = 0; l < L; ++l) {
+      from[l] = rows[l].at(begin);
+      if (rows[l].split > begin) end = std::min(end, rows[l].split);
+    }
+    for (i64 j = 0; j < end - begin; j += L) {
+      Lanes<T> square[L];
+#pragma GCC unroll 8
+      for (int l = 0; l < L; ++l) square[l] = load_lanes(from[l] + j);
+      transpose<T>(square);
+#pragma GCC unroll 8
+      for (int l = 0; l < L; ++l, to += stride) *to = square[l];
+    }
+  }
+  for (i64 j = whole; j < columns; ++j, to += stride)
+    for (int l = 0; l < L; ++l) lane_of<T>(*to, l) = *rows[l].at(j);
+}
+
+template <class T>
+struct OutputRow {
+  T* data;
+  i64 width;
+};
+
+// Column j of rows[l] becomes, or with Add gains, lane l of from[stride * j].
+template <bool Add, class T>
+void lanes_to_rows(Lanes<T>* from, int stride, const OutputRow<T>* rows, int count) {
+  constexpr int L = lane_count<T>;
+  i64 whole = rows[0].width;
+  for (int l = 1; l < count; ++l) whole = std::min(whole, rows[l].width);
+  whole = whole / L * L;
+  for (i64 j = 0; j < whole; j += L) {
+    Lanes<T> square[L];
+#pragma GCC unroll 8
+    for (int l = 0; l < L; ++l) square[l] = from[stride * (j + l)];
+    transpose<T>(square);
+#pragma GCC unroll 8
+    for (int l = 0; l < L; ++l)
+      if (l < count)
+        store_lanes(rows[l].data + j, Add ? square[l] + load_lanes(rows[l].data + j) : square[l]);
+  }
+  for (int l = 0; l < count; ++l)
+    for (i64 j = whole; j < rows[l].width; ++j) {
+      const T value = lane_of<T>(from[stride * j], l);
+      rows[l].data[j] = Add ? rows[l].data[j] + value : value;
+    }
+}
+
+}  // namespace gpuci
