@@ -9,14 +9,21 @@ from typing import Any
 from ...errors import BackendError
 
 
+def built_instruction_sets() -> list[str]:
+    """Those that were compiled and that this processor runs, oldest first."""
+    if not importlib.util.find_spec("gpuci._native_cpu"):
+        return []
+    runnable = importlib.import_module("gpuci._native_cpu").instruction_sets()
+    return [isa for isa in runnable if importlib.util.find_spec(f"gpuci._native_{isa}")]
+
+
 @cache
 def compiled() -> Any:
     """The extension module; GPUCI_ISA (baseline, avx2, avx512) overrides the choice."""
     try:
-        runnable = importlib.import_module("gpuci._native_cpu").instruction_sets()
-        built = [isa for isa in runnable if importlib.util.find_spec(f"gpuci._native_{isa}")]
+        built = built_instruction_sets()
         if not built:
-            raise ImportError("it was built for other processors")
+            raise ImportError("it was not compiled for this processor")
         isa = os.environ.get("GPUCI_ISA") or built[-1]
         if isa not in built:
             raise BackendError(f"GPUCI_ISA must be one of {', '.join(built)} here, not {isa!r}")
