@@ -10,7 +10,10 @@ from .errors import BackendError, InputError, TooLargeError
 from .hamiltonian import Hamiltonian
 from .integrals import Integrals, Operator
 from .io import read_determinants, read_fcidump, write_determinants
+from .orbitals import lowdin
 from .pairs import excitations, matrix_elements
+from .properties import energy_parts, expectation, overlap, sparse_elements
+from .rdm import natural_orbitals, rdm1, rdm12
 from .reference import lowest_determinant
 from .spaces import excitation_space, fci_space, product_space
 
@@ -24,13 +27,21 @@ __all__ = [
     "Integrals",
     "Operator",
     "TooLargeError",
+    "energy_parts",
     "excitation_space",
     "excitations",
+    "expectation",
     "fci_space",
+    "lowdin",
     "lowest_determinant",
     "matrix_elements",
+    "natural_orbitals",
+    "overlap",
     "product_space",
+    "rdm1",
+    "rdm12",
     "read_determinants",
     "read_fcidump",
+    "sparse_elements",
     "write_determinants",
 ]

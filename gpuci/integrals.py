@@ -1,18 +1,22 @@
 """One- and two-electron operators over orthonormal orbitals."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from . import orbitals
 from .checks import as_electrons, as_integer, as_numbers, as_real
 from .errors import InputError
+from .mean_field import read_mean_field
 from .memory import require_memory
+from .orbitals import Arrays, Orbitals
 from .packing import Convention, build_tables
 from .tables import Tables
 
 Kind = Literal["restricted", "unrestricted", "spinor"]
 Notation = Literal["chemists", "physicists"]
+Self = TypeVar("Self", bound="Operator")
 
 
 class Operator:
@@ -88,6 +92,43 @@ class Operator:
                 target[p] = block[rows][:, tables.pair]
         return full[0] if tables.spin_free else full
 
+    def transform(self: Self, coefficients: Any) -> Self:
+        """The same operator over the orthonormal orbitals φ′[k] = Σ φ[p] coefficients[p, k].
+
+        `coefficients` is (norb, m), real or complex, or a pair of those for α and β.
+        """
+        sets = orbitals.as_coefficients(coefficients, self.norb, self._spinors)
+        remedy = "if the old orbitals overlap, use Integrals.from_ao"
+        orbitals.check_orthonormal(sets, np.eye(self.norb), remedy)
+        return self._derived(orbitals.rotated_arrays(self._tables, sets), self._spinors, sets=sets)
+
+    def active_space(self: Self, *, frozen: Orbitals = 0, active: Orbitals | None = None) -> Self:
+        """The operator over the active orbitals, with the frozen ones filled and the rest empty.
+
+        Args:
+            frozen: How many of the first orbitals to fill, or a list of orbitals from 0.
+            active: How many of the next orbitals to keep, or a list. By default, all.
+        """
+        core, kept = orbitals.choose_orbitals(self.norb, frozen, active)
+        arrays = orbitals.frozen_arrays(self._tables, core, kept, self._spinors)
+        return self._derived(arrays, self._spinors, kept=kept, frozen=len(core))
+
+    def to_spinors(self: Self) -> Self:
+        """The same operator over 2·norb spin-orbitals, α first, so that spins can be mixed."""
+        if self._spinors:
+            return self
+        kept = np.tile(np.arange(self.norb), 2)
+        return self._derived(orbitals.spinor_arrays(self._tables), True, kept=kept)
+
+    def _derived(self, arrays: Arrays, spinors: bool, **change: Any) -> Any:
+        if abs(arrays.constant.imag) > 1e-10:
+            raise InputError(
+                f"the frozen orbitals add the complex constant {arrays.constant:.3g}, but core is "
+                "real; treat the operator's Hermitian and anti-Hermitian parts separately"
+            )
+        core = self._core + arrays.constant.real
+        return Operator(arrays.h1, arrays.eri, core=core, spinors=spinors)
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.kind}, {self.norb} orbitals, {self._tables.dtype}>"
 
@@ -125,6 +166,69 @@ class Integrals(Operator):
         convention = Convention(True, notation, bool(antisymmetrized), symmetry)
         self._adopt(_checked_tables(h1, eri, convention, spinors), core, spinors)
         self._describe(nelec, orbsym, overlap)
+
+    @staticmethod
+    def from_ao(
+        h1: Any,
+        eri: Any,
+        coefficients: Any,
+        *,
+        overlap: Any = None,
+        core: float = 0.0,
+        nelec: tuple[int, int] | None = None,
+        orbsym: Sequence[int] | None = None,
+        spinors: bool = False,
+        notation: Notation = "chemists",
+        symmetry: Literal[4, 8] | None = None,
+    ) -> "Integrals":
+        """From integrals over atomic orbitals, or any others that overlap.
+
+        Args:
+            coefficients: A column per orthonormal orbital: (nao, norb), a pair of those for α and
+                β, or with `spinors` (2·nao, norb), the α components first.
+            overlap: The atomic orbitals' overlap. It checks that the new orbitals are orthonormal,
+                and gives unrestricted states their ⟨S²⟩.
+
+        The rest is as for `Integrals`. For spinors, `h1` and `overlap` may have either size.
+        """
+        arrays, spin_overlap = orbitals.atomic_arrays(
+            h1, eri, coefficients, overlap, Convention(True, notation, False, symmetry), spinors
+        )
+        return _assembled(
+            arrays, core, nelec=nelec, orbsym=orbsym, spinors=spinors, overlap=spin_overlap
+        )
+
+    @staticmethod
+    def from_pyscf(
+        mf: Any, *, frozen: Orbitals = 0, active: Orbitals | None = None, coefficients: Any = None
+    ) -> "Integrals":
+        """From a PySCF RHF, ROHF, UHF or GHF object, with its own ECPs and density fitting.
+
+        Args:
+            mf: The mean-field object, after it has run.
+            frozen: As for `active_space`.
+            active: As for `active_space`. Only these orbitals are transformed.
+            coefficients: Orbitals to use in place of `mf.mo_coeff`.
+        """
+        arrays, options = read_mean_field(mf, coefficients, frozen, active)
+        return _assembled(arrays, 0.0, **options)
+
+    def _derived(self, arrays: Arrays, spinors: bool, **change: Any) -> Any:
+        """`change` has the new orbitals as `sets`, or as `kept` with a count of `frozen`."""
+        nelec, orbsym, overlap = self._nelec, None, self._overlap
+        if (kept := change.get("kept")) is not None:
+            orbsym = self._orbsym and [self._orbsym[p] for p in kept]
+            overlap = None if overlap is None or spinors else overlap[np.ix_(kept, kept)]
+        elif overlap is not None or (self.kind == "restricted" and len(change["sets"]) == 2):
+            alpha, beta = change["sets"][[0, -1]]
+            overlap = alpha.conj().T @ (beta if overlap is None else overlap @ beta)
+        if nelec:
+            nelec = (sum(nelec), 0) if spinors else nelec
+            norb = np.shape(arrays.h1)[-1]
+            nelec = orbitals.active_electrons(nelec, change.get("frozen", 0), norb, spinors)
+        return _assembled(
+            arrays, self._core, nelec=nelec, orbsym=orbsym, spinors=spinors, overlap=overlap
+        )
 
     def _describe(self, nelec: Any, orbsym: Any, overlap: Any) -> None:
         norb = self.norb
@@ -172,6 +276,11 @@ def trusted_integrals(
     ints._adopt(tables, core, spinors)
     ints._describe(nelec, orbsym, overlap)
     return ints
+
+
+def _assembled(arrays: Arrays, core: float, **options: Any) -> Integrals:
+    core = as_real(core, "core") + arrays.constant.real
+    return Integrals(arrays.h1, arrays.eri, core=core, symmetry=arrays.symmetry, **options)
 
 
 def _checked_tables(h1: Any, eri: Any, convention: Convention, spinors: bool) -> Tables:

@@ -40,7 +40,7 @@ def build_tables(h1: Any, eri: Any, convention: Convention) -> Tables:
         raise InputError(f"h1 must have shape (norb, norb) or (2, norb, norb), not {h1.shape}")
     if convention.hermitian:
         adjoint = h1.conj().swapaxes(-1, -2)
-        _check_equal(h1, adjoint, "h1 is not Hermitian (symmetric): h[p,q] and h[q,p]*")
+        check_equal(h1, adjoint, "h1 is not Hermitian (symmetric): h[p,q] and h[q,p]*")
         h1 = (h1 + adjoint) / 2
     if eri is None:
         packed, tables = True, [empty_table(norb, True, h1.dtype)]
@@ -60,7 +60,7 @@ def _two_electron_tables(
 ) -> tuple[bool, list[np.ndarray]]:
     norb = h1.shape[-1]
     by_spin = (
-        len(eri) == 3 and not np.isscalar(eri[0]) and _is_whole_table(eri[0], norb)
+        len(eri) == 3 and not np.isscalar(eri[0]) and is_whole_table(eri[0], norb)
         if isinstance(eri, tuple | list) or getattr(eri, "ndim", 0) > 1
         else False
     )
@@ -98,7 +98,7 @@ def _sizes(norb: int) -> tuple[int, int, int]:
     return norb**4, pairs * pairs, pair_count(pairs, True)
 
 
-def _is_whole_table(block: Any, norb: int) -> bool:
+def is_whole_table(block: Any, norb: int) -> bool:
     return (block.size if hasattr(block, "size") else as_numbers(block, "eri").size) in _sizes(norb)
 
 
@@ -144,7 +144,7 @@ def _fill(table: np.ndarray, eri: np.ndarray, norb: int, packed: bool, name: str
         for p in range(norb):
             slabs = eri[p, : p + 1], eri[: p + 1, p]
             for other in (slabs[1], slabs[0].swapaxes(1, 2), slabs[1].swapaxes(1, 2)):
-                _check_equal(
+                check_equal(
                     slabs[0],
                     other,
                     f"{name} lacks the 8-fold symmetry of real orbitals in chemists' order: "
@@ -160,7 +160,7 @@ def _fill(table: np.ndarray, eri: np.ndarray, norb: int, packed: bool, name: str
 def _halve_antisymmetrized(table: np.ndarray, norb: int, name: str) -> None:
     """Half of (pq|rs) − (ps|rq) is a plain table of the same operator."""
     for slab in table.reshape((norb,) * 4):
-        _check_equal(
+        check_equal(
             slab, -slab.swapaxes(0, 2), f"{name} is not antisymmetrized: ⟨pq||rs⟩ and −⟨pq||sr⟩"
         )
     table /= 2
@@ -175,7 +175,7 @@ def _symmetrize_pairs(table: np.ndarray, check: bool, name: str) -> None:
             if np.array_equal(lower, upper):
                 continue
             if check:
-                _check_equal(
+                check_equal(
                     lower,
                     upper,
                     f"{name} lacks the symmetry between the two electrons: (pq|rs) and (rs|pq)",
@@ -188,7 +188,7 @@ def _make_hermitian(table: np.ndarray, norb: int, name: str) -> None:
     eri = table.reshape((norb,) * 4)
     for p in range(norb):
         direct, adjoint = eri[p, : p + 1], eri[: p + 1, p].swapaxes(1, 2)
-        _check_equal(
+        check_equal(
             direct,
             adjoint.conj(),
             f"{name} is not Hermitian: (pq|rs) and (qp|sr)*",
@@ -198,7 +198,7 @@ def _make_hermitian(table: np.ndarray, norb: int, name: str) -> None:
         direct[:], adjoint[:] = mean, mean.conj()
 
 
-def _check_equal(first: np.ndarray, second: np.ndarray, what: str, remedy: str = "") -> None:
+def check_equal(first: np.ndarray, second: np.ndarray, what: str, remedy: str = "") -> None:
     difference = np.abs(first - second).max()
     if difference > _SYMMETRY_TOLERANCE * max(1.0, np.abs(first).max()):
         raise InputError(f"{what} differ by {difference:.2g}{remedy}")

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..determinants import Determinants, ProductSpace
+from ..states import State
 from ..tables import Tables
 
 Array = Any  # An array of the backend's `xp`: on the device for CUDA, else on the host.
@@ -86,6 +87,21 @@ class Block(Multiplier, Protocol):
         """The adjoint of `expand`: the projection of a whole vector on the block."""
 
 
+@dataclass(frozen=True, eq=False)
+class Density:
+    """Host arrays of ⟨bra|…|ket⟩. The last two are empty if only `one` was asked for.
+
+    Attributes:
+        one: [spin, p, q] is p†q.
+        same: [spin, r(r−1)/2 + p, s(s−1)/2 + q] is p†r†sq, for p < r and q < s.
+        mixed: [p, q, r, s] is p†r†sq, where p and q are α and r and s are β.
+    """
+
+    one: np.ndarray
+    same: np.ndarray
+    mixed: np.ndarray
+
+
 class Backend(Protocol):
     name: str
     xp: ModuleType
@@ -109,6 +125,9 @@ class Backend(Protocol):
 
     def product(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> Block:
         """A block of a product space; for None the whole space, in its own order."""
+
+    def density(self, bra: State, ket: State, particles: int) -> Density:
+        """Up to 1 or 2 particles, for real, non-zero vectors of equal (nα, nβ)."""
 
     def stored(self, matrix: csr_array) -> Multiplier:
         """Products with a square matrix that `sparse.build_csr` made."""

@@ -9,9 +9,11 @@ from scipy.sparse import csr_array
 from ... import progress
 from ...checks import on_host
 from ...determinants import Determinants, ProductSpace
+from ...states import State
 from ...tables import Tables
-from ..protocol import Sector
+from ..protocol import Density, Sector
 from .coupling import NativeCoupling
+from .density import density
 from .module import compiled
 from .product import NativeProduct
 
@@ -53,6 +55,9 @@ class NativeBackend:
 
     def product(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> NativeProduct:
         return NativeProduct(self, tables, space, sector)
+
+    def density(self, bra: State, ket: State, particles: int) -> Density:
+        return density(bra, ket, particles)
 
     def stored(self, matrix: csr_array) -> "_Stored":
         return _Stored(matrix)

@@ -8,10 +8,12 @@ from scipy.sparse import csr_array
 
 from ...checks import on_host
 from ...determinants import Determinants, ProductSpace
+from ...states import State
 from ...strings import to_bits
 from ...tables import Tables
-from ..protocol import Sector
+from ..protocol import Density, Sector
 from .coupling import NumpyCoupling
+from .density import density
 from .excitations import excitations
 from .product import NumpyProduct
 
@@ -52,6 +54,9 @@ class NumpyBackend:
 
     def product(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> NumpyProduct:
         return NumpyProduct(tables, space, sector)
+
+    def density(self, bra: State, ket: State, particles: int) -> Density:
+        return density(bra, ket, particles)
 
     def stored(self, matrix: csr_array) -> "_Stored":
         return _Stored(matrix)

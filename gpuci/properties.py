@@ -1,0 +1,149 @@
+"""Operators and overlaps between CI vectors, and the parts of a determinant's energy."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .backends import select_backend
+from .backends.protocol import Selection
+from .checks import as_instance, as_real
+from .determinants import Determinants
+from .errors import InputError
+from .integrals import Integrals, Operator
+from .memory import require_memory
+from .pairs import check_compatible
+from .rdm import density
+from .sparse import build_csr
+from .states import State, are_products, as_bra_and_ket, as_state
+from .strings import to_bits
+
+_ROWS_AT_ONCE = 1 << 14
+
+
+def sparse_elements(
+    operator: Operator,
+    bra: Determinants,
+    ket: Determinants,
+    *,
+    threshold: float = 0.0,
+    backend: str = "auto",
+) -> csr_array:
+    """⟨bra|O|ket⟩ as `matrix_elements` gives it, but in canonical CSR form.
+
+    Entries between different determinants are dropped if their magnitude is at most `threshold`.
+    """
+    check_compatible(as_instance(operator, Operator, "operator"), bra, "bra")
+    check_compatible(operator, ket, "ket")
+    selection = Selection(operator.core, as_real(threshold, "threshold", minimum=0.0))
+    engine = select_backend(backend, max(len(bra), len(ket)))
+    if bra.nelec != ket.nelec or not (len(bra) and len(ket)):
+        return csr_array((len(bra), len(ket)), dtype=operator.tables.dtype)
+    return build_csr(engine.couple(operator.tables, bra, ket), selection)
+
+
+def expectation(
+    operator: Operator,
+    dets: Determinants,
+    vector: Any,
+    *,
+    bra: Any = None,
+    bra_dets: Determinants | None = None,
+    backend: str = "auto",
+) -> float | complex:
+    """⟨vector|O|vector⟩, or the transition value ⟨bra|O|vector⟩. Nothing is normalised.
+
+    The arguments are those of `rdm12`. The result is complex if the operator or a vector is,
+    except for the expectation value of `Integrals`, which are Hermitian.
+    """
+    left, right = as_bra_and_ket(dets, vector, bra, bra_dets)
+    check_compatible(as_instance(operator, Operator, "operator"), dets, "dets")
+    check_compatible(operator, left.dets, "bra_dets")
+    value = _without_core(operator, left, right, backend) + operator.core * _overlap(left, right)
+    return value.real if bra is None and isinstance(operator, Integrals) else value
+
+
+def overlap(bra_dets: Determinants, bra: Any, dets: Determinants, vector: Any) -> float | complex:
+    """⟨bra|vector⟩ for vectors over different determinants of the same orbitals."""
+    left = as_state(bra_dets, bra, "bra_dets", "bra")
+    right = as_state(dets, vector, "dets", "vector")
+    if bra_dets.norb != dets.norb:
+        raise InputError(f"bra_dets has {bra_dets.norb} orbitals but dets has {dets.norb}")
+    return _overlap(left, right)
+
+
+def _overlap(bra: State, ket: State) -> float | complex:
+    left, right = bra.vector, ket.vector
+    if bra.dets is ket.dets:
+        pass
+    elif are_products(bra, ket):
+        (*bras, left), (*kets, right) = bra.factors(), ket.factors()
+        up, down = (own.index(other) for own, other in zip(kets, bras, strict=True))
+        left, right = left[np.ix_(up >= 0, down >= 0)], right[np.ix_(up[up >= 0], down[down >= 0])]
+    elif are_products(bra):
+        return _overlap(ket, bra).conjugate()
+    else:
+        found = ket.dets.index(bra.dets)
+        left, right = left[found >= 0], right[found[found >= 0]]
+    return np.vdot(left, right).item()
+
+
+def _without_core(operator: Operator, bra: State, ket: State, backend: str) -> float | complex:
+    tables = operator.tables
+    engine = select_backend(backend, max(len(bra.dets), len(ket.dets)))
+    if bra.dets.nelec != ket.dets.nelec or not (len(bra.dets) and len(ket.dets)):
+        return np.result_type(tables.dtype, bra.vector, ket.vector).type(0).item()
+    if not any(table.any() for table in {id(t): t for t in (*tables.same, tables.mixed)}.values()):
+        return (density(bra, ket, 1, backend).one * tables.h1).sum().item()
+    multiplier = engine.couple(tables, bra.dets, ket.dets)
+    split = np.iscomplexobj(ket.vector) and tables.dtype.kind != "c"
+    rows = np.array([ket.vector.real, ket.vector.imag] if split else [ket.vector], tables.dtype)
+    products = engine.xp.empty((len(rows), len(bra.dets)), tables.dtype)
+    multiplier.multiply(engine.to_device(rows), products, 0.0)
+    values = [np.vdot(bra.vector, product).item() for product in engine.to_host(products)]
+    return values[0] + 1j * values[1] if split else values[0]
+
+
+@dataclass(frozen=True, eq=False)
+class EnergyParts:
+    """⟨D|H|D⟩ = core + one_electron + coulomb + exchange, with an entry per determinant.
+
+    Attributes:
+        core: The constant, a float.
+        one_electron: Σ h[i,i] over the occupied spin-orbitals.
+        coulomb: Σ (ii|jj) over their pairs i < j, so without self-interaction.
+        exchange: −Σ (ij|ji) over the pairs of equal spin.
+    """
+
+    core: float
+    one_electron: np.ndarray
+    coulomb: np.ndarray
+    exchange: np.ndarray
+
+    @property
+    def total(self) -> np.ndarray:
+        """The sum of the four parts."""
+        return self.core + self.one_electron + self.coulomb + self.exchange
+
+
+def energy_parts(ints: Integrals, dets: Determinants) -> EnergyParts:
+    """The one-electron, Coulomb and exchange energy of each determinant.
+
+    Antisymmetrized integrals do not tell the last two apart: only their sum has meaning then.
+    """
+    check_compatible(as_instance(ints, Integrals, "ints"), dets, "dets")
+    require_memory(24 * len(dets), f"the energies of {len(dets):,} determinants", "use a slice")
+    tables, norb = ints.tables, ints.norb
+    single, paired = (part.real for part in tables.occupation_energies())
+    exchange = np.zeros_like(paired)
+    for own, table in zip((slice(norb), slice(norb, None)), tables.same, strict=True):
+        exchange[own, own] = -table[tables.pair, tables.pair.T].real
+    np.fill_diagonal(exchange, 0)
+    parts = np.empty((3, len(dets)))
+    for start in range(0, len(dets), _ROWS_AT_ONCE):
+        some = dets[start : start + _ROWS_AT_ONCE]
+        occupied = np.hstack([to_bits(some.alpha, norb), to_bits(some.beta, norb)]) * 1.0
+        fields = single, occupied @ (paired - exchange) / 2, occupied @ exchange / 2
+        parts[:, start : start + len(some)] = [(occupied * field).sum(axis=1) for field in fields]
+    return EnergyParts(ints.core, *parts)

@@ -1,0 +1,66 @@
+"""CI vectors together with the determinants that they are written in."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .checks import as_instance, as_numbers
+from .determinants import Determinants, ProductSpace, trusted_list
+from .errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A checked, contiguous (N,) host vector over `dets`."""
+
+    dets: Determinants
+    vector: np.ndarray
+
+    def factors(self) -> tuple[Determinants, Determinants, np.ndarray]:
+        """For a product space: each string set as a list without β electrons, and C[α, β]."""
+        dets = self.dets
+        assert isinstance(dets, ProductSpace)
+        alpha, beta = (
+            trusted_list(strings, np.zeros_like(strings), dets.norb, (electrons, 0))
+            for strings, electrons in zip(
+                (dets.alpha_strings, dets.beta_strings), dets.nelec, strict=True
+            )
+        )
+        return alpha, beta, self.vector.reshape(len(alpha), len(beta))
+
+
+def are_products(*states: State) -> bool:
+    """Whether all are product spaces with something to factor."""
+    return all(
+        isinstance(dets := state.dets, ProductSpace)
+        and min(len(dets.alpha_strings), len(dets.beta_strings)) > 1
+        for state in states
+    )
+
+
+def as_state(dets: Any, vector: Any, dets_name: str, name: str) -> State:
+    dets, array = as_instance(dets, Determinants, dets_name), as_numbers(vector, name)
+    shapes: list[tuple[int, ...]] = [(len(dets),)]
+    if isinstance(dets, ProductSpace):
+        shapes.append((len(dets.alpha_strings), len(dets.beta_strings)))
+    if array.shape not in shapes:
+        several = array.ndim == 2 and array.shape[1] == len(dets)
+        raise InputError(
+            f"{name} has shape {array.shape}, but {dets_name} needs {' or '.join(map(str, shapes))}"
+            + ("; pass one state, such as result.vectors[0]" if several else "")
+        )
+    return State(dets, np.ascontiguousarray(array).ravel())
+
+
+def as_bra_and_ket(dets: Any, vector: Any, bra: Any, bra_dets: Any) -> tuple[State, State]:
+    """The two sides of ⟨bra|…|vector⟩: one object if they are the same state."""
+    ket = as_state(dets, vector, "dets", "vector")
+    if bra is None and bra_dets is not None:
+        raise InputError("bra_dets needs the vector over them: pass bra= too")
+    if bra_dets is None or bra_dets is dets:
+        return (ket if bra is None or bra is vector else as_state(dets, bra, "dets", "bra")), ket
+    left = as_state(bra_dets, bra, "bra_dets", "bra")
+    if left.dets.norb != ket.dets.norb:
+        raise InputError(f"bra_dets has {left.dets.norb} orbitals but dets has {ket.dets.norb}")
+    return left, ket

@@ -1,0 +1,166 @@
+// The opposite-spin density of two product spaces. For one alpha pair pq, its links become the
+// lanes of two transposed panels; each beta family then adds a small outer product of them.
+#include <algorithm>
+
+#include "bindings.h"
+#include "links.h"
+#include "parallel.h"
+
+namespace gpuci {
+namespace {
+
+#if defined(__AVX512F__)
+constexpr int lanes = 8, held = 7;
+#elif defined(__AVX2__)
+constexpr int lanes = 4, held = 5;
+#else
+constexpr int lanes = 2, held = 5;
+#endif
+constexpr int depth = 2;  // Vectors per string, which share one update of a sum.
+using Vector = double __attribute__((vector_size(8 * lanes)));
+
+struct Strip {
+  Vector part[depth];
+};
+
+// A gpuci.backends.density.Families: links whose index is the removed orbital.
+struct Families {
+  const i64* start;
+  const Link* members;
+};
+
+struct Problem {
+  const double *left, *right;
+  i64 left_width, right_width, families;
+  int norb;
+  const i64* pair_start;
+  const Link *pair_bras, *pair_kets;
+  Families bras, kets;
+};
+
+class PairDensity {
+ public:
+  explicit PairDensity(const Problem& problem)
+      : p_(problem), left_(p_.left_width), right_(p_.right_width), sums_(p_.norb * p_.norb) {}
+
+  void write(Job& job, i64 pair, double* out) {
+    const i64 begin = p_.pair_start[pair], end = p_.pair_start[pair + 1];
+    if (begin == end) return;
+    std::fill(sums_.begin(), sums_.end(), Vector{});
+    for (i64 first = begin; first < end; first += depth * lanes) {
+      job.check();
+      const int count = (int)std::min<i64>(depth * lanes, end - first);
+      transpose(p_.left, p_.pair_bras + first, count, left_);
+      transpose(p_.right, p_.pair_kets + first, count, right_);
+      for (i64 family = 0; family < p_.families; ++family) add_family(family);
+    }
+    for (size_t rs = 0; rs < sums_.size(); ++rs)
+      for (int lane = 0; lane < lanes; ++lane) out[rs] += sums_[rs][lane];
+  }
+
+ private:
+  static void transpose(const double* matrix, const Link* rows, int count,
+                        std::vector<Strip>& panel) {
+    const i64 width = (i64)panel.size();
+    for (int part = 0; part < depth; ++part) {
+      const double* from[lanes];
+      Vector sign;
+      for (int lane = 0; lane < lanes; ++lane) {
+        const int i = part * lanes + lane;
+        from[lane] = matrix + link_target(rows[std::min(i, count - 1)]) * width;
+        sign[lane] = i < count ? with_parity(1.0, link_parity(rows[i])) : 0;
+      }
+      for (i64 column = 0; column < width; ++column) {
+        Vector values;
+        for (int lane = 0; lane < lanes; ++lane) values[lane] = from[lane][column];
+        panel[column].part[part] = values * sign;
+      }
+    }
+  }
+
+  GPUCI_INLINE static Strip signed_strip(const Strip* panel, Link member) {
+    Strip strip;
+    const double sign = with_parity(1.0, link_parity(member));
+    for (int k = 0; k < depth; ++k) strip.part[k] = panel[link_target(member)].part[k] * sign;
+    return strip;
+  }
+
+  GPUCI_INLINE void add_family(i64 family) {
+    const Link* bra = p_.bras.members + p_.bras.start[family];
+    const Link* bra_end = p_.bras.members + p_.bras.start[family + 1];
+    for (i64 j = p_.kets.start[family], end = p_.kets.start[family + 1]; j < end; j += held)
+      add_block<held>(bra, bra_end, p_.kets.members + j, end - j);
+  }
+
+  // Holds up to Count kets in registers while the bras pass.
+  template <int Count>
+  GPUCI_INLINE void add_block(const Link* bra, const Link* bra_end, const Link* kets, i64 count) {
+    if constexpr (Count > 1)
+      if (count < Count) return add_block<Count - 1>(bra, bra_end, kets, count);
+    Strip y[Count];
+    Vector* sums[Count];
+#pragma GCC unroll 8
+    for (int j = 0; j < Count; ++j) {
+      y[j] = signed_strip(right_.data(), kets[j]);
+      sums[j] = sums_.data() + link_index(kets[j]);
+    }
+    for (; bra < bra_end; ++bra) {
+      const Strip x = signed_strip(left_.data(), *bra);
+      const i64 row = link_index(*bra) * p_.norb;
+#pragma GCC unroll 8
+      for (int j = 0; j < Count; ++j) {
+        Vector sum = sums[j][row];
+        for (int k = 0; k < depth; ++k) sum += x.part[k] * y[j].part[k];
+        sums[j][row] = sum;
+      }
+    }
+  }
+
+  const Problem p_;
+  std::vector<Strip> left_, right_;
+  std::vector<Vector> sums_;
+};
+
+// Adds to `mixed`; `plan` is a gpuci.backends.native.density.MixedPlan.
+void add_mixed_density(nb::handle plan, InputArray left, InputArray right, OutputArray mixed,
+                       nb::handle progress) {
+  std::vector<InputArray> arrays;
+  const auto starts = [&](nb::handle owner, const char* name, i64 lists) {
+    return elements<i64>(arrays.emplace_back(nb::cast<InputArray>(owner.attr(name))), lists + 1);
+  };
+  const auto links = [&](nb::handle owner, const char* name, i64 size) {
+    return elements<u64>(arrays.emplace_back(nb::cast<InputArray>(owner.attr(name))), size);
+  };
+  const int norb = (int)mixed.shape(0);
+  const i64 pairs = norb * norb, count = nb::cast<i64>(plan.attr("bras").attr("count"));
+  const auto families = [&](nb::object side) {
+    const i64* start = starts(side, "start", count);
+    return Families{start, links(side, "members", start[count])};
+  };
+  const i64* pair_start = starts(plan, "pair_start", pairs);
+  const Problem problem{elements<double>(left, left.size()),
+                        elements<double>(right, right.size()),
+                        (i64)left.shape(1),
+                        (i64)right.shape(1),
+                        count,
+                        norb,
+                        pair_start,
+                        links(plan, "pair_bras", pair_start[pairs]),
+                        links(plan, "pair_kets", pair_start[pairs]),
+                        families(plan.attr("bras")),
+                        families(plan.attr("kets"))};
+  double* out = elements<double>(mixed, pairs * pairs);
+  Job job(progress);
+  job.run_workers(pairs, [&] {
+    return [&, density = PairDensity(problem)](i64 pair) mutable {
+      density.write(job, pair, out + pair * pairs);
+    };
+  });
+}
+
+const Bindings bindings([](nb::module_& module) {
+  module.def("add_mixed_density", &add_mixed_density);
+});
+
+}  // namespace
+}  // namespace gpuci
