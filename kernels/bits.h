@@ -86,15 +86,19 @@ GPUCI_INLINE void for_each_occupied(String<W> a, Visit visit) {
     for (u64 rest = a[w]; rest; rest &= rest - 1) visit(64 * w + lowest_bit(rest));
 }
 
+// Bit p is set if bits 0 to p of `word` hold an odd number of electrons.
+GPUCI_INLINE u64 odd_count_through(u64 word) {
+  for (int shift = 1; shift < 64; shift *= 2) word ^= word << shift;
+  return word;
+}
+
 // The parity, at any level, of the permutation to maximum coincidence: each replaced orbital
 // passes the shared ones below it. `shared_parity` carries their count from word to word.
 template <int W>
 GPUCI_INLINE int passing_parity(String<W> a, String<W> b, u64& shared_parity) {
   u64 passes = 0;
   for (int w = 0; w < a.words(); ++w) {
-    u64 odd_below = a[w] & b[w];
-    for (int shift = 1; shift < 64; shift *= 2) odd_below ^= odd_below << shift;
-    odd_below ^= 0 - shared_parity;
+    const u64 odd_below = odd_count_through(a[w] & b[w]) ^ (0 - shared_parity);
     shared_parity = odd_below >> 63;
     passes ^= odd_below & (a[w] ^ b[w]);
   }

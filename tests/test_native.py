@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import embedded_integrals, random_integrals, random_list
+from problems import KINDS, embedded_integrals, random_arrays, random_integrals, random_list
 from threadpoolctl import threadpool_limits
 
 import gpuci
@@ -57,6 +57,29 @@ def test_cliques_find_what_scans_find(monkeypatch, scan_factor, norb, nelec, sam
     expected = gpuci.matrix_elements(ints, bra, ket, backend="numpy")
     assert matrix.nnz == np.count_nonzero(expected)
     assert_allclose(matrix.toarray(), expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("irreps", [1, 4])
+@pytest.mark.parametrize("threshold", [0.0, 0.2])
+def test_tabulated_doubles_and_masked_counts(kind, irreps, threshold):
+    """Long lists take shortcuts through blocks of one symmetry, here with accidental zeros."""
+    norb, nelec = 12, (5, 0) if kind == "spinor" else (3, 2)
+    h1, eri = (np.array(part) for part in random_arrays(norb, kind, np.random.default_rng(2)))
+    pair = np.bitwise_xor.outer(*[np.arange(norb) % irreps] * 2)
+    h1, eri = h1 * (pair == 0), eri * np.equal.outer(pair, pair) * (abs(eri) > 0.05)
+    arrays = (h1, eri) if kind == "unrestricted" else (h1[0], eri[0])
+    ints = gpuci.Integrals(
+        *arrays, spinors=kind == "spinor", symmetry=4 if kind == "fourfold" else None
+    )
+    assert len(set(ints.tables.parities)) == irreps
+    dets = random_list(norb, nelec, 1500)
+    actual, expected = (
+        gpuci.Hamiltonian(ints, dets, backend=backend).to_csr(threshold=threshold)
+        for backend in ("native", "numpy")
+    )
+    assert_array_equal(actual.indices, expected.indices)
+    assert_allclose(actual.data, expected.data, rtol=0, atol=1e-12)
 
 
 def test_short_rows_of_a_long_list_are_sorted():

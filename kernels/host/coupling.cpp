@@ -1,6 +1,7 @@
 // Counting, storing and multiplying by the rows of <bra|O|ket>.
 #include "dot.h"
 #include "indexed_lists.h"
+#include "opposite_count.h"
 #include "row_sort.h"
 #include "rows.h"
 
@@ -27,6 +28,15 @@ i64 count_selected(const Row<T>& entries, i64 row, const Selection selection) {
 template <class T>
 void keep_selected(Row<T>& entries, i64 row, const Selection selection) {
   i64 count = 0;
+#ifdef __AVX512F__
+  if constexpr (std::is_same_v<T, double>) {
+    // The diagonal is the exception to the threshold, and a triangle is rare.
+    if (!selection.triangle && selection.threshold == 0) {
+      entries.size = drop_zeros(entries.columns, entries.values, entries.size);
+      return;
+    }
+  }
+#endif
   for (i64 i = 0; i < entries.size; ++i) {
     const i32 column = entries.columns[count] = entries.columns[i];
     const T value = entries.values[count] = entries.values[i];
@@ -35,13 +45,15 @@ void keep_selected(Row<T>& entries, i64 row, const Selection selection) {
   entries.size = count;
 }
 
-// Runs consumer(row, entries) for each of `rows`; each thread makes its own consumer.
+// Runs consumer(row, values) for each of `rows`; each thread makes its own consumer.
 template <class T, int W, class MakeConsumer>
 void consume_rows(Job& job, const ListIndex& index, const Tables<T>& tables, double shift,
                   const std::vector<i32>& rows, MakeConsumer make_consumer) {
+  const ListOperator<T> op{index, tables, shift, {index, tables, (i64)rows.size()}};
   const auto make_worker = [&] {
-    return [values = RowValues<T, W>(index, tables, shift), consumer = make_consumer()](
-               i64 row) mutable { consumer(row, values.of(row)); };
+    return [values = RowValues<T, W>(op), consumer = make_consumer()](i64 row) mutable {
+      consumer(row, values);
+    };
   };
   for_each_row(job, rows, make_worker, &index);
 }
@@ -51,8 +63,21 @@ void count(const ListIndex& index, const Tables<T>& tables, Selection selection,
            const std::vector<i32>& rows, const OutputArray& out, nb::handle progress) {
   i64* counts = elements<i64>(out, index.bra.size);
   Job job(progress);
+  const StoredPairs stored(index, tables, selection);
   consume_rows<T, W>(job, index, tables, selection.shift, rows, [&] {
-    return [&](i64 row, Row<T> entries) { counts[row] = count_selected(entries, row, selection); };
+    return [&, opposite = OppositeSpinCounter(index, stored)](i64 row,
+                                                              RowValues<T, W>& values) mutable {
+      const Row<T> entries = stored.words ? values.without_opposite_spin(row) : values.of(row);
+      counts[row] = count_selected(entries, row, selection) + (stored.words ? opposite.of(row) : 0);
+    };
+  });
+}
+
+// Rows are written in scattered order, so threads would fault on, and clear, the same huge page.
+void touch_pages(const OutputArray& array) {
+  volatile char* memory = static_cast<char*>(array.data());
+  Job().run_ranges(array.nbytes(), 8 << 20, [&](i64 begin, i64 end) {
+    for (i64 byte = begin; byte < end; byte += 4096) memory[byte] = 0;
   });
 }
 
@@ -69,9 +94,12 @@ void fill(const ListIndex& index, const Tables<T>& tables, Selection selection,
   i32* narrow = holds<i32>(csr.indices) ? elements<i32>(csr.indices, size) : nullptr;
   i64* wide = holds<i32>(csr.indices) ? nullptr : elements<i64>(csr.indices, size);
   T* data = elements<T>(csr.data, size);
+  touch_pages(csr.data);
+  touch_pages(csr.indices);
   Job job(progress);
   consume_rows<T, W>(job, index, tables, selection.shift, index.row_order, [&] {
-    return [&, sorter = RowSorter(index.ket.size)](i64 row, Row<T> entries) mutable {
+    return [&, sorter = RowSorter(index.ket.size)](i64 row, RowValues<T, W>& values) mutable {
+      Row<T> entries = values.of(row);
       const i64 start = indptr[row];
       keep_selected(entries, row, selection);
       require(entries.size == indptr[row + 1] - start, "a row does not have its counted size");
@@ -91,7 +119,8 @@ void multiply(const ListIndex& index, const Tables<T>& tables, double shift, con
   T* products = elements<T>(out, count * rows);
   Job job(progress);
   consume_rows<T, W>(job, index, tables, shift, index.row_order, [&] {
-    return [&](i64 row, Row<T> entries) {
+    return [&](i64 row, RowValues<T, W>& values) {
+      const Row<T> entries = values.of(row);
       for (i64 k = 0; k < count; ++k)
         products[k * rows + row] =
             sparse_dot(entries.values, entries.columns, entries.size, vectors + k * columns);

@@ -114,6 +114,7 @@ ListIndex::ListIndex(Job& job, const Pattern& pattern, DeterminantList bra, Dete
       same_lists(bra.alpha == ket.alpha && bra.beta == ket.beta && bra.size == ket.size),
       pairs(pattern.pairs),
       same_spin_level(pattern.same_spin_level),
+      parities(pattern.parities, pattern.parities + pattern.norb),
       spins{SpinIndex(ket.words), SpinIndex(ket.words)} {
   const std::vector<u64> ket_tags = symmetry_tags(job, pattern, ket);
   const std::vector<u64> bra_tags =

@@ -46,6 +46,7 @@ struct ListIndex {
   DeterminantList bra, ket;
   bool same_lists;
   int pairs, same_spin_level;
+  std::vector<u64> parities;
   SpinIndex spins[2];
   std::vector<i32> row_order;  // Rows with the same alpha string are adjacent.
 };

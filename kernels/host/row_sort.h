@@ -17,6 +17,9 @@ class RowSorter {
   template <class T, class Index>
   void write(const Row<T>& row, Index* __restrict indices, T* __restrict data) {
     if ((i64)marked_words_.size() > 16 * row.size) return write_by_comparison(row, indices, data);
+    // The row's place in memory is cold; it arrives while the marks are made.
+    for (i64 i = 0; i < row.size; i += 64 / sizeof(T)) __builtin_prefetch(data + i, 1);
+    for (i64 i = 0; i < row.size; i += 64 / sizeof(Index)) __builtin_prefetch(indices + i, 1);
     u64* __restrict marks = marks_.data();
     u64* __restrict marked_words = marked_words_.data();
     u32* __restrict marks_before = marks_before_.data();

@@ -1,5 +1,6 @@
 // The entries of one row of <bra|O|ket>, unsorted but always in the same order.
 #pragma once
+#include "double_table.h"
 #include "neighbours.h"
 
 namespace gpuci {
@@ -12,49 +13,60 @@ struct Row {
   i64 diagonal;  // Where the entry of the bra's own determinant is, or -1.
 };
 
+// O + shift between two indexed lists; all threads share it.
+template <class T>
+struct ListOperator {
+  const ListIndex& index;
+  Tables<T> tables;
+  double shift;
+  DoubleTable<T> doubles;
+};
+
+// A Row is valid until the next call, and the caller may change its entries.
 template <class T, int W>
 class RowValues {
  public:
-  RowValues(const ListIndex& index, const Tables<T>& tables, double shift)
-      : index_(index), tables_(tables), shift_(shift), opposite_(index), same_(index) {}
+  explicit RowValues(const ListOperator<T>& op) : op_(op), opposite_(op.index), same_(op.index) {}
 
-  // Valid until the next call; the caller may change the entries.
   Row<T> of(i64 row) {
-    const Tables<T> tables = tables_;
     const Span<Link> links = opposite_.of(row);
-    i64 size = links.size(), diagonal = -1;
-    i32* __restrict columns = room_for(columns_, size);
-    T* __restrict values = room_for(values_, size);
-    for (i64 i = 0; i < size; ++i) {
-      columns[i] = link_target(links[i]);
-      values[i] = linked_element(tables, links[i]);
-    }
+    const Tables<T> tables = op_.tables;
+    i32* __restrict columns = room_for(columns_, links.size());
+    T* __restrict values = room_for(values_, links.size());
+    for (i64 i = 0; i < links.size(); ++i) columns[i] = link_target(links[i]);
+    for (i64 i = 0; i < links.size(); ++i) values[i] = linked_element(tables, links[i]);
+    return add_same_spin(row, links.size());
+  }
 
-    const Determinant<W> det = index_.bra.at<W>(row);
+  Row<T> without_opposite_spin(i64 row) { return add_same_spin(row, 0); }
+
+ private:
+  Row<T> add_same_spin(i64 row, i64 size) {
+    const Determinant<W> det = op_.index.bra.template at<W>(row);
+    i64 diagonal = -1;
     for (int spin : {0, 1}) {
       const SameSpinHits<W> hits = same_.of(row, spin);
       const String<W> bra = spin ? det.beta : det.alpha, other = spin ? det.alpha : det.beta;
-      columns = room_for(columns_, size + hits.doubles.size() + hits.near.size());
-      values = room_for(values_, size + hits.doubles.size() + hits.near.size());
-      for (const i32 hit : hits.doubles) {
-        columns[size] = hits.columns[hit];
-        values[size++] = same_spin_element(tables, spin, bra, hits.string(hit));
-      }
+      i32* __restrict columns = room_for(columns_, size + hits.doubles.size() + hits.near.size());
+      T* __restrict values = room_for(values_, size + hits.doubles.size() + hits.near.size());
+      if (W == 1 && !op_.doubles.empty())
+        op_.doubles.look_up(spin, bra[0], hits.strings, hits.doubles, values + size);
+      else
+        for (i64 i = 0; i < hits.doubles.size(); ++i)
+          values[size + i] = same_spin_element(op_.tables, spin, bra, hits.string(hits.doubles[i]));
+      for (const i32 hit : hits.doubles) columns[size++] = hits.columns[hit];
       for (const i32 hit : hits.near) {
         columns[size] = hits.columns[hit];
         if (excitation_level(bra, hits.string(hit)))
-          values[size++] = single_element(tables, spin, bra, hits.string(hit), other);
+          values[size++] = single_element(op_.tables, spin, bra, hits.string(hit), other);
         else if (spin == 0)
-          values[diagonal = size++] = diagonal_element(tables, det) + shift_;
+          values[diagonal = size++] = diagonal_element(op_.tables, det) + op_.shift;
       }
     }
-    return {columns, values, size, diagonal};
+    return {columns_.data(), values_.data(), size, diagonal};
   }
 
- private:
-  const ListIndex& index_;
-  Tables<T> tables_;
-  double shift_;
+  const ListOperator<T>& op_;
   OppositeSpinNeighbours opposite_;
   SameSpinNeighbours<W> same_;
   std::vector<i32> columns_;

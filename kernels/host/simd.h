@@ -60,6 +60,21 @@ GPUCI_INLINE void scan_strings(String<1> bra, const u64* strings, i32 begin, i32
     hits.doubles += popcount(is_double);
   }
 }
+
+// Removes the entries whose value is zero, and returns how many are left.
+inline i64 drop_zeros(i32* columns, double* values, i64 size) {
+  i64 count = 0;
+  for (i64 i = 0; i < size; i += 8) {
+    const __m512d block = _mm512_loadu_pd(values + i);
+    const __m256i places = _mm256_loadu_si256((const __m256i*)(columns + i));
+    const __mmask8 valid = size - i < 8 ? (1 << (size - i)) - 1 : 255;
+    const __mmask8 kept = _mm512_mask_cmp_pd_mask(valid, block, _mm512_setzero_pd(), _CMP_NEQ_OQ);
+    _mm512_storeu_pd(values + count, _mm512_maskz_compress_pd(kept, block));
+    _mm256_storeu_si256((__m256i*)(columns + count), _mm256_maskz_compress_epi32(kept, places));
+    count += popcount(kept);
+  }
+  return count;
+}
 #elif defined(__AVX2__)
 GPUCI_INLINE void scan_strings(String<1> bra, const u64* strings, i32 begin, i32 end, Hits& hits) {
   const __m256i own = _mm256_set1_epi64x(bra.value), minus_one = _mm256_set1_epi64x(-1);

@@ -1,0 +1,31 @@
+// Orbital pairs sorted into blocks of one symmetry. An element is zero unless its two pairs are
+// in the same block, so tables over blocks are small enough to stay in cache.
+#pragma once
+#include <map>
+
+#include "ragged.h"
+
+namespace gpuci {
+
+struct PairBlocks {
+  // `labels` has the conserved parities of each pair.
+  explicit PairBlocks(const std::vector<u64>& labels) : place(labels.size()) {
+    std::map<u64, i32> numbers;
+    for (u64 label : labels) numbers.emplace(label, (i32)numbers.size());
+    members = group_by((i64)numbers.size(), (i64)labels.size(),
+                       [&](i64 pair) { return numbers[labels[pair]]; },
+                       [](i64 pair) { return (i32)pair; });
+    for (i64 block = 0; block < members.size(); ++block) {
+      const i64 size = members[block].size();
+      for (i32 i = 0; i < size; ++i) place[members[block][i]] = i;
+      entries += size * size;
+      largest = size > largest ? size : largest;
+    }
+  }
+
+  Ragged<i32> members;
+  std::vector<i32> place;  // Of each pair within its block.
+  i64 entries = 0, largest = 0;
+};
+
+}  // namespace gpuci
