@@ -15,17 +15,20 @@ from .pairs import excitations, matrix_elements
 from .properties import energy_parts, expectation, overlap, sparse_elements
 from .rdm import natural_orbitals, rdm1, rdm12
 from .reference import lowest_determinant
+from .solver import ConvergenceWarning, Result, solve
 from .spaces import excitation_space, fci_space, product_space
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BackendError",
+    "ConvergenceWarning",
     "Determinants",
     "Hamiltonian",
     "InputError",
     "Integrals",
     "Operator",
+    "Result",
     "TooLargeError",
     "energy_parts",
     "excitation_space",
@@ -42,6 +45,7 @@ __all__ = [
     "rdm12",
     "read_determinants",
     "read_fcidump",
+    "solve",
     "sparse_elements",
     "write_determinants",
 ]

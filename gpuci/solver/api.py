@@ -1,0 +1,94 @@
+"""`solve`: the checks of a caller's options, and the warnings about the outcome."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..checks import as_instance, as_integer, as_numbers, as_real
+from ..errors import InputError
+from ..hamiltonian import Hamiltonian
+from .driver import lowest_states
+from .request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, Request
+from .result import ConvergenceWarning, Iteration, Result
+
+
+def solve(
+    hamiltonian: Hamiltonian,
+    *,
+    nroots: int = 1,
+    spin: float | None = None,
+    irrep: int | None = None,
+    guess: Any = None,
+    tol: float = DEFAULT_TOLERANCE,
+    max_iterations: int = DEFAULT_ITERATIONS,
+    max_memory: float | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+) -> Result:
+    """The lowest states of any spin and symmetry, counted with multiplicity.
+
+    Args:
+        hamiltonian: The Hamiltonian.
+        nroots: The number of states.
+        spin: Only states of this total spin S: 0, 0.5, 1, ...
+        irrep: Only states of this irrep, numbered as in the integrals' `orbsym`.
+        guess: A start: vectors (N,) or (k, N), or an earlier `Result` on any determinants.
+            Lower states are still looked for.
+        tol: The largest residual norm |Hc − Ec|. The error in E is about its square over the gap
+            to the next state, so the solver goes further where that gap is small.
+        max_iterations: The most steps in each symmetry sector.
+        max_memory: Bytes that the solver may allocate. By default, most of what is available.
+        callback: Called after each step with its `.number`, `.energies` and `.residuals`.
+
+    Warns:
+        ConvergenceWarning: If a root did not converge. The result is still returned.
+    """
+    as_instance(hamiltonian, Hamiltonian, "hamiltonian")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {type(callback).__name__}")
+    if as_real(tol, "tol") <= 0:
+        raise InputError(f"tol must be positive, not {tol}")
+    request = Request(
+        nroots=as_integer(nroots, "nroots", minimum=1),
+        spin=None if spin is None else as_real(spin, "spin", minimum=0),
+        irrep=None if irrep is None else as_integer(irrep, "irrep", minimum=-(2**62)),
+        guess=None if guess is None else _as_guess(guess, hamiltonian),
+        tol=float(tol),
+        max_iterations=as_integer(max_iterations, "max_iterations", minimum=1),
+        max_memory=None if max_memory is None else as_real(max_memory, "max_memory", minimum=0),
+        callback=callback,
+    )
+    result = lowest_states(hamiltonian, request)
+    if not result.converged.all():
+        warnings.warn(_not_converged(result, request), ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _as_guess(guess: Any, hamiltonian: Hamiltonian) -> np.ndarray:
+    dets = hamiltonian.determinants
+    if hasattr(guess, "determinants") and hasattr(guess, "vectors"):
+        vectors = np.atleast_2d(as_numbers(guess.vectors, "guess"))
+        if guess.determinants is not dets:
+            rows, known = dets.index(guess.determinants), vectors
+            vectors = np.zeros((len(known), len(dets)), known.dtype)
+            vectors[:, rows[rows >= 0]] = known[:, rows >= 0]
+    else:
+        vectors = np.atleast_2d(as_numbers(guess, "guess"))
+    if vectors.ndim != 2 or vectors.shape[1] != len(dets):
+        raise InputError(
+            f"guess must have shape ({len(dets)},) or (k, {len(dets)}), not {np.shape(guess)}"
+        )
+    if not vectors.any():
+        raise InputError("guess is zero on every determinant of the space")
+    return vectors
+
+
+def _not_converged(result: Result, request: Request) -> str:
+    count = f"{np.count_nonzero(~result.converged)} of {request.nroots} roots"
+    if result.residuals.max() <= request.tol:
+        return f"{count} did not converge: lower states were not ruled out; raise max_iterations"
+    return (
+        f"{count} did not converge: the largest residual is {result.residuals.max():.1e}, above "
+        f"tol={request.tol:g}; raise max_iterations or tol, or pass this result as guess"
+    )

@@ -1,0 +1,46 @@
+"""Everything that can be asked of the solver, including what only the plug-ins ask."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .result import Iteration
+
+DEFAULT_TOLERANCE = 1e-5
+DEFAULT_ITERATIONS = 2000
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """strength·(S² − target), or its square, added to H in any space, spin-complete or not."""
+
+    target: float
+    strength: float
+    squared: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Request:
+    """The checked options of `solve`, and a few more.
+
+    Attributes:
+        guess: (k, N) on the host. Rows need not be orthonormal, nor k equal to `nroots`.
+        search: False follows the states of `guess`, and looks for no lower ones elsewhere.
+        penalty: Instead of `spin`. The energies that come back are ⟨H⟩ without it.
+        measure_spin: False leaves `spin_square` NaN, which saves a product with S².
+        checkpoint: Called after each step with a function that gives a `guess` to resume from.
+    """
+
+    nroots: int = 1
+    spin: float | None = None
+    irrep: int | None = None
+    guess: np.ndarray | None = None
+    tol: float = DEFAULT_TOLERANCE
+    max_iterations: int = DEFAULT_ITERATIONS
+    max_memory: float | None = None
+    callback: Callable[[Iteration], object] | None = None
+    search: bool = True
+    penalty: Penalty | None = None
+    measure_spin: bool = True
+    checkpoint: Callable[[Callable[[], np.ndarray]], object] | None = None
