@@ -1,6 +1,13 @@
 """Reading and writing files: integrals, determinant lists and wavefunctions."""
 
-from .fcidump import read_fcidump
+from .fcidump.reader import load_fcidump, read_fcidump
+from .fcidump.writer import write_fcidump
 from .lists import read_determinants, write_determinants
 
-__all__ = ["read_determinants", "read_fcidump", "write_determinants"]
+__all__ = [
+    "load_fcidump",
+    "read_determinants",
+    "read_fcidump",
+    "write_determinants",
+    "write_fcidump",
+]

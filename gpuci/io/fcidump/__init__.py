@@ -1,0 +1,1 @@
+"""FCIDUMP files: header and lines, then dialect, then tables."""

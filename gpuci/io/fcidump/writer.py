@@ -1,0 +1,93 @@
+"""Writing an FCIDUMP that reads back exactly."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...checks import as_instance
+from ...integrals import Integrals
+from ..atomic import atomic_write
+from ..source import FilePath, as_path
+from .header import OVERLAP_COMMENT
+
+
+def write_fcidump(path: FilePath, ints: Integrals) -> None:
+    """Write integrals of any kind with every digit, compressed if the name ends in ".gz".
+
+    Restricted real integrals are written as PySCF and Molpro read them, unrestricted ones in
+    Molpro's blocks, and complex ones and spinors as NECI reads them.
+    """
+    as_instance(ints, Integrals, "ints")
+    with atomic_write(path) as stream:
+        if as_path(path).lower().endswith(".gz"):
+            import gzip
+
+            with gzip.GzipFile("", "wb", 6, stream, mtime=0) as compressed:
+                compressed.writelines(map(str.encode, _text(ints)))
+        else:
+            stream.writelines(map(str.encode, _text(ints)))
+
+
+def _text(ints: Integrals) -> Iterator[str]:
+    tables = ints.tables
+    as_complex = ints.kind == "spinor" or tables.dtype.kind == "c"
+    labels = [f" {index:4d}" for index in range(ints.norb + 1)]
+    p, q = np.indices((ints.norb, ints.norb)).reshape(2, -1)
+    if tables.packed and not as_complex:
+        p, q = np.tril_indices(ints.norb)
+    pairs = [labels[i + 1] + labels[j + 1] for i, j in zip(p.tolist(), q.tolist(), strict=True)]
+    columns, no_pair = tables.pair[p, q], labels[0] * 2
+
+    def lines(values: np.ndarray, chosen: np.ndarray, before: str, after: str) -> str:
+        rows = np.flatnonzero(chosen)
+        return "".join(
+            f"{_number(value, as_complex)}{before}{pairs[row]}{after}\n"
+            for value, row in zip(values[rows].tolist(), rows.tolist(), strict=True)
+        )
+
+    def constant(value: float) -> str:
+        return f"{_number(value, as_complex)}{no_pair}{no_pair}\n"
+
+    is_unrestricted = ints.kind == "unrestricted"
+    separator = constant(0.0) if is_unrestricted else ""
+    yield _header(ints)
+    for block, table in enumerate(
+        [*tables.same, tables.mixed] if is_unrestricted else [tables.mixed]
+    ):
+        for row in np.flatnonzero(p >= q):
+            values = table[columns[row], columns]
+            chosen = values != 0
+            if block < 2:  # Of (pq|rs) and (rs|pq), the one whose first pair is the larger.
+                chosen &= (
+                    np.maximum(p, q) * ints.norb + np.minimum(p, q) <= p[row] * ints.norb + q[row]
+                )
+            yield lines(values, chosen, pairs[row], "")
+        yield separator
+    for h in tables.h1 if is_unrestricted else tables.h1[:1]:
+        # The diagonal is written even if zero: a file with no one-electron line looks cut short.
+        yield lines(h[p, q], (p == q) | ((p > q) & (h[p, q] != 0)), "", no_pair)
+        yield separator
+    yield constant(ints.core)
+
+
+def _number(value: complex, as_complex: bool) -> str:
+    return f" ({value.real!r},{value.imag!r})" if as_complex else f" {value!r:>23}"
+
+
+def _header(ints: Integrals) -> str:
+    alpha, beta = ints.nelec or (0, 0)
+    spin = "TREL=.TRUE." if ints.kind == "spinor" else f"MS2={alpha - beta}"
+    lines = [f" &FCI NORB={ints.norb},NELEC={alpha + beta},{spin},"]
+    if ints.orbsym is not None:
+        lines.append(f"  ORBSYM={','.join(map(str, ints.orbsym))},")
+    lines.append("  ISYM=1,")
+    if ints.kind == "unrestricted":
+        lines.append("  IUHF=1,")
+    tables = ints.tables
+    blocks = (*tables.same, tables.mixed)
+    # Other programs refuse keys that they do not know, so this one is kept for real need.
+    if not tables.packed and all(np.abs(row.imag).max() < 1e-9 for t in blocks for row in t):
+        lines.append("  PERMSYM=4,")
+    if ints.overlap is not None:
+        lines += [" ".join([OVERLAP_COMMENT, *map(repr, row)]) for row in ints.overlap.tolist()]
+    return "\n".join([*lines, " &END\n"])
