@@ -9,7 +9,13 @@ from .determinants import Determinants
 from .errors import BackendError, InputError, TooLargeError
 from .hamiltonian import Hamiltonian
 from .integrals import Integrals, Operator
-from .io import read_determinants, read_fcidump, write_determinants
+from .io import (
+    read_determinants,
+    read_fcidump,
+    read_wavefunction,
+    write_determinants,
+    write_fcidump,
+)
 from .orbitals import lowdin
 from .pairs import excitations, matrix_elements
 from .properties import energy_parts, expectation, overlap, sparse_elements
@@ -45,7 +51,9 @@ __all__ = [
     "rdm12",
     "read_determinants",
     "read_fcidump",
+    "read_wavefunction",
     "solve",
     "sparse_elements",
     "write_determinants",
+    "write_fcidump",
 ]

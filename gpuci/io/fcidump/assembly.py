@@ -130,7 +130,8 @@ class Assembly:
     def explain(self, conflict: Conflict, body: Body) -> InputError:
         """Find two lines of the conflict again, and say what their disagreement means."""
         target = self._targets[conflict.target]
-        found = []  # (description, value, whether it is conjugated on its way to the key)
+        # (description, value, whether it is conjugated on its way to the key)
+        found: list[tuple[str, complex, bool]] = []
         for name, orbitals, lines in (part for batch in body for part in self._route(batch)):
             if name == conflict.target and len(found) < 100:
                 direct = target.places(orbitals)[0][0]

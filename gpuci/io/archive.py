@@ -1,0 +1,76 @@
+"""Reading arrays from .npz files that may be damaged or hostile."""
+
+import math
+import warnings
+import zipfile
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..errors import InputError
+from ..memory import require_memory
+from .source import Source, check_expansion, quoted
+
+FORMAT_VERSION = 1
+
+
+def is_archive(source: Source) -> bool:
+    return source.magic.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+
+
+def read_arrays(source: Source, names: Iterable[str]) -> dict[str, np.ndarray]:
+    """Those of the named arrays that are there; no other is read, and none is unpickled."""
+    wanted = {f"{name}.npy": name for name in (*names, "format_version")}
+    try:
+        with zipfile.ZipFile(source.stream) as archive, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # NumPy remarks on old or odd headers.
+            members = {wanted[m.filename]: m for m in archive.infolist() if m.filename in wanted}
+            check_expansion(sum(member.file_size for member in members.values()), source.size)
+            arrays = {name: _read_member(archive, member) for name, member in members.items()}
+    except InputError:
+        raise
+    except Exception as error:  # Damage surfaces as a dozen types, from zlib to the tokenizer.
+        raise InputError(
+            f"the .npz file is damaged or cut short ({quoted(str(error))}); write it again"
+        ) from None
+    if "format_version" in arrays and scalar(arrays, "format_version") > FORMAT_VERSION:
+        raise InputError(
+            f"its format version is {scalar(arrays, 'format_version')}, but this gpuci reads up "
+            f"to {FORMAT_VERSION}; install a newer gpuci"
+        )
+    return arrays
+
+
+def scalar(arrays: dict[str, np.ndarray], name: str) -> int:
+    array = arrays[name]
+    if array.size != 1 or array.dtype.kind not in "iu":
+        raise InputError(f"{name} must be one integer, not {array.dtype} of shape {array.shape}")
+    return int(array.item())
+
+
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    name = member.filename.removesuffix(".npy")
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise InputError(f"{name} is not compressed as NumPy does it; save it with numpy.savez")
+    with archive.open(member) as stream:
+        if np.lib.format.read_magic(stream) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
+        if dtype.hasobject:
+            raise InputError(
+                f"{name} holds pickled Python objects, which are never loaded; save strings as "
+                "uint64 of shape (N, words), for example with gpuci.write_determinants"
+            )
+        size = math.prod(shape) * dtype.itemsize
+        if size != member.file_size - stream.tell() or not dtype.itemsize:
+            raise InputError(
+                f"the .npz file is damaged: {name} claims the shape {shape}, which its "
+                f"{member.file_size} bytes do not match; write it again"
+            )
+        # Checking a list takes a few copies of it, in 64-bit words.
+        require_memory(
+            4 * max(size, 8 * math.prod(shape)), f"the array {name}", "use a shorter list"
+        )
+        stream.seek(0)
+        return np.lib.format.read_array(stream, allow_pickle=False)

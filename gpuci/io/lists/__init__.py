@@ -1,0 +1,1 @@
+"""Lists of determinants: each format gives a Listing, which the reader then checks."""

@@ -1,0 +1,148 @@
+"""Telling which format a list is in."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from ...errors import InputError, TooLargeError
+from ...memory import format_bytes, require_memory
+from ..archive import is_archive
+from ..source import CHUNK_BYTES, Source, as_utf8, cleaned
+from . import letters
+from .bitstrings import read_bitstrings, read_samples
+from .integers import read_numbers
+from .listing import Listing, Request, Rows
+from .npz import read_npz
+
+_FAMILIES = {
+    "npz": "npz",
+    "dice": "letters",
+    "macis": "letters",
+    "quantum-package": "signs",
+    "sbd": "bits",
+    "sbd-interleaved": "bits",
+    "qiskit": "bits",
+    "bitstrings": "bits",
+    "integers": "numbers",
+    "occupations": "numbers",
+    "occupations-from-1": "numbers",
+}
+DETERMINANT_FORMATS = tuple(_FAMILIES)
+MAX_TEXT_BYTES = 1 << 30
+_MEMORY_PER_BYTE = 30  # Python's lines and words, for the shortest lines.
+_SAMPLE_ROWS = 20
+_PUNCTUATION = str.maketrans(",;:\"'", "     ")
+_COLUMN_NAMES = re.compile(
+    r"(?:(?:alpha|beta|bit ?strings?|strings?|counts?|det(?:erminant)?s?|coef\w*|weights?|"
+    r"occupations?|index)[\s,;|\"]*)+"
+)
+
+
+def read_listing(source: Source, request: Request) -> Listing:
+    if is_archive(source) or request.format == "npz":
+        return read_npz(source, request)
+    if source.magic.startswith(b"\x93NUMPY"):
+        raise InputError("this is one .npy array; save alpha, beta and norb with numpy.savez")
+    content = _whole(source.blocks())
+    if letters.is_dice_binary(content):
+        return letters.read_dice_binary(content)
+    text = cleaned(b"".join(as_utf8(iter([content])))).decode(errors="replace")
+    text = text.rstrip("\x1a")
+    if re.match(r"""\s*(?:\{\s*["'}]|\[\s*(?:["'\]]|\[\s*\[))""", text):
+        return _read_json(text, request)
+    rows = _rows(text.lower())
+    if not rows:
+        raise InputError("there are no determinants; the file is empty")
+    if any(letters.DICE_HEADING in line or line.startswith("state") for line in rows.texts):
+        return letters.read_dice_output(rows)
+    if rows.texts[0].startswith(("&fci", "$fci")):
+        raise InputError("this is an FCIDUMP of integrals, not a list of determinants")
+    plain = Rows(
+        [line.translate(_PUNCTUATION).strip() or line for line in rows.texts], rows.numbers
+    )
+    family = _FAMILIES[request.format] if request.format else _family(plain, request)
+    if family == "signs":
+        return letters.read_quantum_package(plain, request)
+    if family == "letters":
+        return letters.read_letters(plain)
+    if family == "bits":
+        return read_bitstrings(
+            Rows([t.replace("|", " ") for t in plain.texts], rows.numbers), request
+        )
+    return read_numbers(
+        Rows([line.replace('"', " ") for line in rows.texts], rows.numbers), request
+    )
+
+
+def _whole(blocks: Iterator[bytes]) -> bytes:
+    kept, size = [], 0
+    for block in blocks:
+        kept.append(block)
+        size += len(block)
+        if size > MAX_TEXT_BYTES:
+            raise TooLargeError(
+                f"the list passes the limit of {format_bytes(MAX_TEXT_BYTES)} for text; "
+                "store it as .npz"
+            )
+        if len(block) == CHUNK_BYTES and not block.strip(b"\0"):
+            raise InputError("the file holds a long run of zero bytes; it is damaged")
+        require_memory(_MEMORY_PER_BYTE * size, "reading this list", "store it as .npz")
+    return b"".join(kept)
+
+
+def _rows(text: str) -> Rows:
+    lines = [line.strip() for line in re.sub(r"[#!].*", "", text).split("\n")]
+    numbers = [number for number, line in enumerate(lines, 1) if line.strip(",; \t")]
+    if numbers and _COLUMN_NAMES.fullmatch(first := lines[numbers[0] - 1][:80]):
+        if re.match(r".*beta.*alpha", first):
+            raise InputError(f"line {numbers[0]}: put the alpha column before the beta column")
+        del numbers[0]
+    return Rows([lines[number - 1] for number in numbers], numbers)
+
+
+def _family(rows: Rows, request: Request) -> str:
+    """By a vote of the first rows, so that a damaged one is reported and does not mislead."""
+    sample = [text.replace("|", " ").split() or [""] for text in rows.texts[:_SAMPLE_ROWS]]
+
+    def share(pattern: str) -> float:
+        return sum(bool(re.fullmatch(pattern, " ".join(words))) for words in sample) / len(sample)
+
+    if share(r"[-+ ]+") > 0.3:
+        return "signs"
+    if share(r"(?:\d+ )?[-+]?\d*[.e]\S* [02abud ]+") >= 0.5 or share(r"(?:-?1 )?[02abud ]+") == 1:
+        has_letters = any(re.search("[abud.e]", text) for text in rows.texts[:_SAMPLE_ROWS])
+        # Without a letter or a coefficient, "2 0" may as well be orbitals or integers.
+        if has_letters or len("".join(sample[0])) == request.norb != 2:
+            return "letters"
+    widths = {len(words[0]) for words in sample}
+    if share(r"[01]{2,}(?: \S+)?") >= 0.5 and (
+        max(widths) > 3 or request.norb is None or widths <= {request.norb, 2 * request.norb}
+    ):
+        return "bits"
+    return "numbers"
+
+
+def _read_json(text: str, request: Request) -> Listing:
+    """Counts, perhaps under the key "counts"; a list of bit strings; or of [α, β] orbitals."""
+    try:
+        # Python prints a dictionary of counts as JSON would, but for the quotation marks.
+        data: Any = json.loads(text if '"' in text else text.replace("'", '"'))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"the JSON is damaged or cut short: {error}") from None
+    if isinstance(data, dict) and isinstance(data.get("counts"), dict):
+        data = data["counts"]
+    if not data:
+        raise InputError("there are no determinants; the JSON is empty")
+    entries = list(data)
+    numbers = range(1, len(entries) + 1)
+    if not all(isinstance(entry, str) for entry in entries):
+        return read_numbers(
+            Rows([json.dumps(entry) for entry in entries], numbers, "entry"), request
+        )
+    rows = Rows(entries, numbers, "entry")
+    if isinstance(data, dict):
+        return read_samples(rows, request)
+    if blank := [row for row, entry in enumerate(entries) if not entry.strip()]:
+        raise rows.error(blank[0], "expected a bit string")
+    return read_bitstrings(rows, request)

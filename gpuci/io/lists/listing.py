@@ -1,0 +1,119 @@
+"""What a caller asks for, and what a file lists before any check of electrons or repeats."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ... import strings
+from ...errors import InputError
+from ..source import quoted
+
+ASK_NORB = "the file does not give the number of orbitals; pass norb= (--norb)"
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of `read_determinants` that bear on how a file is understood."""
+
+    norb: int | None = None
+    nelec: tuple[int, int] | None = None
+    format: str | None = None
+    bit_order: str | None = None
+    one_spin: bool = False  # The file is one of a pair, so it lists strings and not determinants.
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The lines of a text that are not blank or comments, and their numbers."""
+
+    texts: list[str]
+    numbers: Sequence[int]
+    unit: str = "line"
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+    def __getitem__(self, part: slice) -> "Rows":
+        return Rows(self.texts[part], self.numbers[part], self.unit)
+
+    def place(self, row: int) -> str:
+        return f"{self.unit} {self.numbers[row]}"
+
+    def error(self, row: int, cause: str) -> InputError:
+        return InputError(f"{self.place(row)} ({quoted(self.texts[row])}): {cause}")
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Strings as a file has them.
+
+    Attributes:
+        format: One of DETERMINANT_FORMATS.
+        norb: The number of orbitals.
+        alpha: (N, words).
+        beta: (N, words); None if the file lists the strings of one spin.
+        place: Where a row is in the file, in words.
+        vectors: (states, N) coefficients, if there are any.
+        is_product: Whether every α string goes with every β string.
+        notes: What the user should know.
+    """
+
+    format: str
+    norb: int
+    alpha: np.ndarray
+    beta: np.ndarray | None
+    place: Callable[[int], str]
+    vectors: np.ndarray | None = None
+    is_product: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    def matches(self, nelec: tuple[int, int] | None) -> np.ndarray:
+        """Which rows have `nelec` electrons, or else as many as the first row."""
+        spins = [self.alpha] if self.beta is None else [self.alpha, self.beta]
+        counts = np.stack([strings.electron_counts(spin) for spin in spins], axis=1)
+        if nelec is not None and self.beta is None:
+            return np.isin(counts[:, 0], nelec)
+        return (counts == (counts[:1] if nelec is None else nelec)).all(axis=1)
+
+
+def character_grid(words: list[str], alphabet: str, rows: Rows) -> np.ndarray:
+    """(N, width) character codes of one word per row, which must be alike in length."""
+    width = len(words[0])
+    if len(set(map(len, words))) > 1:
+        row = next(row for row, word in enumerate(words) if len(word) != width)
+        raise rows.error(
+            row,
+            f"{len(words[row])} orbitals, but {rows.place(0)} has {width}; "
+            "the line is damaged or cut short",
+        )
+    text = "".join(words).encode("ascii", "replace")
+    if text.translate(None, alphabet.encode()) or not width:
+        row = next(row for row, word in enumerate(words) if word.strip(alphabet) or not word)
+        raise rows.error(row, f"expected one of {' '.join(alphabet)} for each orbital")
+    return np.frombuffer(text, np.uint8).reshape(len(words), width)
+
+
+def choose(readings: dict[str, Callable[[], Listing]], request: Request) -> Listing:
+    """The one reading, of those that the text allows, that gives sensible electron counts."""
+    if request.format in readings:
+        return readings[request.format]()
+    listings, errors = [], []
+    for read in readings.values():
+        try:
+            listings.append(read())
+        except InputError as error:
+            errors.append(error)
+    if not listings:
+        raise errors[0]
+    shares = [float(listing.matches(request.nelec).mean()) for listing in listings]
+    # A few faulty rows leave no doubt about the format; they are reported or dropped later.
+    bar = 1 if max(shares) == 1 else 0.5 if max(shares) >= 0.8 else 0
+    best = [x for x, share in zip(listings, shares, strict=True) if share >= bar]
+    if len(best) > 1 and max(shares) > 0:
+        options = " or ".join(f"format={x.format!r} (--dets-format {x.format})" for x in best)
+        raise InputError(
+            f"the format is ambiguous: the order or meaning of the entries can be read in "
+            f"{len(best)} ways; pass {options}"
+        )
+    return best[0]

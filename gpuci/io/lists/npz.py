@@ -1,0 +1,77 @@
+"""Lists in NumPy's .npz files."""
+
+from typing import Any
+
+import numpy as np
+
+from ... import strings
+from ...checks import as_instance, as_numbers
+from ...determinants import Determinants, ProductSpace
+from ...errors import InputError
+from ..archive import FORMAT_VERSION, read_arrays, scalar
+from ..atomic import atomic_write
+from ..source import FilePath, Source
+from .listing import ASK_NORB, Listing, Request
+
+_LIST = ("alpha", "beta")
+_PRODUCT = ("alpha_strings", "beta_strings")
+
+
+def write_determinants(path: FilePath, dets: Determinants, *, vectors: Any = None) -> None:
+    """Write an .npz file with the arrays alpha, beta, norb and format_version.
+
+    Args:
+        path: The file; no suffix is added.
+        dets: The determinants. A product space is read back as one.
+        vectors: Coefficients for `read_wavefunction`, (N,) or (states, N).
+    """
+    as_instance(dets, Determinants, "dets")
+    arrays: dict[str, Any] = {"alpha": dets.alpha, "beta": dets.beta, "norb": dets.norb}
+    if isinstance(dets, ProductSpace):
+        arrays |= {"alpha_strings": dets.alpha_strings, "beta_strings": dets.beta_strings}
+    if vectors is not None:
+        arrays["vectors"] = _as_vectors(vectors, len(dets))
+    with atomic_write(path) as stream:
+        np.savez(stream, format_version=FORMAT_VERSION, **arrays)
+
+
+def read_npz(source: Source, request: Request) -> Listing:
+    arrays = read_arrays(source, (*_LIST, *_PRODUCT, "norb", "vectors"))
+    has_list, has_product = (all(name in arrays for name in names) for names in (_LIST, _PRODUCT))
+    if not has_list and not has_product:
+        missing = " and ".join(name for name in _LIST if name not in arrays)
+        raise InputError(f"a list needs the arrays alpha, beta and norb, but it lacks {missing}")
+    if "norb" not in arrays and request.norb is None:
+        raise InputError(f"there is no array norb, so {ASK_NORB}")
+    norb = strings.as_orbital_count(scalar(arrays, "norb") if "norb" in arrays else request.norb)
+    spins = {
+        name: strings.as_strings(arrays.pop(name), norb, name)
+        for name in (*_LIST, *_PRODUCT)
+        if name in arrays
+    }
+    if has_list and len(spins["alpha"]) != len(spins["beta"]):
+        raise InputError(
+            f"alpha has {len(spins['alpha'])} strings but beta has {len(spins['beta'])}; for every "
+            "combination of them, name the arrays alpha_strings and beta_strings"
+        )
+    is_product = has_product and (not has_list or _lists_product(spins))
+    alpha, beta = (spins[name] for name in (_PRODUCT if is_product else _LIST))
+    count = len(alpha) * len(beta) if is_product else len(alpha)
+    vectors = _as_vectors(arrays["vectors"], count) if "vectors" in arrays else None
+    return Listing("npz", norb, alpha, beta, lambda row: f"row {row}", vectors, is_product)
+
+
+def _lists_product(spins: dict[str, np.ndarray]) -> bool:
+    """Whether alpha and beta are still the product, and were not edited."""
+    up, down = (spins[name] for name in _PRODUCT)
+    if len(spins["alpha"]) != len(up) * len(down):
+        return False
+    alpha, beta = (spins[name].reshape(len(up), len(down), up.shape[1]) for name in _LIST)
+    return bool((alpha == up[:, None]).all() and (beta == down).all())
+
+
+def _as_vectors(values: Any, count: int) -> np.ndarray:
+    vectors = np.atleast_2d(as_numbers(values, "vectors"))
+    if vectors.shape[1:] != (count,):
+        raise InputError(f"vectors must have shape (states, {count}), not {vectors.shape}")
+    return vectors
