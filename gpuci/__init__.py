@@ -16,6 +16,7 @@ from .io import (
     write_determinants,
     write_fcidump,
 )
+from .lattices import hubbard
 from .orbitals import lowdin
 from .pairs import excitations, matrix_elements
 from .properties import energy_parts, expectation, overlap, sparse_elements
@@ -41,6 +42,7 @@ __all__ = [
     "excitations",
     "expectation",
     "fci_space",
+    "hubbard",
     "lowdin",
     "lowest_determinant",
     "matrix_elements",

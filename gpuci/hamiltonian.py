@@ -12,6 +12,7 @@ from .backends.protocol import Array, Backend, Coupling, Multiplier, Selection
 from .checks import as_numbers, as_real, is_on_device
 from .determinants import Determinants
 from .errors import InputError
+from .factored import FactoredOperator, is_factored
 from .integrals import Integrals
 from .memory import require_memory
 from .pairs import check_compatible, matrix_elements
@@ -111,6 +112,8 @@ class Hamiltonian(LinearOperator):
         return product
 
     def _diagonal_without_core(self) -> Array:
+        if self._factored:
+            return self._factored.whole.diagonal()
         return self._engine.diagonal(self._integrals.tables, self._determinants)
 
     @cached_property
@@ -119,5 +122,10 @@ class Hamiltonian(LinearOperator):
         return self._engine.couple(self._integrals.tables, dets, dets)
 
     @cached_property
+    def _factored(self) -> FactoredOperator | None:
+        dets, tables = self._determinants, self._integrals.tables
+        return FactoredOperator(self._engine, tables, dets) if is_factored(dets) else None
+
+    @cached_property
     def _matrix_free(self) -> Multiplier:
-        return self._coupling
+        return self._factored or self._coupling

@@ -8,8 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracles import SpinOrbitalIntegrals, by_operators
 from problems import KINDS, embedded_integrals, random_arrays, random_integrals
+from threadpoolctl import threadpool_limits
 
 import gpuci
+from gpuci import factored
 from gpuci.backends import load_backend
 from gpuci.backends.protocol import Sector
 
@@ -152,3 +154,67 @@ def test_blocks_ignore_integrals_that_break_the_parities(backend):
     _, raw = symmetric_integrals(parities)
     space = gpuci.fci_space(5, (2, 2))
     check_sectors(backend, broken, space, by_operators(raw, space, space), parities, [1, -1])
+
+
+@pytest.mark.parametrize("nelec", [(1, 1), (5, 4), (2, 7), (8, 8), (9, 3)])
+def test_full_spaces(backend, nelec):
+    ints, _ = random_integrals(9, nelec, "unrestricted")
+    space = sampled_space(9, nelec, (9, 126))
+    check_whole(backend, ints, space, reference_matrix(ints, space))
+
+
+def test_the_hamiltonian_never_lists_a_product_space(backend):
+    ints, raw = random_integrals(5, (2, 2))
+    space = gpuci.fci_space(5, (2, 2))
+    hamiltonian = gpuci.Hamiltonian(ints, space, backend=backend)
+    vectors = random_vectors(100, 3, complex)
+    product, diagonal = hamiltonian @ vectors, hamiltonian.diagonal()
+    assert "_lists" not in vars(space)
+    matrix = by_operators(raw, space, space)
+    np.testing.assert_allclose(product, matrix @ vectors, atol=1e-11)
+    np.testing.assert_allclose(diagonal, matrix.diagonal(), atol=1e-11)
+
+
+@pytest.mark.parametrize("kind", ["restricted", "unrestricted", "complex"])
+@pytest.mark.parametrize("flip", [0, 1, -1])
+@pytest.mark.parametrize("label", [None, 0, 3])
+def test_symmetric_and_nearly_symmetric_vectors(backend, kind, flip, label, monkeypatch):
+    monkeypatch.setattr(factored, "_SMALLEST_INSPECTED", 0)
+    monkeypatch.setattr(factored, "_SAMPLES", 16)
+    parities = np.array([0, 1, 2, 3, 0, 1], np.uint64)
+    ints, _ = symmetric_integrals(parities, kind)
+    strings = sampled_strings(range(6), 3, 17, seed=2)
+    space = gpuci.product_space(strings, strings[::-1], 6)
+    vector = random_vectors(1, len(space), ints.tables.dtype)[0]
+    vector += flip * vector[space.index(gpuci.Determinants(space.beta, space.alpha, 6))]
+    if label is not None:
+        vector *= np.bitwise_xor.reduce(parities[np.hstack(space.to_occupations())], 1) == label
+    hamiltonian, matrix = (
+        gpuci.Hamiltonian(ints, space, backend=backend),
+        reference_matrix(ints, space),
+    )
+    np.testing.assert_allclose(hamiltonian @ vector, matrix @ vector, atol=1e-11)
+    if backend != "numpy":
+        is_reduced = label is not None or (flip != 0 and kind != "unrestricted")
+        assert ("whole" not in vars(hamiltonian._factored)) == is_reduced
+    lone = np.eye(len(space))[np.argmin(abs(vector) + np.arange(len(space)) % 2)]
+    for other in (vector + 1e-8 * lone, lone, 0 * lone):
+        np.testing.assert_allclose(hamiltonian @ other, matrix @ other, rtol=0, atol=1e-11)
+
+
+def test_threads_do_not_change_a_bit():
+    ints, _ = random_integrals(9, (4, 4))
+    vector = random_vectors(1, 126**2, float)[0]
+    products = []
+    for threads in (1, 2, 3):
+        with threadpool_limits(threads, "openmp"):
+            space = gpuci.fci_space(9, (4, 4))
+            products.append(gpuci.Hamiltonian(ints, space, backend="native") @ vector)
+    assert np.array_equal(products[0], products[1]) and np.array_equal(products[0], products[2])
+
+
+def test_a_spin_with_few_strings_takes_the_list_path():
+    assert factored.is_factored(gpuci.fci_space(12, (6, 1)))
+    assert not factored.is_factored(gpuci.fci_space(12, (6, 0)))
+    assert not factored.is_factored(gpuci.fci_space(26, (5, 1)))
+    assert factored.is_factored(gpuci.fci_space(26, (5, 5)))
