@@ -16,6 +16,7 @@ from .io import (
     write_determinants,
     write_fcidump,
 )
+from .io.results import load, save
 from .lattices import hubbard
 from .orbitals import lowdin
 from .pairs import excitations, matrix_elements
@@ -43,6 +44,7 @@ __all__ = [
     "expectation",
     "fci_space",
     "hubbard",
+    "load",
     "lowdin",
     "lowest_determinant",
     "matrix_elements",
@@ -54,6 +56,7 @@ __all__ = [
     "read_determinants",
     "read_fcidump",
     "read_wavefunction",
+    "save",
     "solve",
     "sparse_elements",
     "write_determinants",

@@ -1,0 +1,49 @@
+"""The `gpuci` command."""
+
+import argparse
+import importlib
+import sys
+import traceback
+from collections.abc import Sequence
+
+from .. import memory
+from ..errors import InputError
+from . import console, status
+from .bar import showing_progress
+from .parser import make_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status. Every failure is one line on stderr."""
+    try:
+        with console.prepared():
+            return _run(make_parser().parse_args(argv))
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        console.tell("interrupted")
+        return status.INTERRUPTED
+    except InputError as error:
+        console.tell(f"error: {error}")
+        return status.BAD_INPUT
+    except MemoryError as error:
+        console.tell(f"error: out of memory ({str(error) or 'no size given'}); use a smaller space")
+        return status.BAD_INPUT
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        console.tell(
+            f"internal error: {error!r} at {place.filename}:{place.lineno}; please report it, "
+            "with the traceback that `python -X dev -m gpuci ...` prints"
+        )
+        return status.FAILED
+
+
+def _run(args: argparse.Namespace) -> int:
+    command = importlib.import_module(f".{args.command}", __name__)
+    with memory.capped(args.max_memory), showing_progress(not args.quiet):
+        outcome: int = command.run(args)
+    if args.max_memory and (peak := memory.peak_memory()) > args.max_memory:
+        console.tell(f"warning: the peak memory, {memory.format_bytes(peak)}, passed --max-memory")
+    return outcome

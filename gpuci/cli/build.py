@@ -1,0 +1,33 @@
+"""`gpuci build`: write the sparse Hamiltonian."""
+
+from argparse import Namespace
+
+from ..io.matrices import write_matrix
+from ..memory import format_bytes
+from ..sparse import csr_bytes
+from . import status
+from .outputs import check_outputs
+from .problem import make_hamiltonian
+from .report import Report
+
+
+def run(args: Namespace) -> int:
+    check_outputs(args)
+    report = Report(args)
+    hamiltonian = make_hamiltonian(args)
+    dets = hamiltonian.determinants
+    dets.alpha  # noqa: B018  List a product space now: a refusal after the build would waste it.
+    matrix = hamiltonian.to_csr(threshold=args.threshold, triangle=args.triangle)
+    write_matrix(args.output, matrix, dets, args.threshold, args.triangle)
+
+    size = csr_bytes(matrix.shape, matrix.nnz, matrix.dtype)
+    description = f"{matrix.nnz:,} entries, {format_bytes(size)}"
+    if args.triangle:
+        description += f", {args.triangle} triangle"
+    if args.threshold:
+        description += f", above {args.threshold:g}"
+    report.add_problem(hamiltonian.integrals, dets, hamiltonian.backend)
+    report.add_field("matrix", description, entries=matrix.nnz, bytes=size)
+    report.add_field("saved to", args.output, output=args.output)
+    report.show()
+    return status.SUCCESS

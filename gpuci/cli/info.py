@@ -1,0 +1,101 @@
+"""`gpuci info`: what a file holds, and the size and memory of a run on it."""
+
+from argparse import Namespace
+from typing import Any
+
+from ..determinants import Determinants
+from ..hamiltonian import Hamiltonian
+from ..integrals import Integrals
+from ..memory import available_memory, cap_needed, format_bytes
+from ..reference import lowest_determinant
+from . import console, status
+from .problem import SPACE_LEVELS, format_count, make_space, read_file, space_name
+from .report import Report
+from .sizes import Size, size_of_list, size_of_space
+from .states import format_occupations
+
+_LEGEND = (
+    "Entries and memory are estimates; memory is that of the whole process. A solve for {roots} "
+    "needs\nthe first figure, and takes up to the second if that is free."
+)
+
+
+def run(args: Namespace) -> int:
+    report, file = Report(args), read_file(args)
+    ints = file.integrals
+    # Measured before the estimates themselves take any memory.
+    base, available = cap_needed(0), available_memory()
+    report.add_field("file", args.fcidump, file=args.fcidump)
+    report.add_field("dialect", file.dialect, dialect=file.dialect, notes=file.notes)
+    for note in file.notes:
+        report.add_field("note", note)
+    report.add_integrals(ints, ints.nelec)
+    report.add_field("core energy", f"{ints.core:.10f} Eh")
+    report.add_field("orbsym", " ".join(map(str, ints.orbsym or ["none"])), orbsym=ints.orbsym)
+
+    sizes: dict[str, Size] = {}
+    if ints.nelec is not None:
+        reference = lowest_determinant(ints)
+        _add_reference(report, ints, reference, args.backend)
+        for name, level in SPACE_LEVELS.items():
+            if args.dets is None and args.space in (None, name):
+                sizes[name] = size_of_space(ints, reference, level, args.backend)
+    chosen = space_name(args)
+    if args.dets is not None or (args.spin_complete and chosen != "fci"):
+        sizes[chosen] = size_of_list(ints, make_space(args, ints), args.backend)
+
+    report.add_field("memory", f"{format_bytes(base + available)} available")
+    costs = {name: _costs(size, ints, args.roots, base) for name, size in sizes.items()}
+    report.add_section(
+        _cost_table(costs, base + available, args.roots),
+        available_memory=base + available,
+        space=chosen,
+        **costs.get(chosen, {"dimension": None}),
+        spaces=costs,
+    )
+    report.show(with_cost=False)
+    return status.SUCCESS
+
+
+def _add_reference(report: Report, ints: Integrals, reference: Determinants, backend: str) -> None:
+    energy = Hamiltonian(ints, reference, backend=backend).diagonal()[0]
+    (alpha,), (beta,) = reference.to_occupations()
+    report.add_field(
+        "reference",
+        f"{energy:.10f} Eh for {format_occupations(reference, ints.kind == 'spinor')[0]}",
+        reference={"energy": energy, "alpha": alpha, "beta": beta},
+    )
+
+
+def _costs(size: Size, ints: Integrals, nroots: int, base: int) -> dict[str, Any]:
+    least, most = size.solve_bytes(ints, nroots)
+    build = size.build_bytes(ints)
+    return {
+        "dimension": size.dimension,
+        "entries": size.entries,
+        "build_memory": None if build is None else base + build,
+        "solve_memory": {"least": base + least, "most": base + most},
+    }
+
+
+def _cost_table(costs: dict[str, dict[str, Any]], available: int, nroots: int) -> str:
+    if not costs:
+        return "Pass --nelec A,B to see the sizes of spaces."
+    rows = [("space", "determinants", "matrix entries", "build", "solve", "at most", "fits here")]
+    for name, cost in costs.items():
+        entries, build, solve = cost["entries"], cost["build_memory"], cost["solve_memory"]
+        needs = {"build": build, "solve": solve["least"]}
+        fitting = [job for job, need in needs.items() if need is not None and need <= available]
+        rows.append(
+            (
+                name,
+                format_count(cost["dimension"]),
+                "?" if entries is None else format_count(round(entries, 2 - len(str(entries)))),
+                "?" if build is None else format_bytes(build),
+                format_bytes(solve["least"]),
+                format_bytes(solve["most"]),
+                ", ".join(fitting) or "neither",
+            )
+        )
+    legend = _LEGEND.format(roots=f"{nroots} root{'s' * (nroots != 1)}")
+    return f"{console.table(rows, '<>>>>><')}\n\n{legend}"

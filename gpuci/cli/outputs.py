@@ -1,0 +1,53 @@
+"""The check, before any work, that the files to be written can be."""
+
+import os
+import tempfile
+from argparse import Namespace
+
+from ..errors import InputError
+from ..io.source import as_path
+
+_INPUTS = ("fcidump", "dets", "beta_dets")
+_OUTPUTS = ("output", "plot")
+
+
+def check_outputs(args: Namespace) -> None:
+    taken = _paths(args, _INPUTS)
+    for path in _paths(args, _OUTPUTS):
+        if any(_same_file(path, other) for other in taken):
+            raise InputError(f"cannot write {path}: this command also uses it; choose another name")
+        taken.append(path)
+        _check_writable(path)
+
+
+def _paths(args: Namespace, options: tuple[str, ...]) -> list[str]:
+    given = [getattr(args, option, None) for option in options]
+    return [as_path(path) for path in given if path is not None]
+
+
+def _same_file(first: str, second: str) -> bool:
+    if os.path.exists(first) and os.path.exists(second):
+        return os.path.samefile(first, second)
+    return os.path.realpath(first) == os.path.realpath(second)
+
+
+def _check_writable(path: str) -> None:
+    if path == "-":
+        raise InputError("cannot write a binary file to standard output; give a file name")
+    if os.path.isdir(path) or path.endswith(os.sep):
+        raise InputError(f"cannot write {path}: it names a folder; give a file name")
+    try:
+        try:
+            os.stat(path)
+        except FileNotFoundError:
+            pass
+        else:
+            if not os.access(path, os.W_OK):
+                raise InputError(f"cannot write {path}: it is read-only")
+            if not os.path.isfile(path):  # A pipe or a device is written in place.
+                return
+        tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(path))).close()
+    except FileNotFoundError:
+        raise InputError(f"cannot write {path}: its folder does not exist") from None
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None

@@ -1,0 +1,69 @@
+"""What a command prints: text for people, or the same facts as one JSON object."""
+
+import time
+from argparse import Namespace
+from typing import Any
+
+from .. import __version__
+from ..determinants import Determinants, ProductSpace
+from ..integrals import Integrals
+from ..memory import format_bytes, peak_memory
+from . import console
+from .problem import space_name
+
+
+class Report:
+    """Labelled fields, then sections. Keyword arguments are the facts for the JSON object."""
+
+    def __init__(self, args: Namespace) -> None:
+        self._args, self._start = args, time.perf_counter()
+        self._fields: list[tuple[str, str]] = []
+        self._sections: list[str] = []
+        self._facts: dict[str, Any] = {"version": __version__}
+
+    def add_field(self, label: str, text: str, **facts: Any) -> None:
+        self._fields.append((label, text))
+        self._facts.update(facts)
+
+    def add_section(self, text: str, **facts: Any) -> None:
+        self._sections.append(text)
+        self._facts.update(facts)
+
+    def add_integrals(self, ints: Integrals, nelec: tuple[int, int] | None) -> None:
+        if nelec is None:
+            filling = "no electron count"
+        elif ints.kind == "spinor":
+            filling = f"{nelec[0]} electrons"
+        else:
+            filling = f"{nelec[0]} alpha and {nelec[1]} beta electrons"
+        is_complex = ints.tables.dtype.kind == "c"
+        orbitals = "spinors" if ints.kind == "spinor" else f"{ints.kind} orbitals"
+        self.add_field(
+            "integrals",
+            f"{ints.norb} {'complex ' * is_complex}{orbitals}, {filling}",
+            norb=ints.norb,
+            nelec=nelec,
+            kind=ints.kind,
+            complex=is_complex,
+            core=ints.core,
+        )
+
+    def add_problem(self, ints: Integrals, dets: Determinants, backend: str) -> None:
+        self.add_integrals(ints, dets.nelec)
+        name = space_name(self._args)
+        text = f"{name}, {len(dets):,} determinants"
+        if isinstance(dets, ProductSpace):
+            text += f" ({len(dets.alpha_strings):,} x {len(dets.beta_strings):,} strings)"
+        self.add_field("space", text, space=name, dimension=len(dets))
+        self.add_field("backend", backend, backend=backend)
+
+    def show(self, *, with_cost: bool = True) -> None:
+        if with_cost:
+            seconds, peak = time.perf_counter() - self._start, peak_memory()
+            text = f"{seconds:.2f} s, {format_bytes(peak)} of memory"
+            self.add_field("took", text, seconds=round(seconds, 3), peak_memory=peak)
+        if self._args.json:
+            console.show_json(self._facts)
+        else:
+            parts = [console.table(self._fields, "<<"), *self._sections]
+            console.show("\n\n".join(filter(None, parts)))

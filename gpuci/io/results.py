@@ -1,0 +1,97 @@
+"""Saving and loading results. The format is described in docs/results.md."""
+
+from typing import Any
+
+import numpy as np
+
+from ..checks import as_instance, as_numbers, on_host
+from ..determinants import Determinants, ProductSpace
+from ..errors import InputError
+from ..solver import Result
+from .archive import FORMAT_VERSION, is_archive, read_arrays, scalar
+from .atomic import atomic_write
+from .source import FilePath, opened
+
+_FORMAT = "gpuci result"
+_LIST = ("alpha", "beta")
+_PRODUCT = ("alpha_strings", "beta_strings")
+# Each field of Result, with the kinds of dtype that it may have and its axes.
+_FIELDS = {
+    "energies": ("f", ("roots",)),
+    "vectors": ("fc", ("roots", "determinants")),
+    "spin_square": ("f", ("roots",)),
+    "residuals": ("f", ("roots",)),
+    "converged": ("b", ("roots",)),
+    "iterations": ("iu", ()),
+    "backend": ("U", ()),
+    "notes": ("U", ("notes",)),
+}
+
+
+def save(path: FilePath, result: Result) -> None:
+    """Write a result as .npz, replacing `path` only when complete. No suffix is added."""
+    dets = as_instance(as_instance(result, Result, "result").determinants, Determinants, "its list")
+    arrays: dict[str, Any] = {name: np.asarray(on_host(getattr(result, name))) for name in _FIELDS}
+    arrays["notes"] = arrays["notes"].astype(str)
+    _check_fields(arrays, len(dets))
+    for name in _PRODUCT if isinstance(dets, ProductSpace) else _LIST:
+        arrays[name] = getattr(dets, name)
+    with atomic_write(path) as stream:
+        np.savez(stream, format=_FORMAT, format_version=FORMAT_VERSION, norb=dets.norb, **arrays)
+
+
+def load(path: FilePath) -> Result:
+    """Read a result that `save` or the command's `-o` wrote. Nothing in it is unpickled."""
+    with opened(path) as source:
+        if not is_archive(source):
+            raise InputError("it is not an .npz file, so it holds no saved result")
+        if str(read_arrays(source, ["format"]).get("format")) != _FORMAT:
+            raise InputError(
+                "it is not a saved result; read a list with gpuci.read_determinants, "
+                "or a matrix with scipy.sparse.load_npz"
+            )
+        arrays = read_arrays(source, ["norb", *_LIST, *_PRODUCT, *_FIELDS])
+        try:
+            return _as_result(arrays)
+        except MemoryError:
+            raise
+        except InputError as error:
+            raise InputError(f"the saved result is damaged: {error}; write it again") from None
+
+
+def _as_result(arrays: dict[str, np.ndarray]) -> Result:
+    is_product = _PRODUCT[0] in arrays
+    strings = _PRODUCT if is_product else _LIST
+    if missing := [x for x in ("format_version", "norb", *strings, *_FIELDS) if x not in arrays]:
+        raise InputError(f"it lacks {', '.join(missing)}")
+    alpha, beta = (arrays[name] for name in strings)
+    kind = ProductSpace if is_product else Determinants
+    dets = kind(alpha, beta, scalar(arrays, "norb"), unique=False)
+    _check_fields(arrays, len(dets))
+    return Result(
+        determinants=dets,
+        energies=arrays["energies"],
+        vectors=arrays["vectors"],
+        spin_square=arrays["spin_square"],
+        residuals=arrays["residuals"],
+        converged=arrays["converged"],
+        iterations=int(arrays["iterations"]),
+        backend=str(arrays["backend"]),
+        notes=tuple(arrays["notes"].tolist()),
+    )
+
+
+def _check_fields(arrays: dict[str, np.ndarray], dimension: int) -> None:
+    lengths = {
+        "roots": arrays["energies"].size,
+        "determinants": dimension,
+        "notes": arrays["notes"].size,
+    }
+    for name, (kinds, axes) in _FIELDS.items():
+        array, shape = arrays[name], tuple(lengths[axis] for axis in axes)
+        if array.dtype.kind not in kinds:
+            raise InputError(f"{name} cannot be of type {array.dtype}")
+        if array.shape != shape:
+            raise InputError(f"{name} has the shape {array.shape} instead of {shape}")
+    for name in ("energies", "vectors"):
+        as_numbers(arrays[name], name)
