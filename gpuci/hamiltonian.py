@@ -15,7 +15,7 @@ from .errors import InputError
 from .factored import FactoredOperator, is_factored
 from .integrals import Integrals
 from .memory import require_memory
-from .pairs import check_compatible, matrix_elements
+from .pairs import check_compatible, check_on_device, dense_block
 from .sparse import build_csr
 
 
@@ -25,7 +25,8 @@ class Hamiltonian(LinearOperator):
     Args:
         ints: The integrals.
         dets: The determinants.
-        backend: "auto", "cuda", "native" or "numpy".
+        backend: "auto", "cuda", "native" or "numpy". With CUDA, H stays on the device that is
+            current now, and each method's `on_device=True` leaves its result there.
     """
 
     def __init__(self, ints: Integrals, dets: Determinants, *, backend: str = "auto") -> None:
@@ -51,30 +52,43 @@ class Hamiltonian(LinearOperator):
         """The name of the backend in use."""
         return self._engine.name
 
-    def diagonal(self) -> np.ndarray:
+    def diagonal(self, *, on_device: bool = False) -> Array:
         """⟨I|H|I⟩, which is real."""
+        check_on_device(self._engine, on_device)
+        if on_device:
+            with self._engine.scope():
+                return self._diagonal_without_core() + self._integrals.core
         what = f"the diagonal of {self.shape[0]:,} determinants"
         require_memory(self.shape[0] * self.dtype.itemsize, what, "use a smaller space")
         return self._engine.to_host(self._diagonal_without_core()) + self._integrals.core
 
-    def to_dense(self) -> np.ndarray:
+    def to_dense(self, *, on_device: bool = False) -> Array:
         """The whole matrix as an array."""
         dets = self._determinants
-        return matrix_elements(self._integrals, dets, dets, backend=self.backend)
+        check_on_device(self._engine, on_device)
+        return dense_block(self._engine, self._integrals, dets, dets, on_device)
 
     def to_csr(
-        self, *, threshold: float = 0.0, triangle: Literal["upper", "lower"] | None = None
+        self,
+        *,
+        threshold: float = 0.0,
+        triangle: Literal["upper", "lower"] | None = None,
+        on_device: bool = False,
     ) -> csr_array:
         """The matrix in canonical CSR form: sorted indices and no stored zeros.
 
         Args:
             threshold: Drop off-diagonal entries of at most this magnitude.
             triangle: Keep only this triangle, with the diagonal.
+            on_device: Return a matrix of `cupyx.scipy.sparse`.
         """
         if not isinstance(triangle, str | None) or triangle not in (None, "upper", "lower"):
             raise InputError(f"triangle must be 'upper', 'lower' or None, not {triangle!r}")
         threshold = as_real(threshold, "threshold", minimum=0.0)
-        return build_csr(self._coupling, Selection(self._integrals.core, threshold, triangle))
+        check_on_device(self._engine, on_device)
+        coupling: Any = self._coupling
+        selection = Selection(self._integrals.core, threshold, triangle)
+        return coupling.to_device_csr(selection) if on_device else build_csr(coupling, selection)
 
     def dot(self, x: Any) -> Any:
         """H times a vector (N,) or a block (N, k). A device array gives a device array."""
@@ -88,10 +102,21 @@ class Hamiltonian(LinearOperator):
             raise InputError(
                 f"H needs a vector ({size},) or a block ({size}, k), not {vectors.shape}"
             )
+        if vectors.dtype.kind not in "biufc":
+            raise InputError(f"the vector must hold numbers, not {vectors.dtype}")
         rows = vectors[None] if vectors.ndim == 1 else vectors.T
-        product = self._apply(self._matrix_free, rows, self._integrals.core)
+        with engine.scope():
+            product = self._apply(self._matrix_free, rows, self._integrals.core)
         product = product[0] if vectors.ndim == 1 else product.T
         return product if stays_on_device else engine.to_host(product)
+
+    def matvec(self, x: Any) -> Any:
+        """As in SciPy, and also for a device array."""
+        return self.dot(x) if is_on_device(x) else super().matvec(x)
+
+    def matmat(self, X: Any) -> Any:
+        """As in SciPy, and also for a device array."""
+        return self.dot(X) if is_on_device(X) else super().matmat(X)
 
     def _matvec(self, x: Any) -> Any:
         return self.dot(x)

@@ -57,25 +57,40 @@ GPUCI_INLINE T diagonal_element(const Tables<T>& t, Determinant<W> det) {
 // One electron of `spin` moves; `other` is the string of the opposite spin. The moving electron
 // adds nothing to the field, since its Coulomb and exchange terms are the same number.
 template <class T, int W>
-GPUCI_INLINE T single_element(const Tables<T>& t, int spin, String<W> bra, String<W> ket,
+GPUCI_INLINE T single_element(const Tables<T>& t, int spin, Single e, String<W> bra,
                               String<W> other) {
-  const Single e = single_between(bra, ket);
   const T value =
       t.h1(spin, e.p, e.q) + t.field(spin, 0, e.p, e.q, bra) + t.field(spin, 1, e.p, e.q, other);
   return with_parity(value, e.parity);
 }
 
 template <class T, int W>
-GPUCI_INLINE T same_spin_element(const Tables<T>& t, int spin, String<W> bra, String<W> ket) {
-  const Double e = double_between(bra, ket);
+GPUCI_INLINE T single_element(const Tables<T>& t, int spin, String<W> bra, String<W> ket,
+                              String<W> other) {
+  return single_element(t, spin, single_between(bra, ket), bra, other);
+}
+
+template <class T>
+GPUCI_INLINE T same_spin_element(const Tables<T>& t, int spin, Double e) {
   const T* table = spin ? t.same_beta : t.same_alpha;
   return with_parity(t.eri(table, e.p, e.q, e.r, e.s) - t.eri(table, e.p, e.s, e.r, e.q), e.parity);
 }
 
 template <class T, int W>
+GPUCI_INLINE T same_spin_element(const Tables<T>& t, int spin, String<W> bra, String<W> ket) {
+  return same_spin_element(t, spin, double_between(bra, ket));
+}
+
+// Here p and q are alpha orbitals, r and s beta orbitals.
+template <class T>
+GPUCI_INLINE T opposite_spin_element(const Tables<T>& t, Double e) {
+  return with_parity(t.eri(t.mixed, e.p, e.q, e.r, e.s), e.parity);
+}
+
+template <class T, int W>
 GPUCI_INLINE T opposite_spin_element(const Tables<T>& t, Determinant<W> bra, Determinant<W> ket) {
   const Single a = single_between(bra.alpha, ket.alpha), b = single_between(bra.beta, ket.beta);
-  return with_parity(t.eri(t.mixed, a.p, a.q, b.p, b.q), a.parity ^ b.parity);
+  return opposite_spin_element(t, Double{a.p, a.q, b.p, b.q, a.parity ^ b.parity});
 }
 
 // <bra|O + shift|ket> for any two determinants with the same electron counts.

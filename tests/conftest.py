@@ -1,7 +1,11 @@
+import math
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+import gpuci.backends
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -16,9 +20,34 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-@pytest.fixture(scope="session", params=["numpy", "native"])
+# Whether or not CuPy runs on the emulator by then, "auto" means the CPU in tests.
+gpuci.backends.CUDA_FROM_SIZE = math.inf
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Tests marked cuda get a GPU or the emulator, and skip without CuPy."""
+    marked = [item for item in items if item.get_closest_marker("cuda")]
+    if marked and find_spec("cupy"):
+        import emulator
+
+        emulator.install()
+    elif marked:
+        for item in marked:
+            item.add_marker(pytest.mark.skip(reason="needs CuPy"))
+
+
+@pytest.fixture(
+    scope="session", params=["numpy", "native", pytest.param("cuda", marks=pytest.mark.cuda)]
+)
 def backend(request):
     """The name of each backend in turn."""
+    return request.param
+
+
+@pytest.fixture(scope="session", params=["numpy", "native"])
+def cpu_backend(request):
+    """For work that is too large to emulate."""
     return request.param
 
 

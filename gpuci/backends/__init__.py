@@ -5,9 +5,13 @@ import warnings
 from functools import cache
 
 from ..errors import BackendError, InputError
+from .cuda import detection
 from .protocol import Backend
 
 BACKEND_NAMES = ("cuda", "native", "numpy")
+# From this many determinants on, "auto" uses a GPU. Below it, the CPU has usually finished before
+# CUDA has started.
+CUDA_FROM_SIZE: float = 100_000
 
 
 def select_backend(name: str, size: int) -> Backend:
@@ -18,7 +22,9 @@ def select_backend(name: str, size: int) -> Backend:
         source = "GPUCI_BACKEND"
     if not isinstance(name, str) or name not in ("auto", *BACKEND_NAMES):
         raise InputError(f"{source} must be auto, {', '.join(BACKEND_NAMES)}, not {name!r}")
-    return _best_on_cpu() if name == "auto" else load_backend(name)
+    if name != "auto":
+        return load_backend(name)
+    return (_approved_gpu() if size >= CUDA_FROM_SIZE else None) or _best_on_cpu()
 
 
 def load_backend(name: str) -> Backend:
@@ -31,7 +37,32 @@ def load_backend(name: str) -> Backend:
         from .native import NativeBackend
 
         return NativeBackend()
-    raise BackendError("this version of gpuci has no CUDA backend; use native or numpy")
+    return detection.current_backend()
+
+
+def _approved_gpu() -> Backend | None:
+    """The current device, if there is one and it works; a warning if it does not work."""
+    if not detection.worth_trying():
+        return None
+    try:
+        backend = detection.current_backend()
+        failure = _self_test_failure(backend)
+    except detection.NoDeviceError:
+        return None
+    except BackendError as error:
+        failure = str(error)
+    if failure is None:
+        return backend
+    message = f"using the CPU instead of the GPU: {failure}; `gpuci doctor` tells more"
+    warnings.warn(message, RuntimeWarning, stacklevel=4)
+    return None
+
+
+@cache
+def _self_test_failure(backend: Backend) -> str | None:
+    from .cuda.approval import self_test_failure
+
+    return self_test_failure(backend)
 
 
 @cache

@@ -1,5 +1,6 @@
 """What a backend provides. Callers have checked every argument before it gets here."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, Literal, Protocol
@@ -106,6 +107,12 @@ class Backend(Protocol):
     name: str
     xp: ModuleType
 
+    def scope(self) -> AbstractContextManager[None]:
+        """Surrounds all use of `xp`: it selects the device, and explains a lack of its memory."""
+
+    def available_memory(self) -> int:
+        """Bytes that can still be allocated for arrays of `xp`."""
+
     def to_device(self, array: Any) -> Array:
         """The array in this backend's memory, copied only if it is elsewhere."""
 
@@ -128,6 +135,9 @@ class Backend(Protocol):
 
     def density(self, bra: State, ket: State, particles: int) -> Density:
         """Up to 1 or 2 particles, for real, non-zero vectors of equal (nα, nβ)."""
+
+    def store(self, coupling: Any, selection: Selection) -> Multiplier:
+        """Products with a square Coupling's matrix, kept in this backend's memory."""
 
     def stored(self, matrix: csr_array) -> Multiplier:
         """Products with a square matrix that `sparse.build_csr` made."""

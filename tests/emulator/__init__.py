@@ -96,8 +96,8 @@ from .compilation import (
 )
 from .installation import install
 from .machine import active, memory_limit, reversed_order
-from .replay import record_launches, replay
-from .sanitized import ReplayError
+from .replay import capture_launches, record_launches, replay
+from .sanitized import ReplayError, check_syntax
 from .tracing import Counters, trace
 
 __all__ = [
@@ -105,6 +105,8 @@ __all__ = [
     "Counters",
     "ReplayError",
     "active",
+    "capture_launches",
+    "check_syntax",
     "compile_ptx",
     "install",
     "kernel_parameters",

@@ -19,7 +19,8 @@ _TOLERANCE = {8: 1e-12, 4: 1e-5}
 class Capture:
     """One launch, with each allocation that its arguments point into, before and after."""
 
-    def __init__(self, kernel, call):
+    def __init__(self, kernel, call, buffers):
+        self._buffers = buffers
         self.name, self.source, self.call = kernel.name, kernel.module.source, call
         self.siblings = tuple(sorted(other.name for other in kernel.module.kernels.values()))
         self.extents, self.pointers = [], []
@@ -35,7 +36,12 @@ class Capture:
         self.after = self.float_widths = None
 
     def _contents(self):
-        return [view(start, end - start).tobytes() for start, end in self.extents]
+        return [self._shared(view(start, end - start).tobytes()) for start, end in self.extents]
+
+    def _shared(self, data):
+        """One copy serves all the launches that read the same large table."""
+        known = self._buffers.setdefault(len(data), data)
+        return known if known == data else data
 
     def finish(self, float_widths):
         pairs = zip(self.before, self._contents(), strict=True)
@@ -49,6 +55,7 @@ class Capture:
 class Recording:
     def __init__(self, per_kernel):
         self.captures, self._per_kernel, self._seen = [], per_kernel, Counter()
+        self._buffers = {}
 
     def begin(self, kernel, call):
         if kernel.from_cupy:
@@ -56,7 +63,7 @@ class Recording:
         self._seen[kernel] += 1
         if self._per_kernel is not None and self._seen[kernel] > self._per_kernel:
             return None
-        self.captures.append(Capture(kernel, call))
+        self.captures.append(Capture(kernel, call, self._buffers))
         return self.captures[-1]
 
 
@@ -115,18 +122,25 @@ def replay(captures, *, orders=ORDERS, unordered=()):
 
 
 @contextlib.contextmanager
-def record_launches(*, orders=ORDERS, per_kernel=None, unordered=()):
-    """Captures every RawKernel launch within, and replays them all on the way out.
-
-    ``per_kernel`` keeps only the first so many launches of each kernel. It yields the list of
-    captures, which on a GPU stays empty.
-    """
+def capture_launches(*, per_kernel=None):
+    """Yields the list that the RawKernel launches within are added to, for ``replay``."""
     recording = Recording(per_kernel)
     machine.recordings.append(recording)
     try:
         yield recording.captures
     finally:
         machine.recordings.remove(recording)
-    if machine.installed and not recording.captures:
+
+
+@contextlib.contextmanager
+def record_launches(*, orders=ORDERS, per_kernel=None, unordered=()):
+    """Captures every RawKernel launch within, and replays them all on the way out.
+
+    ``per_kernel`` keeps only the first so many launches of each kernel. It yields the list of
+    captures, which on a GPU stays empty.
+    """
+    with capture_launches(per_kernel=per_kernel) as captures:
+        yield captures
+    if machine.installed and not captures:
         raise ReplayError("no RawKernel was launched, so nothing was checked")
-    replay(recording.captures, orders=orders, unordered=unordered)
+    replay(captures, orders=orders, unordered=unordered)

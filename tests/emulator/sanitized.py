@@ -116,3 +116,11 @@ class SanitizedProgram:
             report = self._log.read().decode(errors="replace").split("Shadow bytes")[0]
             raise ReplayError(f"{capture}, order {order}, exit status {status}:\n{report[-5000:]}")
         return buffers
+
+
+def check_syntax(text):
+    """Raises BuildError unless the host compiler accepts this CUDA source."""
+    with tempfile.NamedTemporaryFile("w", suffix=".cpp", encoding="utf-8") as file:
+        file.write(f'#include "simt.h"\n{text}')
+        file.flush()
+        toolchain.run_tool(toolchain.COMPILER, *_COMMON, f"-I{_SIMT}", "-fsyntax-only", file.name)

@@ -1,5 +1,6 @@
 """The native backend: C++ and OpenMP. NumPy allocates every output, since it uses huge pages."""
 
+from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
 from typing import Any
 
@@ -9,9 +10,11 @@ from scipy.sparse import csr_array
 from ... import progress
 from ...checks import on_host
 from ...determinants import Determinants, ProductSpace
+from ...memory import available_memory
+from ...sparse import build_csr
 from ...states import State
 from ...tables import Tables
-from ..protocol import Density, Sector
+from ..protocol import Coupling, Density, Sector, Selection
 from .coupling import NativeCoupling
 from .density import density
 from .module import compiled
@@ -24,6 +27,12 @@ class NativeBackend:
 
     def __init__(self) -> None:
         self._kernels = compiled()
+
+    def scope(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def available_memory(self) -> int:
+        return available_memory()
 
     def to_device(self, array: Any) -> np.ndarray:
         return np.asarray(on_host(array))
@@ -58,6 +67,9 @@ class NativeBackend:
 
     def density(self, bra: State, ket: State, particles: int) -> Density:
         return density(bra, ket, particles)
+
+    def store(self, coupling: Coupling, selection: Selection) -> "_Stored":
+        return self.stored(build_csr(coupling, selection))
 
     def stored(self, matrix: csr_array) -> "_Stored":
         return _Stored(matrix)

@@ -1,5 +1,6 @@
 """The NumPy backend. It shares no arithmetic with the compiled kernels, so it checks them."""
 
+from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
 from typing import Any
 
@@ -8,10 +9,12 @@ from scipy.sparse import csr_array
 
 from ...checks import on_host
 from ...determinants import Determinants, ProductSpace
+from ...memory import available_memory
+from ...sparse import build_csr
 from ...states import State
 from ...strings import to_bits
 from ...tables import Tables
-from ..protocol import Density, Sector
+from ..protocol import Coupling, Density, Sector, Selection
 from .coupling import NumpyCoupling
 from .density import density
 from .excitations import excitations
@@ -23,6 +26,12 @@ _DIAGONAL_ROWS = 1 << 14
 class NumpyBackend:
     name = "numpy"
     xp: ModuleType = np
+
+    def scope(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def available_memory(self) -> int:
+        return available_memory()
 
     def to_device(self, array: Any) -> np.ndarray:
         return np.asarray(on_host(array))
@@ -57,6 +66,9 @@ class NumpyBackend:
 
     def density(self, bra: State, ket: State, particles: int) -> Density:
         return density(bra, ket, particles)
+
+    def store(self, coupling: Coupling, selection: Selection) -> "_Stored":
+        return self.stored(build_csr(coupling, selection))
 
     def stored(self, matrix: csr_array) -> "_Stored":
         return _Stored(matrix)

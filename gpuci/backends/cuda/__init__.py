@@ -1,0 +1,1 @@
+"""The CUDA backend: CuPy RawKernels. Only `detection` can be imported without CuPy."""

@@ -1,0 +1,40 @@
+"""The self-test that a device must pass before "auto" uses it, and the record that it has."""
+
+import contextlib
+import hashlib
+import os
+from pathlib import Path
+
+import cupy
+
+from ..protocol import Backend
+from ..selftest import run_self_test
+from .sources import DEVICE_FOLDER
+
+
+def self_test_failure(backend: Backend) -> str | None:
+    """What failed, if anything. Only a pass is remembered on disk."""
+    folder = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    record = Path(folder, "gpuci", f"passed-{_fingerprint(backend)}")
+    if os.path.exists(record):
+        return None
+    for name, passed, detail in run_self_test(backend, quick=True):
+        if not passed:
+            return f"it failed the self-test of the {name} ({detail})"
+    with contextlib.suppress(OSError):  # Without a cache, each process tests again.
+        record.parent.mkdir(parents=True, exist_ok=True)
+        record.touch()
+    return None
+
+
+def _fingerprint(backend: Backend) -> str:
+    """Changes with the device, the driver, the toolkit, CuPy and the code under test."""
+    runtime = cupy.cuda.runtime
+    with backend.scope():
+        properties = runtime.getDeviceProperties(runtime.getDevice())
+    versions = (runtime.driverGetVersion(), cupy.cuda.nvrtc.getVersion(), cupy.__version__)
+    digest = hashlib.sha256(repr((properties["name"], properties.get("uuid"), versions)).encode())
+    code = [*DEVICE_FOLDER.parent.glob("*.h"), *DEVICE_FOLDER.glob("*.cu*")]
+    for path in sorted([*code, *Path(__file__).parent.rglob("*.py")]):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:32]

@@ -1,0 +1,66 @@
+"""The backend protocol on one GPU."""
+
+from contextlib import AbstractContextManager
+from types import ModuleType
+from typing import Any
+
+import cupy
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...checks import on_host
+from ...determinants import Determinants
+from ...tables import Tables
+from ..protocol import Array, Selection
+from . import device, pairs
+from .coupling import CudaCoupling
+from .stored import StoredMatrix
+
+
+class CudaBackend:
+    """Works on one device, whichever is current later, and on that device's current stream."""
+
+    name = "cuda"
+    xp: ModuleType = cupy
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+    def scope(self) -> AbstractContextManager[None]:
+        return device.on_device(self.number)
+
+    def available_memory(self) -> int:
+        with self.scope():
+            return device.available_memory()
+
+    def to_device(self, array: Any) -> Array:
+        with self.scope():
+            return cupy.asarray(array)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        with self.scope():
+            return array.get(order="A") if isinstance(array, cupy.ndarray) else on_host(array)
+
+    def excitations(self, bra: Determinants, ket: Determinants) -> tuple[Array, Array]:
+        with self.scope():
+            return pairs.excitations(bra, ket)
+
+    def elements(self, tables: Tables, bra: Determinants, ket: Determinants, shift: float) -> Array:
+        with self.scope():
+            return pairs.elements(tables, bra, ket, shift)
+
+    def diagonal(self, tables: Tables, dets: Determinants) -> Array:
+        with self.scope():
+            return cupy.ascontiguousarray(pairs.diagonal(tables, dets).real)
+
+    def couple(self, tables: Tables, bra: Determinants, ket: Determinants) -> CudaCoupling:
+        with self.scope():
+            return CudaCoupling(tables, bra, ket)
+
+    def store(self, coupling: CudaCoupling, selection: Selection) -> StoredMatrix:
+        return coupling.store(selection)
+
+    def stored(self, matrix: csr_array) -> StoredMatrix:
+        with self.scope():
+            indices = cupy.asarray(matrix.indices.astype(np.int32, copy=False))
+            return StoredMatrix(matrix.indptr, indices, cupy.asarray(matrix.data))

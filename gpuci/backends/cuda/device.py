@@ -1,0 +1,97 @@
+"""One GPU: its memory, and the inputs that have been moved to it."""
+
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import cupy
+import numpy as np
+
+from ...errors import TooLargeError
+from ...memory import format_bytes
+from ..protocol import Array
+from .signatures import Struct
+
+T = TypeVar("T")
+
+# Thrust's argsort holds a copy of the keys, the order, and a second buffer for both.
+SORT_BYTES = 32
+_OUT_OF_MEMORY = 2  # The status in both the driver's and the runtime's interface.
+_CUDA_ERRORS = (cupy.cuda.driver.CUDADriverError, cupy.cuda.runtime.CUDARuntimeError)
+_REMEDY = 'use a smaller space, free device memory, or pass backend="native"'
+
+_resident: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
+
+
+@contextmanager
+def on_device(number: int) -> Iterator[None]:
+    """Make a device current, and turn its running out of memory into a TooLargeError."""
+    with cupy.cuda.Device(number):
+        try:
+            yield
+        except (cupy.cuda.memory.OutOfMemoryError, *_CUDA_ERRORS) as error:
+            if getattr(error, "status", _OUT_OF_MEMORY) != _OUT_OF_MEMORY:
+                raise
+            # The failed work's arrays would live as long as anybody holds the exception.
+            traceback.clear_frames(error.__traceback__)
+            cupy.get_default_memory_pool().free_all_blocks()
+            raise TooLargeError(f"GPU {number} ran out of memory ({error}); {_REMEDY}") from None
+
+
+def available_memory() -> int:
+    """Bytes that can still be allocated on the current device."""
+    pool = cupy.get_default_memory_pool()
+    free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+    limit = pool.get_limit()
+    return max(0, min(free, limit - pool.used_bytes())) if limit else free
+
+
+def require_memory(nbytes: float, what: str, remedy: str = _REMEDY) -> None:
+    """Raise TooLargeError unless `nbytes` more can be allocated on the current device."""
+    if nbytes > (available := available_memory()):
+        raise TooLargeError(
+            f"{what} needs {format_bytes(nbytes)} of GPU memory, but {format_bytes(available)} "
+            f"is available; {remedy}"
+        )
+
+
+def resident(owner: Any, upload: Callable[[Any], T]) -> T:
+    """`upload(owner)`, made once for each device and kept as long as the owner lives."""
+    copies, key = _resident.setdefault(owner, {}), (upload, cupy.cuda.runtime.getDevice())
+    if key not in copies:
+        copy = upload(owner)
+        finish()
+        copies[key] = copy
+    return copies[key]
+
+
+def finish() -> None:
+    """Wait for the current stream. Whatever is kept may later be used on another stream."""
+    cupy.cuda.get_current_stream().synchronize()
+
+
+def sort_order(keys: Array) -> Array:
+    """The stable order (int64) of a one-dimensional array."""
+    # Thrust does not fail cleanly when it cannot allocate, so it must not be left to find out.
+    require_memory(SORT_BYTES * len(keys), f"sorting {len(keys):,} keys")
+    return cupy.argsort(keys)
+
+
+ROW_LIST = Struct("RowList", rows="const i64*", size="i64")
+
+
+@dataclass(frozen=True)
+class RowList:
+    rows: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
+
+
+def longest_first(lengths: np.ndarray) -> np.ndarray:
+    """An order of rows by falling length. Those within a factor of two keep their own order."""
+    return np.argsort(-np.frexp(lengths)[1].astype(np.int8), kind="stable")

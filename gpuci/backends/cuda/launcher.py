@@ -1,0 +1,122 @@
+"""Declared kernels, and the one function that launches them."""
+
+import importlib
+import itertools
+import pkgutil
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import cupy
+import numpy as np
+
+from ...errors import TooLargeError
+from .signatures import Bindings, Struct, checked, layout, template_argument
+from .sources import OPTIONS, source_text
+
+SCALARS = ("double", "Complex")
+WORDS = (1, 0)  # One word, held in a register, or any number of them.
+WARP_SIZE = 32
+_MAX_BLOCKS = 2**31 - 1
+
+_REGISTRY: list["Kernel"] = []
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A launch's shape. It is one-dimensional, since the other dimensions stop at 65,535."""
+
+    blocks: int
+    threads: int
+    shared_bytes: int = 0
+
+
+def per_thread(count: int, threads: int = 256) -> Grid:
+    """At least `count` threads; see thread_number() in warp.cuh."""
+    return Grid(-(-count // threads), threads)
+
+
+def per_warp(count: int) -> Grid:
+    """At least `count` warps. Blocks are small, since one lasts as long as its slowest warp."""
+    return per_thread(count * WARP_SIZE, 128)
+
+
+def word_variant(words: int) -> int:
+    """The entry of WORDS for strings of this length."""
+    return 1 if words == 1 else 0
+
+
+class Kernel:
+    """A `__global__` function in namespace gpuci. Each instance is compiled when first launched.
+
+    Args:
+        source: Its file in kernels/device.
+        name: Its name.
+        templates: The arguments that each template parameter can take, in the order of the C++.
+        parameters: The type of each parameter, in the order of the C++; see `signatures`.
+        hot: Whether its instances for one word must compile without spills.
+        unordered: Whether integer atomics make its raw output depend on the order of threads.
+    """
+
+    def __init__(
+        self,
+        source: str,
+        name: str,
+        *,
+        parameters: Mapping[str, str | Struct],
+        templates: Mapping[str, Sequence[Any]] | None = None,
+        hot: bool = False,
+        unordered: bool = False,
+    ) -> None:
+        self.source, self.name, self.parameters = source, name, parameters
+        self.hot, self.unordered = hot, unordered
+        self.templates = {
+            key: [template_argument(value) for value in values]
+            for key, values in (templates or {}).items()
+        }
+        _REGISTRY.append(self)
+
+    def instances(self) -> Iterator[Bindings]:
+        for values in itertools.product(*self.templates.values()):
+            yield dict(zip(self.templates, values, strict=True))
+
+    def expression(self, bindings: Bindings) -> str:
+        """The C++ name of one instance."""
+        values = (bindings[key] for key in self.templates)
+        spelled = ", ".join(f"gpuci::{v}" if v[0] in "Ciu" else v for v in values)
+        return f"gpuci::{self.name}" + (f"<{spelled}>" if spelled else "")
+
+    def launch(self, grid: Grid, *arguments: Any, **template: Any) -> None:
+        """Check the arguments, and queue the kernel on the current stream of the current device."""
+        bindings = {key: template_argument(value) for key, value in template.items()}
+        if bindings not in self.instances():
+            raise TypeError(f"{self.name} has no instance {bindings}")
+        if len(arguments) != len(self.parameters):
+            raise TypeError(f"{self.name} takes {list(self.parameters)}, not {len(arguments)}")
+        # CuPy passes a NumPy array of one element by value, whatever its dtype.
+        packed = tuple(
+            np.array(
+                [checked(kind, value, bindings, f"{self.name}: {key}")], layout(kind, bindings)
+            )
+            for (key, kind), value in zip(self.parameters.items(), arguments, strict=True)
+        )
+        if grid.blocks > _MAX_BLOCKS:
+            raise TooLargeError(f"{self.name} passes CUDA's limit of blocks; use a smaller space")
+        if grid.blocks:  # CuPy would launch one block for none.
+            function = _compiled(source_text(self.source), self.expression(bindings))
+            function((grid.blocks,), (grid.threads,), packed, shared_mem=grid.shared_bytes)
+
+
+def registered_kernels() -> list[Kernel]:
+    """Every kernel that a module of this package declares."""
+    package = importlib.import_module(__package__)
+    for module in pkgutil.walk_packages(package.__path__, f"{__package__}."):
+        importlib.import_module(module.name)
+    return sorted(_REGISTRY, key=lambda kernel: (kernel.source, kernel.name))
+
+
+@cache
+def _compiled(text: str, expression: str) -> Any:
+    module = cupy.RawModule(code=text, options=OPTIONS, name_expressions=(expression,))
+    return module.get_function(expression)

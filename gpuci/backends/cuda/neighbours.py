@@ -1,0 +1,249 @@
+"""The index that kernels/device/neighbours.cuh traverses, built on the device."""
+
+import itertools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import cupy
+import numpy as np
+
+from ... import progress
+from ...determinants import Determinants
+from ...errors import BackendError, TooLargeError
+from ...tables import Tables, pair_orbitals
+from ..protocol import Array
+from . import device
+from .inputs import DETERMINANTS, device_list
+from .launcher import Kernel, per_thread, per_warp
+from .signatures import Struct
+
+_MAX_INDEX = 2**31 - 1  # Columns and cliques are numbered in 31 bits.
+_PASS_PARENTS = 1 << 27
+_PASS_BYTES = 24 + device.SORT_BYTES  # For each parent: key, source and mark, and the sort.
+_SEEDS = range(1, 9)  # Two parents of a full pass share a key about once in 2,000 passes.
+
+_REMOVALS = Struct(
+    "Removals",
+    occupied="const u16*",
+    ways="const u32*",
+    electrons="i32",
+    double_ways="i32",
+    way_count="i32",
+)
+NEIGHBOURS = Struct(
+    "Neighbours",
+    bras=_REMOVALS,
+    cliques="const i32*",
+    starts="const i64*",
+    members="const u64*",
+    twins="const i32*?",
+)
+_SORTED = Struct(
+    "SortedParents",
+    keys="const u64*",
+    sources="const u64*",
+    order="const i64*",
+    size="i64",
+    kets="i64",
+    first_bra="i64",
+)
+_LIST_OCCUPIED = Kernel(
+    "cliques.cu",
+    "list_occupied",
+    parameters={"dets": DETERMINANTS, "electrons": "i32", "occupied": "u16*"},
+)
+_LIST_PARENTS = Kernel(
+    "cliques.cu",
+    "list_parents",
+    parameters={
+        "removals": _REMOVALS,
+        "size": "i64",
+        "parities": "const u64*",
+        "pass": Struct("Pass", part="u32", parts="u32", seed="u32"),
+        "counts": "i64*",
+        "ends": "const i64*?",
+        "keys": "u64*?",
+        "sources": "u64*?",
+    },
+)
+_MARK = Kernel(
+    "cliques.cu",
+    "mark_cliques",
+    parameters={"removals": _REMOVALS, "parents": _SORTED, "marks": "i64*", "collided": "i32*"},
+)
+_FILE = Kernel(
+    "cliques.cu",
+    "file_cliques",
+    parameters={
+        "removals": _REMOVALS,
+        "parents": _SORTED,
+        "totals": "const i64*",
+        "first_member": "i64",
+        "first_clique": "i32",
+        "members": "u64*",
+        "starts": "i64*",
+        "cliques": "i32*",
+    },
+)
+_MEASURE = Kernel(
+    "cliques.cu", "measure_rows", parameters={"index": NEIGHBOURS, "size": "i64", "visits": "i64*"}
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """Which pairs the traversal must find, besides single excitations. By default, all.
+
+    Attributes:
+        same_spin: Double excitations within one spin.
+        opposite_spin: Those of one α and one β electron.
+        parities: As `Tables.parities`; determinants that differ in them are never paired.
+    """
+
+    same_spin: bool = True
+    opposite_spin: bool = True
+    parities: np.ndarray | None = None
+
+    @staticmethod
+    def of(tables: Tables) -> "Reach":
+        p, q = pair_orbitals(tables.norb, tables.packed)
+        both_move = bool(tables.coupled_pairs[:, p != q].any(axis=1).all())
+        return Reach(tables.same_spin_level > 1, both_move, tables.parities)
+
+
+@dataclass(frozen=True)
+class _Removals:
+    occupied: Array
+    ways: Array
+    electrons: int
+    double_ways: int
+    way_count: int
+
+
+class _Pass(NamedTuple):
+    part: int
+    parts: int
+    seed: int = 0
+
+
+class _SortedParents(NamedTuple):
+    keys: Array
+    sources: Array
+    order: Array
+    size: int
+    kets: int
+    first_bra: int
+
+
+class Neighbours:
+    """The argument for a NEIGHBOURS parameter, for lists of equal (nα, nβ), on the current device.
+
+    Attributes:
+        visits: The work in each row, on the host.
+        rows: All rows, longest first: the argument for a ROW_LIST parameter.
+    """
+
+    def __init__(self, bra: Determinants, ket: Determinants, reach: Reach) -> None:
+        if max(len(bra), len(ket)) > _MAX_INDEX:
+            raise TooLargeError(f"a list on the GPU is limited to {_MAX_INDEX:,} determinants")
+        # Kets come first, and a stable sort keeps every clique in the order of its columns.
+        self._kets, self._first_bra = len(ket), 0 if bra is ket else len(ket)
+        self._size = self._first_bra + len(bra)
+        ways, double_ways = _ways(ket.nelec if len(ket) and len(bra) else (0, 0), reach)
+        electrons = sum(ket.nelec) if len(ways) else 0
+        device.require_memory(
+            self._size * (2 * electrons + 16) + 4 * len(bra) * len(ways),
+            f"indexing {self._size:,} determinants",
+        )
+        occupied = _occupied([ket] if bra is ket else [ket, bra], electrons)
+        self._all = _Removals(occupied, cupy.asarray(ways), electrons, double_ways, len(ways))
+        parities = np.zeros(ket.norb, np.uint64) if reach.parities is None else reach.parities
+        self._parities = cupy.asarray(parities)
+
+        self.bras = replace(self._all, occupied=occupied[self._first_bra :])
+        self.twins = None if bra is ket else cupy.asarray(ket.index(bra).astype(np.int32))
+        self.cliques = cupy.empty((len(bra), len(ways)), np.int32)
+        self.starts, self.members = self._file_parents()
+        visits = cupy.empty(len(bra), np.int64)
+        _MEASURE.launch(per_warp(len(bra)), self, len(bra), visits)
+        self.visits = visits.get()
+        self.rows = device.RowList(cupy.asarray(device.longest_first(self.visits)))
+        device.finish()
+
+    def _file_parents(self) -> tuple[Array, Array]:
+        """Fills `cliques`, and returns `starts` and `members`."""
+        total = self._size * self._all.way_count
+        # Room is left for the members, and for passes that come out larger than the mean.
+        at_once = min(_PASS_PARENTS, device.available_memory() // (4 * _PASS_BYTES))
+        parts = min(-(-total // max(at_once, 1)), 256 + total // _PASS_PARENTS)
+        report = progress.reporter("indexing determinants")
+        starts, members, clique_count, member_count = [], [], 0, 0
+        for part in range(parts):
+            parents, totals = self._sorted_parents(_Pass(part, parts))
+            new_cliques, new_members = divmod(_last(totals), 1 << 32)
+            if clique_count + new_cliques > _MAX_INDEX:
+                raise TooLargeError("the list passes the GPU index's limit; use a smaller space")
+            starts.append(cupy.empty(new_cliques, np.int64))
+            members.append(cupy.empty(new_members, np.uint64))
+            outputs = (member_count, clique_count, members[-1], starts[-1], self.cliques)
+            _FILE.launch(per_thread(parents.size), self._all, parents, totals, *outputs)
+            clique_count, member_count = clique_count + new_cliques, member_count + new_members
+            del parents, totals
+            report((part + 1) / parts)
+        starts.append(cupy.asarray(np.array([member_count], np.int64)))
+        return _joined(starts, np.int64), _joined(members, np.uint64)
+
+    def _sorted_parents(self, current: _Pass) -> tuple[_SortedParents, Array]:
+        """One pass's parents, and the running sum of their marks."""
+        for seed in _SEEDS:
+            keys, sources = self._parent_keys(current._replace(seed=seed))
+            order = device.sort_order(keys)
+            parents = _SortedParents(keys, sources, order, len(keys), self._kets, self._first_bra)
+            marks, collided = cupy.empty(len(keys), np.int64), cupy.zeros(1, np.int32)
+            _MARK.launch(per_thread(len(keys)), self._all, parents, marks, collided)
+            if not _last(collided):
+                return parents, cupy.cumsum(marks)
+        raise BackendError("the GPU gives inconsistent results; run `gpuci doctor`")
+
+    def _parent_keys(self, current: _Pass) -> tuple[Array, Array]:
+        counts = cupy.empty(self._size, np.int64)
+        common = (per_warp(self._size), self._all, self._size, self._parities, current, counts)
+        _LIST_PARENTS.launch(*common, None, None, None)
+        ends = cupy.cumsum(counts)
+        keys = cupy.empty(_last(ends), np.uint64)
+        sources = cupy.empty_like(keys)
+        _LIST_PARENTS.launch(*common, ends, keys, sources)
+        return keys, sources
+
+
+def _ways(nelec: tuple[int, int], reach: Reach) -> tuple[np.ndarray, int]:
+    """`Removals::ways`, with those of one kind together, and how many remove two electrons."""
+    alpha, beta = range(nelec[0]), range(nelec[0], sum(nelec))
+    doubles = list(itertools.product(alpha, beta)) if reach.opposite_spin else []
+    if reach.same_spin:
+        doubles += [*itertools.combinations(alpha, 2), *itertools.combinations(beta, 2)]
+    ways = [*doubles, *((k, k) for k in (*alpha, *beta))]
+    return np.array([first | second << 16 for first, second in ways], np.uint32), len(doubles)
+
+
+def _occupied(lists: list[Determinants], electrons: int) -> Array:
+    occupied = cupy.empty((sum(map(len, lists)), electrons), np.uint16)
+    start = 0
+    for dets in lists if electrons else ():
+        _LIST_OCCUPIED.launch(per_thread(len(dets)), device_list(dets), electrons, occupied[start:])
+        start += len(dets)
+    return occupied
+
+
+def _last(array: Array) -> int:
+    return int(array[-1].get()) if len(array) else 0
+
+
+def _joined(parts: list[Array], dtype: type) -> Array:
+    if len(parts) == 1:
+        return parts[0]
+    whole, start = cupy.empty(sum(map(len, parts)), dtype), 0
+    for part in parts:
+        whole[start : start + len(part)] = part
+        start += len(part)
+    return whole

@@ -1,0 +1,85 @@
+"""All pairs of two lists, and the diagonal."""
+
+import cupy
+import numpy as np
+
+from ...determinants import Determinants, ProductSpace
+from ...tables import Tables
+from ..protocol import Array
+from .device import require_memory
+from .inputs import DETERMINANTS, TABLES, DeviceList, device_factors, device_list, device_tables
+from .launcher import SCALARS, WORDS, Grid, Kernel, per_thread
+
+_TILE_COLUMNS = 256  # As in pairs.cu.
+_TILE_ROWS = 128
+_TILE_BYTES = 16 << 10  # Long strings get fewer rows.
+
+_LISTS = {"bra": DETERMINANTS, "ket": DETERMINANTS, "tile_rows": "i32"}
+_EXCITATIONS = Kernel(
+    "pairs.cu",
+    "pair_excitations",
+    templates={"W": WORDS},
+    parameters={**_LISTS, "levels": "i16*", "phases": "i8*"},
+    hot=True,
+)
+_ELEMENTS = Kernel(
+    "pairs.cu",
+    "pair_elements",
+    templates={"T": SCALARS, "W": WORDS},
+    parameters={"tables": TABLES, **_LISTS, "shift": "double", "out": "T*"},
+    hot=True,
+)
+_DIAGONAL = Kernel(
+    "pairs.cu",
+    "diagonal_elements",
+    templates={"T": SCALARS, "W": WORDS},
+    parameters={"tables": TABLES, "dets": DETERMINANTS, "beta_count": "i64", "out": "T*"},
+    hot=True,
+)
+
+
+def excitations(bra: Determinants, ket: Determinants) -> tuple[Array, Array]:
+    left, right = device_list(bra), device_list(ket)
+    level, phase = _empty_block(bra, ket, np.int16), _empty_block(bra, ket, np.int8)
+    grid, rows = _tiles(left, right)
+    _EXCITATIONS.launch(grid, left, right, rows, level, phase, W=left.variant)
+    return level, phase
+
+
+def elements(tables: Tables, bra: Determinants, ket: Determinants, shift: float) -> Array:
+    integrals, left, right = device_tables(tables), device_list(bra), device_list(ket)
+    block = _empty_block(bra, ket, tables.dtype)
+    grid, rows = _tiles(left, right)
+    _ELEMENTS.launch(
+        grid, integrals, left, right, rows, shift, block, T=block.dtype, W=left.variant
+    )
+    return block
+
+
+def diagonal(tables: Tables, dets: Determinants) -> Array:
+    """⟨I|O|I⟩ in the tables' dtype. A product space is not listed."""
+    if isinstance(dets, ProductSpace):
+        strings, beta_count = device_factors(dets), len(dets.beta_strings)
+    else:
+        strings, beta_count = device_list(dets), 0
+    out = cupy.empty(len(dets), tables.dtype)
+    arguments = (device_tables(tables), strings, beta_count, out)
+    _DIAGONAL.launch(per_thread(len(dets)), *arguments, T=out.dtype, W=strings.variant)
+    return out
+
+
+def _tiles(bra: DeviceList, ket: DeviceList) -> tuple[Grid, int]:
+    """The launch, and the number of bras in a tile."""
+    row_bytes = 16 * bra.words
+    rows = min(_TILE_ROWS, _TILE_BYTES // row_bytes)
+    blocks = -(-bra.size // rows) * -(-ket.size // _TILE_COLUMNS)
+    return Grid(blocks, _TILE_COLUMNS, rows * row_bytes), rows
+
+
+def _empty_block(bra: Determinants, ket: Determinants, dtype: np.dtype | type) -> Array:
+    require_memory(
+        len(bra) * len(ket) * np.dtype(dtype).itemsize,
+        f"a dense {len(bra):,} × {len(ket):,} array",
+        "return it to the host, or work on slices of the lists",
+    )
+    return cupy.empty((len(bra), len(ket)), dtype)

@@ -1,0 +1,65 @@
+"""Products with a matrix in device memory, and the bundling of vectors for sparse products."""
+
+from collections.abc import Iterator
+
+import cupy
+import numpy as np
+
+from ..protocol import Array
+from . import device
+from .launcher import SCALARS, Kernel, per_thread, per_warp
+from .signatures import Struct
+
+BUNDLES = (1, 4)  # Vectors per traversal. Four doubles fill a memory sector.
+PRODUCT_PARAMETERS: dict[str, str | Struct] = {
+    "shift": "double",
+    "rows": device.ROW_LIST,
+    "bundles": "const T*",
+    "count": "i32",
+    "out": "T*",
+}
+
+_BUNDLE = Kernel(
+    "stored.cu",
+    "bundle_vectors",
+    templates={"T": SCALARS, "K": BUNDLES[1:]},
+    parameters={"vectors": "const T*", "count": "i32", "size": "i64", "bundles": "T*"},
+)
+_CSR = Struct("Csr<T>", indptr="const i64*", indices="const i32*", data="const T*")
+_MULTIPLY = Kernel(
+    "stored.cu",
+    "multiply_stored",
+    templates={"T": SCALARS, "K": BUNDLES},
+    parameters={"matrix": _CSR, **PRODUCT_PARAMETERS},
+    hot=True,
+)
+
+
+def bundled(vectors: Array, out: Array) -> Iterator[tuple[int, tuple[Array, int, Array]]]:
+    """For each group of vectors, K and the last three of PRODUCT_PARAMETERS."""
+    width, size = BUNDLES[-1], vectors.shape[1]
+    bundles = cupy.empty((size, width), vectors.dtype) if len(vectors) > 1 else None
+    for start in range(0, len(vectors), width):
+        group, target = vectors[start : start + width], out[start : start + width]
+        if len(group) == 1:
+            yield 1, (group, 1, target)
+        else:
+            grid = per_thread(size * width)
+            _BUNDLE.launch(grid, group, len(group), size, bundles, T=group.dtype, K=width)
+            yield width, (bundles, len(group), target)
+
+
+class StoredMatrix:
+    """A square CSR matrix. `indptr` is on the host; `indices` (int32) and `data` on the device."""
+
+    def __init__(self, indptr: np.ndarray, indices: Array, data: Array) -> None:
+        self._device = cupy.cuda.runtime.getDevice()
+        self.indptr, self.indices, self.data = cupy.asarray(indptr.astype(np.int64)), indices, data
+        self._rows = device.RowList(cupy.asarray(device.longest_first(np.diff(indptr))))
+        device.finish()
+
+    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
+        grid = per_warp(self._rows.size)
+        with device.on_device(self._device):
+            for width, group in bundled(vectors, out):
+                _MULTIPLY.launch(grid, self, shift, self._rows, *group, T=out.dtype, K=width)

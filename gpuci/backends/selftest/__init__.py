@@ -1,0 +1,56 @@
+"""Every operation of a backend against the numpy backend, on small generated problems."""
+
+from typing import Any
+
+import numpy as np
+
+from ... import progress
+from ...checks import on_host
+from .. import load_backend
+from ..protocol import Backend
+from .checks import CHECKS, Check
+from .problems import Problem, problems
+
+_TOLERANCE = 1e-11  # Relative to the largest expected value, or to 1.
+
+
+def run_self_test(backend: str | Backend, *, quick: bool = False) -> list[tuple[str, bool, str]]:
+    """(name, passed, detail) for each check. `quick` tries real integrals in one word only.
+
+    Raises:
+        BackendError: The named backend cannot run at all.
+    """
+    tested = load_backend(backend) if isinstance(backend, str) else backend
+    cases, report = list(problems(quick)), progress.reporter("testing the backend")
+    outcomes = []
+    for name, check in CHECKS.items():
+        with progress.listening(None):
+            outcomes.append((name, *_run(check, tested, cases)))
+        report(len(outcomes) / len(CHECKS))
+    return outcomes
+
+
+def _run(check: Check, backend: Backend, cases: list[Problem]) -> tuple[bool, str]:
+    reference, worst, compared = load_backend("numpy"), 0.0, 0
+    for problem in cases:
+        try:
+            expected = list(check(reference, problem))
+            with backend.scope():
+                found = [on_host(array) for array in check(backend, problem)]
+            errors = [_error(*pair) for pair in zip(found, expected, strict=True)]
+        except Exception as error:  # Whatever a broken device raises is the finding.
+            return False, f"{problem.name}: {type(error).__name__}: {error}"
+        for error_size in errors:
+            if not error_size <= _TOLERANCE:
+                return False, f"{problem.name}: differs from NumPy by {error_size:.1e}"
+        worst, compared = max([worst, *errors]), compared + bool(errors)
+    return True, f"{compared} problem{'s' * (compared != 1)}, largest difference {worst:.0e}"
+
+
+def _error(found: Any, expected: Any) -> float:
+    found, expected = np.asarray(found), np.asarray(expected)
+    if (found.shape, found.dtype) != (expected.shape, expected.dtype):
+        raise TypeError(f"{found.dtype}{found.shape} instead of {expected.dtype}{expected.shape}")
+    if expected.dtype.kind not in "fc":
+        return float(np.any(found != expected))
+    return float(np.abs(found - expected).max(initial=0) / np.abs(expected).max(initial=1))

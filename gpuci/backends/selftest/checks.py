@@ -1,0 +1,69 @@
+"""The checks. Each yields arrays, on the host or the device, that every backend must agree on.
+
+One that yields nothing does not apply to the problem. Together they must launch every instance of
+every CUDA kernel, since the tests run the sanitizers on what they launch.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..protocol import Array, Backend, Multiplier, Selection
+from .problems import Problem
+
+Check = Callable[[Backend, Problem], Iterator[Array]]
+
+_SHIFT = 0.75
+
+
+def _excitations(backend: Backend, problem: Problem) -> Iterator[Array]:
+    yield from backend.excitations(problem.space, problem.dets)
+
+
+def _elements(backend: Backend, problem: Problem) -> Iterator[Array]:
+    yield backend.elements(problem.tables, problem.others, problem.dets, _SHIFT)
+
+
+def _diagonal(backend: Backend, problem: Problem) -> Iterator[Array]:
+    yield backend.diagonal(problem.tables, problem.dets)
+    yield backend.diagonal(problem.tables, problem.space)
+
+
+def _sparse_matrix(backend: Backend, problem: Problem) -> Iterator[Array]:
+    for bra, selection, index_type in (
+        (problem.dets, Selection(_SHIFT, 0.2, "upper"), np.int32),
+        (problem.others, Selection(_SHIFT), np.int64),
+    ):
+        coupling = backend.couple(problem.tables, bra, problem.dets)
+        indptr = np.append(0, np.cumsum(coupling.count(selection)))
+        indices, data = np.empty(indptr[-1], index_type), np.empty(indptr[-1], coupling.dtype)
+        coupling.fill(selection, indptr, indices, data)
+        yield from (indptr, indices, data)
+
+
+def _matrix_free_product(backend: Backend, problem: Problem) -> Iterator[Array]:
+    coupling = backend.couple(problem.tables, problem.dets, problem.dets)
+    yield from products(backend, coupling, problem.vectors(5, len(problem.dets)))
+
+
+def _stored_product(backend: Backend, problem: Problem) -> Iterator[Array]:
+    matrix = backend.store(backend.couple(problem.tables, problem.dets, problem.dets), Selection())
+    yield from products(backend, matrix, problem.vectors(7, len(problem.dets)))
+
+
+def products(backend: Backend, multiplier: Multiplier, vectors: np.ndarray) -> Iterator[Array]:
+    """With one vector, and with all of them."""
+    for block in (vectors[:1], vectors):
+        out = backend.xp.empty(block.shape, block.dtype)
+        multiplier.multiply(backend.to_device(block), out, _SHIFT)
+        yield out
+
+
+CHECKS: dict[str, Check] = {
+    "levels and phases": _excitations,
+    "dense elements": _elements,
+    "diagonal": _diagonal,
+    "sparse matrix": _sparse_matrix,
+    "matrix-free product": _matrix_free_product,
+    "stored product": _stored_product,
+}

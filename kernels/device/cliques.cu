@@ -1,0 +1,138 @@
+// Building the index of neighbours.cuh: hash every parent, sort, and file equal ones together.
+#include "neighbours.cuh"
+
+namespace gpuci {
+
+__global__ void list_occupied(DeterminantList dets, int electrons, u16* occupied) {
+  const i64 row = thread_number();
+  if (row >= dets.size) return;
+  const Determinant<0> det = dets.at<0>(row);
+  u16* next = occupied + row * electrons;
+  for_each_occupied(det.alpha, [&](int p) { *next++ = (u16)p; });
+  for_each_occupied(det.beta, [&](int p) { *next++ = (u16)(p | beta_flag); });
+}
+
+// A parent's hash is the XOR of these codes over its electrons (the SplitMix64 generator).
+GPUCI_INLINE u64 orbital_code(u32 spin_orbital, u32 seed) {
+  u64 x = (((u64)seed << 16 | spin_orbital) + 1) * 0x9e3779b97f4a7c15ull;
+  x = (x ^ x >> 30) * 0xbf58476d1ce4e5b9ull;
+  x = (x ^ x >> 27) * 0x94d049bb133111ebull;
+  return x ^ x >> 31;
+}
+
+GPUCI_INLINE u64 removed_code(u32 removed, u32 seed) {
+  const u32 p = low_half(removed), r = high_half(removed);
+  return orbital_code(p, seed) ^ (p == r ? 0 : orbital_code(r, seed));
+}
+
+// To bound memory, parents are sorted in `parts` passes. Their hash with seed 0 picks the pass.
+struct Pass {
+  u32 part;
+  u32 parts;
+  u32 seed;
+};
+
+// A warp for each determinant. Without `ends` it counts the parents in this pass; with the running
+// sum of those counts it writes their keys, and their sources as (determinant << 32 | way).
+__global__ void list_parents(Removals removals, i64 size, const u64* parities, Pass pass,
+                             i64* counts, const i64* ends, u64* keys, u64* sources) {
+  const i64 det = warp_number();
+  if (det >= size) return;
+  u64 sorter = 0, key = 0;
+  for (int k = lane(); k < removals.electrons; k += warp_size) {
+    const u32 p = removals.occupied[det * removals.electrons + k];
+    sorter ^= orbital_code(p, 0);
+    // The conserved parities stay in the key, so that different symmetries never meet.
+    key ^= orbital_code(p, pass.seed) ^ parities[p % beta_flag];
+  }
+  sorter = warp_xor(sorter), key = warp_xor(key);
+
+  i64 next = ends ? ends[det] - counts[det] : 0;
+  for (int first = 0; first < removals.way_count; first += warp_size) {
+    const int way = first + lane();
+    const bool inside = way < removals.way_count;
+    const u32 removed = inside ? link_index(removals.removed(det, way)) : 0;
+    const bool wanted =
+        inside && __umul64hi(sorter ^ removed_code(removed, 0), pass.parts) == pass.part;
+    const i64 place = claim_place(wanted, next);
+    if (wanted && ends) {
+      keys[place] = key ^ removed_code(removed, pass.seed);
+      sources[place] = (u64)det << 32 | way;
+    }
+  }
+  if (!ends && lane() == 0) counts[det] = next;
+}
+
+// The parents of one pass. Determinants below `kets` are kets, and from `first_bra` on bras.
+struct SortedParents {
+  const u64* keys;
+  const u64* sources;
+  const i64* order;
+  i64 size;
+  i64 kets;
+  i64 first_bra;
+
+  GPUCI_INLINE i64 determinant(i64 i) const { return (i64)(sources[order[i]] >> 32); }
+  GPUCI_INLINE int way(i64 i) const { return (int)(u32)sources[order[i]]; }
+  GPUCI_INLINE bool repeats(i64 i) const {
+    return i > 0 && i < size && keys[order[i]] == keys[order[i - 1]];
+  }
+};
+
+// The spin-orbital of a parent's k-th electron, or -1 if it has no more.
+GPUCI_INLINE int parent_orbital(const Removals& removals, i64 det, u32 way, u32 k) {
+  k += k >= low_half(way);
+  k += k >= high_half(way) && high_half(way) != low_half(way);
+  return k < (u32)removals.electrons ? removals.occupied[det * removals.electrons + k] : -1;
+}
+
+// A parent that no other determinant has joins no clique. The marks add up to the number of
+// cliques in their high word and of members in their low word.
+constexpr i64 opens_clique = 1ll << 32, is_member = 1;
+
+// Sets `collided` if two different parents have one key; the pass is then redone with a new seed.
+__global__ void mark_cliques(Removals removals, SortedParents parents, i64* marks, i32* collided) {
+  const i64 i = thread_number();
+  if (i >= parents.size) return;
+  const bool follows = parents.repeats(i), shared = follows || parents.repeats(i + 1);
+  const i64 det = parents.determinant(i);
+  marks[i] = shared ? (follows ? 0 : opens_clique) + (det < parents.kets ? is_member : 0) : 0;
+  if (!follows) return;
+  const i64 other = parents.determinant(i - 1);
+  const u32 way = removals.ways[parents.way(i)], other_way = removals.ways[parents.way(i - 1)];
+  bool differ = false;
+  for (int k = 0; k < removals.electrons - 1; ++k)
+    differ |=
+        parent_orbital(removals, det, way, k) != parent_orbital(removals, other, other_way, k);
+  if (differ) atomicOr(collided, 1);
+}
+
+// `totals` is the running sum of the marks. `members` and `starts` are this pass's own, and follow
+// `first_member` members and `first_clique` cliques of earlier passes.
+__global__ void file_cliques(Removals removals, SortedParents parents, const i64* totals,
+                             i64 first_member, i32 first_clique, u64* members, i64* starts,
+                             i32* cliques) {
+  const i64 i = thread_number();
+  if (i >= parents.size) return;
+  const bool follows = parents.repeats(i), shared = follows || parents.repeats(i + 1);
+  const i64 det = parents.determinant(i), member = i ? totals[i - 1] % opens_clique : 0;
+  const int way = parents.way(i), clique = (int)(totals[i] / opens_clique) - 1;
+  if (shared && !follows) starts[clique] = first_member + member;
+  if (shared && det < parents.kets) members[member] = removals.removed(det, way) + det;
+  if (det >= parents.first_bra)
+    cliques[(det - parents.first_bra) * removals.way_count + way] =
+        shared ? first_clique + clique : no_clique;
+}
+
+// How many members the traversal of each row visits; a warp for each row.
+__global__ void measure_rows(Neighbours index, i64 size, i64* visits) {
+  const i64 row = warp_number();
+  if (row >= size) return;
+  i64 sum = 0;
+  for (int way = lane(); way < index.bras.way_count; way += warp_size)
+    sum += index.clique(row, way).size;
+  sum = warp_sum(sum);
+  if (lane() == 0) visits[row] = sum;
+}
+
+}  // namespace gpuci

@@ -1,0 +1,64 @@
+// Work within one warp. All 32 lanes must make each collective call together.
+#pragma once
+#include "../portable.h"
+
+namespace gpuci {
+
+using i8 = signed char;
+using u8 = unsigned char;
+using i16 = short;
+using u16 = unsigned short;
+
+constexpr int warp_size = 32;
+constexpr u32 all_lanes = 0xffffffffu;
+
+GPUCI_INLINE int lane() { return threadIdx.x % warp_size; }
+GPUCI_INLINE i64 thread_number() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
+GPUCI_INLINE i64 warp_number() { return thread_number() / warp_size; }
+
+// The sum over the lanes, added in a fixed order. Every lane gets the same bits.
+template <class T>
+GPUCI_INLINE T warp_sum(T value) {
+  for (int step = warp_size / 2; step; step /= 2) value += __shfl_xor_sync(all_lanes, value, step);
+  return value;
+}
+GPUCI_INLINE Complex warp_sum(Complex value) { return {warp_sum(value.re), warp_sum(value.im)}; }
+
+GPUCI_INLINE u64 warp_xor(u64 value) {
+  for (int step = warp_size / 2; step; step /= 2) value ^= __shfl_xor_sync(all_lanes, value, step);
+  return value;
+}
+
+// The sum over this lane and those below it.
+GPUCI_INLINE int warp_running_sum(int value) {
+  for (int step = 1; step < warp_size; step *= 2) {
+    const int below = __shfl_up_sync(all_lanes, value, step);
+    if (lane() >= step) value += below;
+  }
+  return value;
+}
+
+// The first lane whose `end` is above `position`, or the last lane. The ends must ascend.
+GPUCI_INLINE int lane_holding(int position, int end) {
+  int found = 0;
+  for (int step = warp_size / 2; step; step /= 2)
+    if (__shfl_sync(all_lanes, end, found + step - 1) <= position) found += step;
+  return found;
+}
+
+// Ballot compaction: consecutive places, from `size` on, for the lanes that want one.
+template <class Index>
+GPUCI_INLINE Index claim_place(bool wanted, Index& size) {
+  const u32 wanting = __ballot_sync(all_lanes, wanted);
+  const Index place = size + __popc(wanting & ((1u << lane()) - 1));
+  size += __popc(wanting);
+  return place;
+}
+
+// The rows of a launch, one for each warp. They come longest first, so that none finishes late.
+struct RowList {
+  const i64* rows;
+  i64 size;
+};
+
+}  // namespace gpuci

@@ -1,0 +1,57 @@
+"""What every declared kernel must pass. A new kernel needs no line here."""
+
+import re
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.cuda
+
+SOURCES = sorted(path.name for path in Path(__file__).parents[2].glob("kernels/device/*.cu"))
+
+if find_spec("cupy"):
+    import emulator
+    import ladder
+
+    from gpuci.backends.cuda.sources import source_text
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_every_kernel_is_declared(source):
+    written = re.findall(r"__global__\s+void\s+(?:__\w+\(.*?\)\s+)?(\w+)", source_text(source))
+    assert set(written) == {kernel.name for kernel, _ in ladder.instances(source).values()}
+
+
+def test_every_source_is_checked():
+    assert ladder.sources() == SOURCES
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_no_floating_point_atomics(source):
+    text = emulator.compile_ptx(
+        source_text(source), options=ladder.OPTIONS, names=list(ladder.instances(source))
+    )
+    assert not re.search(r"\b(atom|red)\.\S*\.f\d\d", text)
+
+
+@pytest.mark.parametrize("newest", [False, True], ids=["sm_70", "sm_120"])
+@pytest.mark.parametrize("source", SOURCES)
+def test_compiles_without_spills(source, newest):
+    # A user's own toolkit may have a narrower range than the one in the test extra.
+    known = [arch for arch in emulator.supported_architectures() if 70 <= arch <= 120]
+    ladder.check_compiles(source, max(known) if newest else min(known))
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_declarations_match_the_code(source):
+    ladder.check_signatures(source)
+
+
+def test_self_test_launches_every_instance_and_the_sanitizers_accept_it():
+    with emulator.capture_launches(per_kernel=4) as captures:
+        ladder.check_self_test()
+    if emulator.active():
+        missing = set(ladder.instances()) - {capture.name for capture in captures}
+        assert not missing, "no check in gpuci/backends/selftest/checks.py launches these"
+        ladder.replay(captures)
