@@ -1,5 +1,6 @@
 """What a backend provides. Callers have checked every argument before it gets here."""
 
+from collections.abc import Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from types import ModuleType
@@ -103,7 +104,7 @@ class Density:
     mixed: np.ndarray
 
 
-class Backend(Protocol):
+class Backend(Hashable, Protocol):
     name: str
     xp: ModuleType
 

@@ -9,12 +9,13 @@ from ..protocol import Array
 from .device import require_memory
 from .inputs import DETERMINANTS, TABLES, DeviceList, device_factors, device_list, device_tables
 from .launcher import SCALARS, WORDS, Grid, Kernel, per_thread
+from .signatures import Struct
 
 _TILE_COLUMNS = 256  # As in pairs.cu.
 _TILE_ROWS = 128
 _TILE_BYTES = 16 << 10  # Long strings get fewer rows.
 
-_LISTS = {"bra": DETERMINANTS, "ket": DETERMINANTS, "tile_rows": "i32"}
+_LISTS: dict[str, str | Struct] = {"bra": DETERMINANTS, "ket": DETERMINANTS, "tile_rows": "i32"}
 _EXCITATIONS = Kernel(
     "pairs.cu",
     "pair_excitations",

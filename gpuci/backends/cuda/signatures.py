@@ -10,14 +10,11 @@ from typing import Any
 import cupy
 import numpy as np
 
-DTYPES = {
-    name: np.dtype(dtype)
-    for name, dtype in {
-        **{f"{kind}{bits}": f"{kind}{bits // 8}" for kind in "iu" for bits in (8, 16, 32, 64)},
-        "bool": bool,
-        "double": float,
-        "Complex": complex,
-    }.items()
+DTYPES: dict[str, np.dtype] = {
+    **{f"{kind}{8 * size}": np.dtype(f"{kind}{size}") for kind in "iu" for size in (1, 2, 4, 8)},
+    "bool": np.dtype(bool),
+    "double": np.dtype(float),
+    "Complex": np.dtype(complex),
 }
 _NAMES = {dtype: name for name, dtype in DTYPES.items()}
 

@@ -61,7 +61,7 @@ def _tables(
     pairs = pair_index(norb, packed)[used]
 
     def one_electron() -> np.ndarray:
-        h = np.zeros((norb, norb), dtype)
+        h: np.ndarray = np.zeros((norb, norb), dtype)
         h[used] = _draw(rng, dtype, *pairs.shape)
         return h + h.conj().T
 
