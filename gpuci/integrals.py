@@ -41,7 +41,7 @@ class Operator:
         notation: Notation = "chemists",
         antisymmetrized: bool = False,
     ) -> None:
-        convention = Convention(False, notation, bool(antisymmetrized))
+        convention = Convention(False, notation, _as_flag(antisymmetrized, "antisymmetrized"))
         self._adopt(_checked_tables(h1, eri, convention, spinors), core, spinors)
 
     def _adopt(self, tables: Tables, core: float, spinors: bool) -> None:
@@ -163,7 +163,9 @@ class Integrals(Operator):
         symmetry: Literal[4, 8] | None = None,
         overlap: Any = None,
     ) -> None:
-        convention = Convention(True, notation, bool(antisymmetrized), symmetry)
+        convention = Convention(
+            True, notation, _as_flag(antisymmetrized, "antisymmetrized"), symmetry
+        )
         self._adopt(_checked_tables(h1, eri, convention, spinors), core, spinors)
         self._describe(nelec, orbsym, overlap)
 
@@ -191,6 +193,7 @@ class Integrals(Operator):
 
         The rest is as for `Integrals`. For spinors, `h1` and `overlap` may have either size.
         """
+        spinors = _as_flag(spinors, "spinors")
         arrays, spin_overlap = orbitals.atomic_arrays(
             h1, eri, coefficients, overlap, Convention(True, notation, False, symmetry), spinors
         )
@@ -244,6 +247,11 @@ class Integrals(Operator):
         if self._overlap is not None:
             if self.kind != "unrestricted" or self._overlap.shape != (norb, norb):
                 raise InputError(f"overlap is a {(norb, norb)} array for unrestricted integrals")
+            if np.linalg.norm(self._overlap, 2) > 1 + 1e-4:
+                raise InputError(
+                    "overlap cannot be that of orthonormal α and β orbitals; from the atomic "
+                    "orbitals' overlap S it is Cα† S Cβ"
+                )
             self._overlap.flags.writeable = False
 
     @property
@@ -278,12 +286,19 @@ def trusted_integrals(
     return ints
 
 
+def _as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, int | np.bool_ | np.integer | None):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def _assembled(arrays: Arrays, core: float, **options: Any) -> Integrals:
     core = as_real(core, "core") + arrays.constant.real
     return Integrals(arrays.h1, arrays.eri, core=core, symmetry=arrays.symmetry, **options)
 
 
 def _checked_tables(h1: Any, eri: Any, convention: Convention, spinors: bool) -> Tables:
+    spinors = _as_flag(spinors, "spinors")
     tables = build_tables(h1, eri, convention)
     if spinors and not tables.spin_free:
         raise InputError("spinors take one h1 and one eri, not blocks by spin")

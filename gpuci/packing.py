@@ -26,7 +26,9 @@ class Convention:
     def __post_init__(self) -> None:
         if not isinstance(self.notation, str) or self.notation not in ("chemists", "physicists"):
             raise InputError(f"notation must be 'chemists' or 'physicists', not {self.notation!r}")
-        if not np.isscalar(self.symmetry or 0) or self.symmetry not in (None, 4, 8):
+        if self.symmetry is not None and not (
+            np.isscalar(self.symmetry) and self.symmetry in (4, 8)
+        ):
             raise InputError(f"symmetry must be 8, 4 or None, not {self.symmetry!r}")
         if self.antisymmetrized and self.symmetry == 8:
             raise InputError("antisymmetrized integrals cannot have 8-fold symmetry")
@@ -116,7 +118,8 @@ def _in_chemists_order(eri: np.ndarray, norb: int, convention: Convention, name:
     if eri.shape not in ((pairs, pairs), (fourfold,), (eightfold,)):
         raise InputError(
             f"{name} has shape {eri.shape}, but {norb} orbitals need {(norb,) * 4}, or packed "
-            f"as in PySCF {(pairs, pairs)} or {(eightfold,)}"
+            f"as in PySCF {(pairs, pairs)} or {(eightfold,)}; unrestricted integrals are three "
+            "of those, (αα, αβ, ββ)"
         )
     if convention.notation != "chemists" or convention.antisymmetrized or np.iscomplexobj(eri):
         raise InputError(f"{name} is packed, which only plain real chemists' integrals can be")
@@ -149,8 +152,10 @@ def _fill(table: np.ndarray, eri: np.ndarray, norb: int, packed: bool, name: str
                     other,
                     f"{name} lacks the 8-fold symmetry of real orbitals in chemists' order: "
                     "(pq|rs), (qp|rs) and (pq|sr)",
-                    "; for physicists' order ⟨pq|rs⟩ pass notation='physicists', and for orbitals "
-                    "with only 4-fold symmetry pass symmetry=4",
+                    "; name the array's order with notation='chemists' or notation='physicists', "
+                    "pass antisymmetrized=True if exchange is subtracted, or symmetry=4 for "
+                    "orbitals with only 4-fold symmetry",
+                    eri,
                 )
             mean = (slabs[0] + slabs[1]) / 2
             start = pair_count(p, True)
@@ -161,7 +166,10 @@ def _halve_antisymmetrized(table: np.ndarray, norb: int, name: str) -> None:
     """Half of (pq|rs) − (ps|rq) is a plain table of the same operator."""
     for slab in table.reshape((norb,) * 4):
         check_equal(
-            slab, -slab.swapaxes(0, 2), f"{name} is not antisymmetrized: ⟨pq||rs⟩ and −⟨pq||sr⟩"
+            slab,
+            -slab.swapaxes(0, 2),
+            f"{name} is not antisymmetrized: ⟨pq||rs⟩ and −⟨pq||sr⟩",
+            whole=table,
         )
     table /= 2
 
@@ -180,6 +188,7 @@ def _symmetrize_pairs(table: np.ndarray, check: bool, name: str) -> None:
                     upper,
                     f"{name} lacks the symmetry between the two electrons: (pq|rs) and (rs|pq)",
                     "; check the index order, and name it with notation=",
+                    table,
                 )
             lower[:] = upper[:] = (lower + upper) / 2
 
@@ -193,12 +202,22 @@ def _make_hermitian(table: np.ndarray, norb: int, name: str) -> None:
             adjoint.conj(),
             f"{name} is not Hermitian: (pq|rs) and (qp|sr)*",
             "; check the index order, and use gpuci.Operator for a non-Hermitian operator",
+            table,
         )
         mean = (direct + adjoint.conj()) / 2
         direct[:], adjoint[:] = mean, mean.conj()
 
 
-def check_equal(first: np.ndarray, second: np.ndarray, what: str, remedy: str = "") -> None:
+def check_equal(
+    first: np.ndarray,
+    second: np.ndarray,
+    what: str,
+    remedy: str = "",
+    whole: np.ndarray | None = None,
+) -> None:
+    """Refuse a difference above the noise of `whole`, the array that both are parts of."""
     difference = np.abs(first - second).max()
-    if difference > _SYMMETRY_TOLERANCE * max(1.0, np.abs(first).max()):
-        raise InputError(f"{what} differ by {difference:.2g}{remedy}")
+    for array in (np.ones(1), first, first if whole is None else whole):
+        if difference <= _SYMMETRY_TOLERANCE * max(np.abs(slab).max() for slab in array):
+            return
+    raise InputError(f"{what} differ by {difference:.2g}{remedy}")

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .backends import select_backend
-from .backends.protocol import Selection
+from .backends.protocol import Multiplier, Selection
 from .checks import as_instance, as_real
-from .determinants import Determinants
+from .determinants import Determinants, ProductSpace
 from .errors import InputError
 from .integrals import Integrals, Operator
 from .memory import require_memory
@@ -96,13 +96,31 @@ def _without_core(operator: Operator, bra: State, ket: State, backend: str) -> f
         return np.result_type(tables.dtype, bra.vector, ket.vector).type(0).item()
     if not any(table.any() for table in {id(t): t for t in (*tables.same, tables.mixed)}.values()):
         return (density(bra, ket, 1, backend).one * tables.h1).sum().item()
-    multiplier = engine.couple(tables, bra.dets, ket.dets)
+    multiplier: Multiplier
+    if are_products(bra, ket):
+        space, ket = _in_joint_space(bra, ket)
+        multiplier, image = engine.product(tables, space, None), ket.dets
+    else:
+        multiplier, image = engine.couple(tables, bra.dets, ket.dets), bra.dets
     split = np.iscomplexobj(ket.vector) and tables.dtype.kind != "c"
     rows = np.array([ket.vector.real, ket.vector.imag] if split else [ket.vector], tables.dtype)
-    products = engine.xp.empty((len(rows), len(bra.dets)), tables.dtype)
+    products = engine.xp.empty((len(rows), len(image)), tables.dtype)
     multiplier.multiply(engine.to_device(rows), products, 0.0)
-    values = [np.vdot(bra.vector, product).item() for product in engine.to_host(products)]
+    values = [_overlap(bra, State(image, product)) for product in engine.to_host(products)]
     return values[0] + 1j * values[1] if split else values[0]
+
+
+def _in_joint_space(bra: State, ket: State) -> tuple[ProductSpace, State]:
+    """The ket in the smallest product space that holds both."""
+    if bra.dets is ket.dets and isinstance(ket.dets, ProductSpace):
+        return ket.dets, ket
+    (*bras, _), (*kets, matrix) = bra.factors(), ket.factors()
+    alpha, beta = (own.union(other).alpha for own, other in zip(kets, bras, strict=True))
+    space = ProductSpace(alpha, beta, ket.dets.norb, unique=False)
+    what = f"the joint space of {len(space):,} determinants"
+    require_memory(4 * len(space) * matrix.itemsize, what, "use smaller spaces")
+    padded = np.pad(matrix, [(0, len(alpha) - len(kets[0])), (0, len(beta) - len(kets[1]))])
+    return space, State(space, padded.ravel())
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,19 +10,30 @@ namespace gpuci {
 GPUCI_INLINE u64 to_fixed(double x) { return (u64)(i64)(x + with_parity(0.5, bits_of(x) >> 63)); }
 GPUCI_INLINE u64 negated_if(u64 value, u64 parity) { return (value ^ (0 - parity)) + parity; }
 
-// The arrays of gpuci.backends.density.Density. Add()(address, value) adds to one sum.
-template <class Add>
-struct DensitySums {
+// The place of two different orbitals in a triangle.
+GPUCI_INLINE i64 couple(u32 low, u32 high) { return high * (high - 1) / 2 + low; }
+
+// The arrays of gpuci.backends.protocol.Density.
+struct DensityArrays {
   u64* one;    // [spin][p][q]
   u64* same;   // [spin][p < r][q < s], or null for the one-particle density alone
   u64* mixed;  // [p][q][r][s]
-  int norb;
+  i64 norb, couples;
+};
+
+GPUCI_INLINE DensityArrays density_arrays(u64* first, i64 norb, int particles) {
+  if (particles == 1) return {first, nullptr, nullptr, norb, 0};
+  const i64 couples = couple(0, (u32)norb);
+  u64* same = first + 2 * norb * norb;
+  return {first, same, same + 2 * couples * couples, norb, couples};
+}
+
+// add(address, value) adds to one sum.
+template <class Add>
+struct DensitySums : DensityArrays {
   Add add;
 
-  GPUCI_INLINE static int couple(int low, int high) { return high * (high - 1) / 2 + low; }
-
-  GPUCI_INLINE void add_same(int spin, int created, int annihilated, u64 value) const {
-    const i64 couples = couple(0, norb);
+  GPUCI_INLINE void add_same(int spin, i64 created, i64 annihilated, u64 value) const {
     add(same + (spin * couples + created) * couples + annihilated, value);
   }
 
@@ -40,7 +51,7 @@ struct DensitySums {
     for (int spin = 0; spin < 2; ++spin) {
       const String<W> own = spin ? det.beta : det.alpha;
       for_each_occupied(own, [&](int p) {
-        add(one + (spin * norb + p) * (i64)norb + p, value);
+        add(one + (spin * norb + p) * norb + p, value);
         if (!same) return;
         if (!spin) add_spectators(0, p, p, det.beta, value);
         for_each_occupied(own, [&](int k) {
@@ -56,13 +67,13 @@ struct DensitySums {
                                u64 weight) const {
     const Single e = single_between(bra, ket);
     const u64 value = negated_if(weight, e.parity);
-    add(one + (spin * norb + e.p) * (i64)norb + e.q, value);
+    add(one + (spin * norb + e.p) * norb + e.q, value);
     if (!same) return;
     add_spectators(spin, e.p, e.q, other, value);
     for_each_occupied(bra, [&](int k) {
       if (k == e.p) return;
-      const int created = k < e.p ? couple(k, e.p) : couple(e.p, k);
-      const int annihilated = k < e.q ? couple(k, e.q) : couple(e.q, k);
+      const i64 created = couple(k < e.p ? k : e.p, k < e.p ? e.p : k);
+      const i64 annihilated = couple(k < e.q ? k : e.q, k < e.q ? e.q : k);
       add_same(spin, created, annihilated, negated_if(value, (k < e.p) != (k < e.q)));
     });
   }
@@ -71,6 +82,19 @@ struct DensitySums {
   GPUCI_INLINE void add_double(int spin, String<W> bra, String<W> ket, u64 weight) const {
     const Double e = double_between(bra, ket);
     add_same(spin, couple(e.p, e.r), couple(e.q, e.s), negated_if(weight, e.parity));
+  }
+
+  // Determinants that differ in at most two electrons, both of one spin. With `half`, the caller
+  // adds the adjoint later, so the diagonal counts half.
+  template <int W>
+  GPUCI_INLINE void add_pair(Determinant<W> bra, Determinant<W> ket, double weight,
+                             bool half) const {
+    const int beta = excitation_level(bra.beta, ket.beta), spin = beta != 0;
+    const int level = excitation_level(bra.alpha, ket.alpha) + beta;
+    const String<W> from = spin ? ket.beta : ket.alpha, to = spin ? bra.beta : bra.alpha;
+    if (level == 2) return add_double(spin, to, from, to_fixed(weight));
+    if (level) return add_single(spin, to, from, spin ? bra.alpha : bra.beta, to_fixed(weight));
+    add_diagonal(bra, to_fixed(half ? weight / 2 : weight));
   }
 
   // `both` joins an alpha and a beta link whose pair index is p * norb + q.

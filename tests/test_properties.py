@@ -92,6 +92,23 @@ def test_the_energy_is_a_real_number(backend, kind, make):
     )
 
 
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_product_spaces_are_never_listed(backend, form, is_complex):
+    operator, raw = random_operator(4, form, is_complex)
+    full = gpuci.fci_space(4, (2, 1))
+    some, others = (random_product(4, (2, 1), 4, seed) for seed in (1, 2))
+    cases = [(full, full), (some, others), (some, full)]
+    vectors = [(random_vector(len(a), 1), random_vector(len(b), 2)) for a, b in cases]
+    values = [
+        gpuci.expectation(operator, b, ket, bra=bra, bra_dets=a, backend=backend)
+        for (a, b), (bra, ket) in zip(cases, vectors, strict=True)
+    ]
+    assert not any("_lists" in vars(space) for space in (full, some, others))
+    for (a, b), (bra, ket), value in zip(cases, vectors, values, strict=True):
+        assert value == pytest.approx(bra @ by_operators(raw, a, b) @ ket, abs=1e-12)
+
+
 def test_nothing_joins_other_electron_counts_or_an_empty_list(backend):
     operator, _ = random_operator(3, "two-electron", False)
     dets = gpuci.fci_space(3, (2, 1))

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import apply_operators, spin_orbitals
 from problems import KINDS, random_integrals, random_list
 from states import random_product, random_vector
+from threadpoolctl import threadpool_limits
 
 import gpuci
 
@@ -142,6 +143,40 @@ def test_vectors_need_not_be_normalised(backend, scales):
     factor = scales[0] * scales[1]
     dm2 = gpuci.rdm12(dets, ket * scales[1], bra=bra * scales[0], by_spin=True, backend=backend)[1]
     assert_allclose(dm2, factor * by_operators(dets, bra, dets, ket)[1], atol=1e-13 * factor)
+
+
+@pytest.mark.parametrize("shape", [(1100, 3), (3, 1100), (70, 130)])
+def test_wide_product_spaces_equal_their_lists(backend, shape):
+    alpha, beta = (random_list(13, (5, 0), count, count).alpha for count in shape)
+    space = gpuci.product_space(alpha, beta, 13)
+    ket = random_vector(len(space))
+    for bra in (None, random_vector(len(space), 1)):
+        expected = gpuci.rdm12(space[:], ket, bra=bra, by_spin=True, backend="native")
+        found = gpuci.rdm12(space, ket, bra=bra, by_spin=True, backend=backend)
+        for own, other in zip(found, expected, strict=True):
+            assert_allclose(own, other, atol=1e-13)
+
+
+@pytest.mark.parametrize("make", [random_list, random_product])
+def test_threads_change_no_bit(make, monkeypatch):
+    dets = make(10, (4, 3), 5000)
+    vector = random_vector(len(dets))
+    results = []
+    for threads, private_bytes in [(1, 1 << 30), (3, 1 << 30), (3, 0)]:
+        monkeypatch.setattr("gpuci.backends.native.density.PRIVATE_BYTES", private_bytes)
+        with threadpool_limits(threads, "openmp"):
+            results.append(gpuci.rdm12(dets, vector, backend="native")[1])
+    assert_array_equal(results[0], results[1])
+    assert_array_equal(results[0], results[2])
+    assert_allclose(results[0], gpuci.rdm12(dets, vector, backend="numpy")[1], atol=1e-13)
+
+
+@pytest.mark.parametrize("make", [random_list, random_product])
+def test_large_groups_that_are_indexed_instead_of_scanned(make, monkeypatch):
+    monkeypatch.setattr("gpuci.backends.native.coupling.SCAN_FACTOR", 0.0)
+    dets, other = make(6, (3, 3), 100, 1), make(6, (3, 3), 100, 2)
+    check("native", dets, random_vector(len(dets)))
+    check("native", dets, random_vector(len(dets)), other, random_vector(len(other), 1))
 
 
 def test_empty_lists_and_other_electron_counts_give_zeros(backend):

@@ -34,7 +34,7 @@ class FixedSums:
     """
 
     def __init__(self, bra: State, ket: State, particles: int, mixed: bool = True) -> None:
-        self.norb, self.half = ket.dets.norb, bra is ket
+        self.norb, self.particles, self.half = ket.dets.norb, particles, bra is ket
         bound = _norm(ket.vector) ** 2 if self.half else _norm(bra.vector) * _norm(ket.vector)
         self.scale = math.ldexp(1.0, 62 - math.frexp(bound)[1])
         n, couples = self.norb, math.comb(self.norb, 2) * (particles == 2)

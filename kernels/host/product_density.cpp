@@ -5,19 +5,15 @@
 #include "bindings.h"
 #include "links.h"
 #include "parallel.h"
+#include "product_lanes.h"
 
 namespace gpuci {
 namespace {
 
-#if defined(__AVX512F__)
-constexpr int lanes = 8, held = 7;
-#elif defined(__AVX2__)
-constexpr int lanes = 4, held = 5;
-#else
-constexpr int lanes = 2, held = 5;
-#endif
-constexpr int depth = 2;  // Vectors per string, which share one update of a sum.
-using Vector = double __attribute__((vector_size(8 * lanes)));
+constexpr int lanes = lane_count<double>;
+constexpr int depth = lanes == 8 ? 4 : 3;  // Vectors per string, which share one update of a sum.
+constexpr int held = depth;                // Strips that fit in the registers.
+using Vector = double __attribute__((vector_size(vector_bytes)));
 
 struct Strip {
   Vector part[depth];
@@ -50,8 +46,8 @@ class PairDensity {
     for (i64 first = begin; first < end; first += depth * lanes) {
       job.check();
       const int count = (int)std::min<i64>(depth * lanes, end - first);
-      transpose(p_.left, p_.pair_bras + first, count, left_);
-      transpose(p_.right, p_.pair_kets + first, count, right_);
+      gather(p_.left, p_.pair_bras + first, count, left_);
+      gather(p_.right, p_.pair_kets + first, count, right_);
       for (i64 family = 0; family < p_.families; ++family) add_family(family);
     }
     for (size_t rs = 0; rs < sums_.size(); ++rs)
@@ -59,22 +55,25 @@ class PairDensity {
   }
 
  private:
-  static void transpose(const double* matrix, const Link* rows, int count,
-                        std::vector<Strip>& panel) {
+  // Each lane takes a row with its link's sign; lanes beyond `count` are zero.
+  static void gather(const double* matrix, const Link* rows, int count, std::vector<Strip>& panel) {
     const i64 width = (i64)panel.size();
     for (int part = 0; part < depth; ++part) {
       const double* from[lanes];
-      Vector sign;
+      Reals sign, square[lanes];
       for (int lane = 0; lane < lanes; ++lane) {
         const int i = part * lanes + lane;
         from[lane] = matrix + link_target(rows[std::min(i, count - 1)]) * width;
         sign[lane] = i < count ? with_parity(1.0, link_parity(rows[i])) : 0;
       }
-      for (i64 column = 0; column < width; ++column) {
-        Vector values;
-        for (int lane = 0; lane < lanes; ++lane) values[lane] = from[lane][column];
-        panel[column].part[part] = values * sign;
+      i64 column = 0;
+      for (; column + lanes <= width; column += lanes) {
+        for (int i = 0; i < lanes; ++i) square[i] = load_lanes(from[i] + column);
+        transpose<double>(square);
+        for (int i = 0; i < lanes; ++i) panel[column + i].part[part] = square[i] * sign;
       }
+      for (; column < width; ++column)
+        for (int i = 0; i < lanes; ++i) panel[column].part[part][i] = from[i][column] * sign[i];
     }
   }
 

@@ -16,7 +16,7 @@ from ...states import State
 from ...tables import Tables
 from ..protocol import Coupling, Density, Sector, Selection
 from .coupling import NativeCoupling
-from .density import density
+from .density import compute_density
 from .module import compiled
 from .product import NativeProduct
 
@@ -66,7 +66,7 @@ class NativeBackend:
         return NativeProduct(self, tables, space, sector)
 
     def density(self, bra: State, ket: State, particles: int) -> Density:
-        return density(bra, ket, particles)
+        return compute_density(bra, ket, particles)
 
     def store(self, coupling: Coupling, selection: Selection) -> "_Stored":
         return self.stored(build_csr(coupling, selection))

@@ -13,8 +13,8 @@ from .coupling import index_lists
 from .module import compiled
 
 PRIVATE_BYTES = 1 << 30  # Above this, threads share one copy of the sums.
-_PANEL_ENTRIES = 1 << 17  # A panel of columns should stay in a core's cache,
-_PANEL_COLUMNS = 128  # but be wide enough to pay for one traversal of the strings.
+_PANEL_COLUMNS = 64  # So that a panel stays in a core's cache.
+_PACKED_COLUMNS = 1024  # Enough to pay for one traversal of the strings.
 _STAGE = "computing density matrices"
 
 
@@ -29,13 +29,13 @@ class MixedPlan:
     kets: Families
 
 
-def density(bra: State, ket: State, particles: int) -> Density:
+def compute_density(bra: State, ket: State, particles: int) -> Density:
     if are_products(bra, ket):
         return _product_density(bra, ket, particles)
     sums = _allocated(FixedSums(bra, ket, particles))
     lists = index_lists(DensityPattern(sums.norb, particles, sums.half), bra.dets, ket.dets)
     report = progress.reporter(_STAGE)
-    compiled().add_density(lists, bra.vector[:, None], ket.vector[:, None], sums, report)
+    compiled().add_list_density(lists, bra.vector, ket.vector, sums, report)
     return sums.density(sums.array)
 
 
@@ -56,13 +56,12 @@ def _product_density(bra: State, ket: State, particles: int) -> Density:
         if not half:
             found = others[1].index(others[0])
             left, right = left[:, found >= 0], right[:, found[found >= 0]]
-        step = max(_PANEL_COLUMNS, _PANEL_ENTRIES // len(right) // 16 * 16)
-        report = progress.reporter(_STAGE)
-        for start in range(0, right.shape[1], step):
-            kets = np.ascontiguousarray(right[:, start : start + step])
-            bras = kets if half else np.ascontiguousarray(left[:, start : start + step])
-            compiled().add_density(index, bras, kets, sums, lambda _: None)
-            report(start / right.shape[1])
+        report, width = progress.reporter(_STAGE), right.shape[1]
+        for start in range(0, width, _PACKED_COLUMNS):
+            kets = _panels(right[:, start : start + _PACKED_COLUMNS])
+            bras = kets if half else _panels(left[:, start : start + _PACKED_COLUMNS])
+            compiled().add_string_density(index, bras, kets, sums, lambda _: None)
+            report(start / width)
         return sums.density(sums.array)
 
     alphas, betas = (bra_alpha, ket_alpha), (bra_beta, ket_beta)
@@ -78,6 +77,20 @@ def _product_density(bra: State, ket: State, particles: int) -> Density:
     return Density(
         np.stack([alpha.one[0], beta.one[0]]), np.stack([alpha.same[0], beta.same[0]]), mixed
     )
+
+
+def _panels(matrix: np.ndarray) -> np.ndarray:
+    """(panels, rows, columns), padded with zeros so that each row is whole cache lines."""
+    rows, columns = matrix.shape
+    width = min(_PANEL_COLUMNS, -(-columns // 8) * 8)
+    count = -(-columns // width)
+    memory = np.empty(count * rows * width + 8)
+    skipped = -memory.ctypes.data % 64 // 8
+    panels = memory[skipped : skipped - 8].reshape(count, rows, width)
+    panels[-1] = 0
+    for start, panel in zip(range(0, columns, width), panels, strict=True):
+        panel[:, : columns - start] = matrix[:, start : start + width]
+    return panels
 
 
 def _is_flip_symmetric(matrix: np.ndarray) -> bool:

@@ -16,7 +16,7 @@ from ...strings import to_bits
 from ...tables import Tables
 from ..protocol import Coupling, Density, Sector, Selection
 from .coupling import NumpyCoupling
-from .density import density
+from .density import compute_density
 from .excitations import excitations
 from .product import NumpyProduct
 
@@ -65,7 +65,7 @@ class NumpyBackend:
         return NumpyProduct(tables, space, sector)
 
     def density(self, bra: State, ket: State, particles: int) -> Density:
-        return density(bra, ket, particles)
+        return compute_density(bra, ket, particles)
 
     def store(self, coupling: Coupling, selection: Selection) -> "_Stored":
         return self.stored(build_csr(coupling, selection))

@@ -13,7 +13,7 @@ from .parents import Matches, ParentJoin, row_chunks
 _GATHERED = 1 << 20
 
 
-def density(bra: State, ket: State, particles: int) -> Density:
+def compute_density(bra: State, ket: State, particles: int) -> Density:
     norb = ket.dets.norb
     couples = math.comb(norb, 2) if particles == 2 else 0
     result = Density(

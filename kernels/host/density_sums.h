@@ -1,0 +1,89 @@
+// How threads add to a gpuci.backends.density.FixedSums.
+#pragma once
+#include "bindings.h"
+#include "neighbours.h"
+#include "rdm.h"
+
+namespace gpuci {
+
+struct Term {
+  u64* sum;
+  u64 value;
+};
+
+// The sums are scattered over more than a cache, so terms wait in a queue while they are fetched.
+struct Enqueue {
+  Term*& next;
+  GPUCI_INLINE void operator()(u64* sum, u64 value) const {
+    __builtin_prefetch(sum, 1);
+    *next++ = {sum, value};
+  }
+};
+
+class ThreadSums {
+ public:
+  ThreadSums(DensityArrays arrays, bool shared) : arrays_(arrays), shared_(shared) {}
+
+  // Runs body(sums), which may add at most `most` terms.
+  template <class Body>
+  GPUCI_INLINE void enqueue(i64 most, Body body) {
+    Term* first = room_for(queue_, size_ + most);
+    Term* next = first + size_;
+    body(DensitySums<Enqueue>{arrays_, {next}});
+    size_ = next - first;
+  }
+
+  void flush() {
+    const Span<Term> terms{queue_.data(), queue_.data() + size_};
+    size_ = 0;
+    if (shared_)
+      for (const Term term : terms) __atomic_fetch_add(term.sum, term.value, __ATOMIC_RELAXED);
+    else
+      for (const Term term : terms) *term.sum += term.value;
+  }
+
+ private:
+  DensityArrays arrays_;
+  bool shared_;
+  i64 size_ = 0;
+  std::vector<Term> queue_;
+};
+
+// It has one copy of the sums for each thread, or one for all.
+class FixedSums {
+ public:
+  explicit FixedSums(nb::handle sums)
+      : scale(nb::cast<double>(sums.attr("scale"))),
+        half(nb::cast<bool>(sums.attr("half"))),
+        array_(nb::cast<OutputArray>(sums.attr("array"))),
+        norb_(nb::cast<int>(sums.attr("norb"))),
+        particles_(nb::cast<int>(sums.attr("particles"))),
+        copies_(array_.shape(0)),
+        first_(reinterpret_cast<u64*>(elements<i64>(array_, array_.size()))) {}
+
+  ThreadSums for_thread() {
+    u64* own = first_ + taken_++ % copies_ * array_.shape(1);
+    return {density_arrays(own, norb_, particles_), copies_ < thread_count()};
+  }
+
+  const double scale;
+  const bool half;  // Take each pair of determinants once, and the diagonal at half its weight.
+
+ private:
+  OutputArray array_;
+  int norb_, particles_;
+  i64 copies_;
+  u64* first_;
+  std::atomic<i64> taken_{0};
+};
+
+// A diagonal pair adds at most the square of this many terms, and any other pair this many.
+template <int W>
+GPUCI_INLINE i64 most_terms(Determinant<W> det) {
+  i64 count = 1;
+  for (int w = 0; w < det.alpha.words(); ++w)
+    count += popcount(det.alpha[w]) + popcount(det.beta[w]);
+  return count;
+}
+
+}  // namespace gpuci
