@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from . import spelling, strings
+from . import configurations, spelling, strings
 from .checks import as_instance, on_host
 from .errors import InputError, TooLargeError
 from .memory import require_memory
@@ -126,6 +126,18 @@ class Determinants:
         new = other[self._find(other) < 0]
         alpha, beta = np.vstack([self.alpha, new.alpha]), np.vstack([self.beta, new.beta])
         return trusted_list(alpha, beta, self.norb, self.nelec)
+
+    def spin_complete(self) -> "Determinants":
+        """These determinants, then all others that differ from one only in which open shells are α.
+
+        H commutes with S² on such a list, so its states have pure spin.
+        """
+        if configurations.is_full(len(self), self.norb, self.nelec):
+            return self
+        arrangements = configurations.spin_arrangements(self.alpha, self.beta, self.norb)
+        if len(arrangements[0]) == len(self):
+            return self
+        return self.union(trusted_list(*arrangements, self.norb, self.nelec))
 
     def __len__(self) -> int:
         return len(self._lists[0])

@@ -104,6 +104,68 @@ class Density:
     mixed: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class RitzPairs:
+    """k approximate eigenpairs in a subspace of m vectors. The last three are host arrays.
+
+    Attributes:
+        basis, images: (m, N): the vectors, and the operator's products with them.
+        weights: (k, m), C-contiguous and of the basis's dtype.
+        values: (k,).
+        floors: (k,), the least denominator of each pair's correction.
+    """
+
+    basis: Array
+    images: Array
+    weights: np.ndarray
+    values: np.ndarray
+    floors: np.ndarray
+
+
+class VectorAlgebra(Protocol):
+    """Work on the rows of C-contiguous (k, N) arrays of one dtype. Small matrices are on the host.
+
+    Every sum over the N components in an iteration of the eigensolver is one of these.
+    """
+
+    def overlaps(self, left: Array, right: Array) -> np.ndarray:
+        """[i, j] = ⟨left[i]|right[j]⟩."""
+
+    def combine(self, weights: np.ndarray, vectors: Array, out: Array) -> None:
+        """out = weights @ vectors, where `out` may be rows of `vectors`."""
+
+    def corrections(self, pairs: RitzPairs, diagonal: Array, out: Array) -> np.ndarray:
+        """The norms of the residuals r, with out = r / max(|diagonal − value|, floor)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Replacements:
+    """⟨bra|p†q|ket⟩ = sign between the strings of one spin, in groups by bra or by orbital pair.
+
+    Attributes:
+        start: int64: the first entry of each group, and the number of entries.
+        other: int32: whichever of bra and pair does not name the group.
+        ket: int32.
+        sign: float64.
+    """
+
+    start: np.ndarray
+    other: np.ndarray
+    ket: np.ndarray
+    sign: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class ExchangeLinks:
+    """−Σ (p†q)α (q†p)β on a product space; `alpha` is grouped by bra and `beta` by pair."""
+
+    rows: int
+    columns: int
+    pairs: int
+    alpha: Replacements
+    beta: Replacements
+
+
 class Backend(Hashable, Protocol):
     name: str
     xp: ModuleType
@@ -139,6 +201,11 @@ class Backend(Hashable, Protocol):
 
     def store(self, coupling: Any, selection: Selection) -> Multiplier:
         """Products with a square Coupling's matrix, kept in this backend's memory."""
+
+    def vectors(self) -> VectorAlgebra: ...
+
+    def exchange(self, links: ExchangeLinks) -> Multiplier:
+        """For real or complex vectors."""
 
     def stored(self, matrix: csr_array) -> Multiplier:
         """Products with a square matrix that `sparse.build_csr` made."""

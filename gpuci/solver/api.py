@@ -42,6 +42,7 @@ def solve(
         callback: Called after each step with its `.number`, `.energies` and `.residuals`.
 
     Warns:
+        UserWarning: With each of the result's `notes`.
         ConvergenceWarning: If a root did not converge. The result is still returned.
     """
     as_instance(hamiltonian, Hamiltonian, "hamiltonian")
@@ -60,6 +61,8 @@ def solve(
         callback=callback,
     )
     result = lowest_states(hamiltonian, request)
+    for note in result.notes:
+        warnings.warn(note, UserWarning, stacklevel=2)
     if not result.converged.all():
         warnings.warn(_not_converged(result, request), ConvergenceWarning, stacklevel=2)
     return result

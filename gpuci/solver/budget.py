@@ -1,9 +1,98 @@
-"""How memory is shared between the subspace and the matrix."""
+"""How memory is shared between the subspace and a stored matrix."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..backends.protocol import Backend
+from ..errors import TooLargeError
+from ..memory import format_bytes, require_memory
+
+_DENSE = 400
+_DENSE_PER_ROOT = 12
+_DENSE_MATRICES = 6  # Alive at once while a matrix is built and diagonalised.
+_SHARE = 0.9  # Of the available memory.
+_AMPLE = 16 << 20  # Assumed to be there, since looking takes as long as a tiny solve.
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What the memory of a solve depends on.
+
+    Attributes:
+        size, sector: The dimension of the space, and of its largest sector.
+        iterates_spin: Whether S² is applied in every step.
+    """
+
+    size: int
+    sector: int
+    nroots: int
+    itemsize: int
+    iterates_spin: bool = False
+
+    def bytes(self, capacity: int) -> int:
+        """The peak with a subspace of this many vectors, and no stored matrix."""
+        # The states found so far, diagonals, and scratch for H·v, start vectors and S².
+        held = (2 * self.nroots + 1) * self.sector + self.size
+        scratch = 3 * self.sector + (3 if self.iterates_spin else 0) * self.size
+        working = 2 * capacity * self.sector + scratch
+        if self.sector <= dense_limit(self.nroots):
+            working = _DENSE_MATRICES * self.sector**2
+        # The subspace is freed before the result is laid out.
+        return self.itemsize * (held + max(working, (self.nroots + 2) * self.size))
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The most vectors in a subspace, and the bytes left for stored matrices."""
+
+    capacity: int
+    matrix: float
+
+
+def dense_limit(nroots: int) -> int:
+    """Sectors up to this size are diagonalised directly."""
+    return max(_DENSE, _DENSE_PER_ROOT * nroots)
+
 
 def estimate_memory(size: int, nroots: int, dtype: np.dtype) -> tuple[int, int]:
-    """The least bytes that a matrix-free solve needs, and the most that it uses if it may."""
-    vector = size * np.dtype(dtype).itemsize
-    return vector * (7 * nroots + 3), vector * (13 * nroots + 16)
+    """The least bytes that a matrix-free solve needs, and the most that it uses if it may.
+
+    Symmetry, which is not counted here, lowers both.
+    """
+    shape = Shape(size, size, nroots, np.dtype(dtype).itemsize)
+    least, most = _capacities(nroots)
+    return shape.bytes(least), shape.bytes(most)
+
+
+def plan(engine: Backend, shape: Shape, max_memory: float | None) -> Budget:
+    """The largest useful subspace that fits, or TooLargeError."""
+    least, capacity = _capacities(shape.nroots)
+    what = f"solving for {shape.nroots:,} of {shape.size:,} states"
+    remedy = "ask for fewer roots, or use a smaller space (select finds one)"
+    if max_memory is not None and shape.bytes(least) > max_memory:
+        raise TooLargeError(
+            f"{what} needs {format_bytes(shape.bytes(least))} of memory, but max_memory is "
+            f"{format_bytes(max_memory)}; raise it, {remedy}"
+        )
+    is_tiny = shape.bytes(capacity) + 2 * shape.itemsize * shape.size**2 < _AMPLE
+    available = _AMPLE if is_tiny else engine.available_memory()
+    if engine.xp is np:
+        require_memory(shape.bytes(least), what, remedy)
+    else:
+        require_memory((shape.nroots + 1) * shape.size * shape.itemsize, what, remedy)
+        if shape.bytes(least) > available:
+            raise TooLargeError(
+                f"{what} needs {format_bytes(shape.bytes(least))} on the GPU, but "
+                f"{format_bytes(available)} is free; use the native backend, {remedy}"
+            )
+    room = _SHARE * available
+    room = min(room, np.inf if max_memory is None else max_memory)
+    while capacity > least and shape.bytes(capacity) > room:
+        capacity -= 1
+    return Budget(capacity, room - shape.bytes(capacity))
+
+
+def _capacities(nroots: int) -> tuple[int, int]:
+    """Each root needs its estimate, the one before and a correction; more saves a few steps."""
+    return 3 * nroots + 1, 5 * nroots + 6

@@ -1,80 +1,165 @@
 """From a request to a result."""
 
-import numpy as np
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
 
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .. import progress
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
-from ..memory import require_memory
-from ..spin import spin_square_tables
-from .budget import estimate_memory
-from .request import Penalty, Request
+from ..spin import SpinSquare
+from .blocks import make_blocks
+from .budget import Shape, plan
+from .criteria import DEGENERATE
+from .levels import with_pure_spin
+from .problem import Problem, States
+from .request import Request
 from .result import Iteration, Result
+from .search import Search
+from .sectors import find_sectors
+from .targets import check_spin, spin_operator
+
+# A sector's problem, its states and the number of one of them.
+Root = tuple[Problem, States, int]
 
 
 def lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
     """`solve` for options that are already checked. It never warns."""
-    ints, dets, nroots = hamiltonian.integrals, hamiltonian.determinants, request.nroots
-    engine, size = hamiltonian._engine, len(dets)
+    size, nroots = len(hamiltonian.determinants), request.nroots
     if nroots > size:
         raise InputError(f"nroots={nroots} is above the dimension of the space, {size}")
-    if request.irrep is not None:
-        raise InputError("irrep is not supported yet")
-    require_memory(estimate_memory(size, nroots, hamiltonian.dtype)[1], "solving", "use less")
-    penalty = request.penalty
-    if request.spin is not None:
-        penalty = Penalty(request.spin * (request.spin + 1), 0.5, True)
-    sz = (dets.nelec[0] - dets.nelec[1]) / 2
-    spin = None
-    if ints.kind == "restricted" and ints.norb < 50:
-        spin = engine.couple(spin_square_tables(ints.norb), dets, dets)
+    spin_square = spin_operator(hamiltonian, request)
+    sectors = find_sectors(hamiltonian, request)
+    iterates_spin = request.spin is not None or request.penalty is not None
+    largest = min(size, max(sectors.values()))
+    shape = Shape(size, largest, nroots, hamiltonian.dtype.itemsize, iterates_spin)
+    budget = plan(hamiltonian._engine, shape, request.max_memory)
+    report = progress.reporter("solving")
+    report(0.0)
+    with hamiltonian._engine.scope(), _serial_blas(hamiltonian):
+        check_spin(hamiltonian, spin_square, request.spin)
+        if request.guess is not None:
+            request = replace(request, guess=_normalised(request.guess, hamiltonian.dtype))
+        problems = [
+            Problem(hamiltonian, request, sector, block, spin_square)
+            for sector, block in make_blocks(hamiltonian, sectors).items()
+        ]
+        search = Search(problems, request, budget, partial(_observe, hamiltonian, request, report))
+        search.run()
+        if not search.iterations:
+            search.iterations = 1
+            _observe(hamiltonian, request, report, search)
+        result = _result(hamiltonian, request, search, spin_square)
+    report(1.0)
+    return result
 
-    def apply(operator, rows, shift=0.0):  # type: ignore[no-untyped-def]
-        return engine.to_host(hamiltonian._apply(operator, engine.to_device(rows), shift))
 
-    def penalised(rows: np.ndarray) -> np.ndarray:
-        product = apply(hamiltonian._matrix_free, rows)
-        if penalty:
-            for _ in range(1 + penalty.squared):
-                rows = apply(spin, rows, sz * sz + sum(dets.nelec) / 2 - penalty.target)
-            product += penalty.strength * rows
-        return product
+def _serial_blas(hamiltonian: Hamiltonian) -> AbstractContextManager[Any]:
+    """Idle BLAS threads spin, and would take the cores from the compiled kernels."""
+    if hamiltonian.backend == "numpy":
+        return nullcontext()
+    return _thread_pools().limit(limits=1, user_api="blas")
 
-    diagonal = hamiltonian.diagonal() - ints.core
-    low = np.argsort(diagonal, kind="stable")[: max(400, 2 * nroots)]
-    model = engine.to_host(engine.elements(ints.tables, dets[low], dets[low], 0.0))
-    new = np.random.default_rng(0).normal(size=(min(size, nroots + 1), size)) * 1e-3 / size**0.5
-    new = new.astype(model.dtype)
-    new[:, low] += np.linalg.eigh(model)[1].T[: len(new)]
-    basis = images = new[:0]
-    for number in range(1, request.max_iterations + 1):
-        for _ in range(2):
-            new = np.linalg.qr((new - (new @ basis.conj().T) @ basis).T)[0].T
-        basis, images = np.vstack([basis, new]), np.vstack([images, penalised(new)])
-        values, rotation = np.linalg.eigh(basis.conj() @ images.T)
-        vectors = rotation.T[:nroots] @ basis
-        errors = rotation.T[:nroots] @ images - values[:nroots, None] * vectors
-        residuals = np.linalg.norm(errors, axis=1)
-        if request.callback:
-            energies = values[:nroots] + ints.core
-            request.callback(Iteration(number=number, energies=energies, residuals=residuals))
-        new = errors / (np.abs(diagonal - values[:nroots, None]) + 0.05)
-        new = new[residuals > request.tol][: size - len(basis)]
-        if not len(new):
-            break
-        if len(basis) > 6 * nroots + 12:
-            basis, images = (rotation.T[: 2 * nroots + 2] @ rows for rows in (basis, images))
-    largest = vectors[np.arange(nroots), np.abs(vectors).argmax(axis=1)]
-    vectors /= (largest / np.abs(largest))[:, None]
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _normalised(guess: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if guess.dtype.kind == "c" and dtype.kind != "c":
+        guess = np.vstack([guess.real, guess.imag])
+    largest = np.abs(guess).max(axis=1, keepdims=True)
+    rows = np.ascontiguousarray(guess[largest[:, 0] > 0], dtype)
+    rows /= largest[largest[:, 0] > 0]
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows
+
+
+def _observe(hamiltonian: Hamiltonian, request: Request, report: Any, search: Search) -> None:
+    report(min(search.done, 0.99))
+    if request.callback:
+        sources = [*search.found.values(), *(search.current or ())[1:]]
+        values = np.concatenate([np.zeros(0), *(source.values for source in sources)])
+        residuals = np.concatenate([np.zeros(0), *(source.residuals for source in sources)])
+        order = np.argsort(values, kind="stable")[: request.nroots]
+        energies = values[order] + hamiltonian.integrals.core
+        request.callback(
+            Iteration(number=search.iterations, energies=energies, residuals=residuals[order])
+        )
+    if request.checkpoint:
+        request.checkpoint(partial(_best_vectors, hamiltonian, search, request.nroots))
+
+
+def _best_vectors(hamiltonian: Hamiltonian, search: Search, nroots: int) -> np.ndarray:
+    found = dict(search.found)
+    if search.current:
+        found[search.current[0]] = search.current[1].states(nroots)
+    return _whole_vectors(hamiltonian, _ascending(found)[:nroots])
+
+
+def _ascending(found: dict[Problem, States]) -> list[Root]:
+    roots = [(p, states, k) for p, states in found.items() for k in range(len(states.values))]
+    return sorted(roots, key=lambda root: root[1].values[root[2]])
+
+
+def _whole_vectors(hamiltonian: Hamiltonian, roots: list[Root]) -> np.ndarray:
+    """Host rows over the whole space, each with its largest coefficient real and positive."""
+    engine = hamiltonian._engine
+    vectors = engine.xp.zeros((len(roots), hamiltonian.shape[0]), hamiltonian.dtype)
+    for row, (problem, states, k) in zip(vectors, roots, strict=True):
+        problem.block.expand(states.vectors[k], row)
+    vectors = engine.to_host(vectors)
+    for row in vectors:
+        place = np.abs(row).argmax()
+        row *= abs(row[place]) / row[place]
+        row[place] = row[place].real
+    return vectors
+
+
+def _result(
+    hamiltonian: Hamiltonian, request: Request, search: Search, spin_square: SpinSquare | None
+) -> Result:
+    nroots, found = request.nroots, search.found
+    if request.spin is None and request.penalty is None:
+        found = {problem: with_pure_spin(problem, states) for problem, states in found.items()}
+    roots = _ascending(found)
+    if len(roots) < nroots:
+        asked = {"spin": request.spin, "irrep": request.irrep}
+        kind = " and ".join(f"{name}={x:g}" for name, x in asked.items() if x is not None)
+        count = f"only {len(roots)} states" if roots else "no state"
+        raise InputError(f"the space has {count} with {kind}, but nroots={nroots}")
+    values = np.array([states.values[k] for _, states, k in roots])
+    notes = []
+    if len(roots) > nroots and values[nroots] - values[nroots - 1] <= DEGENERATE:
+        notes.append(
+            f"nroots={nroots} cuts a degenerate level: a further state has the energy of the "
+            "last root; ask for more roots to get the whole level"
+        )
+    roots, values = roots[:nroots], values[:nroots]
+    if penalty := request.penalty:
+        for place, (problem, states, k) in enumerate(roots):
+            row = states.vectors[k : k + 1]
+            added = problem.algebra.overlaps(row, problem.apply_penalty(row, penalty))
+            values[place] -= added.item().real
+        roots = [roots[place] for place in np.argsort(values, kind="stable")]
+    vectors = _whole_vectors(hamiltonian, roots)
+    residuals = np.array([states.residuals[k] for _, states, k in roots])
     squares = np.full(nroots, np.nan)
-    if spin:
-        squares = np.vecdot(vectors, apply(spin, vectors, sz * sz + sum(dets.nelec) / 2)).real
+    if spin_square is not None and request.measure_spin:
+        squares = spin_square.expectations(vectors)
     return Result(
-        determinants=dets,
-        energies=np.vecdot(vectors, apply(hamiltonian._matrix_free, vectors)).real + ints.core,
+        determinants=hamiltonian.determinants,
+        energies=np.sort(values) + hamiltonian.integrals.core,
         vectors=vectors,
         spin_square=squares,
         residuals=residuals,
-        converged=residuals <= request.tol,
-        iterations=number,
-        backend=engine.name,
+        converged=(residuals <= request.tol) & search.exhaustive,
+        iterations=search.iterations,
+        backend=hamiltonian.backend,
+        notes=tuple(notes),
     )

@@ -11,7 +11,8 @@ from scipy.sparse import csr_array
 from ...checks import on_host
 from ...determinants import Determinants
 from ...tables import Tables
-from ..protocol import Array, Selection
+from ..arrays import ArrayAlgebra, ArrayExchange
+from ..protocol import Array, ExchangeLinks, Selection
 from . import device, pairs
 from .coupling import CudaCoupling
 from .stored import StoredMatrix
@@ -59,6 +60,12 @@ class CudaBackend:
 
     def store(self, coupling: CudaCoupling, selection: Selection) -> StoredMatrix:
         return coupling.store(selection)
+
+    def vectors(self) -> ArrayAlgebra:
+        return ArrayAlgebra(self)
+
+    def exchange(self, links: ExchangeLinks) -> ArrayExchange:
+        return ArrayExchange(self, links)
 
     def stored(self, matrix: csr_array) -> StoredMatrix:
         with self.scope():

@@ -14,11 +14,12 @@ from ...memory import available_memory
 from ...sparse import build_csr
 from ...states import State
 from ...tables import Tables
-from ..protocol import Coupling, Density, Sector, Selection
+from ..protocol import Coupling, Density, ExchangeLinks, Sector, Selection
 from .coupling import NativeCoupling
 from .density import compute_density
 from .module import compiled
 from .product import NativeProduct
+from .vectors import NativeAlgebra, NativeExchange
 
 
 class NativeBackend:
@@ -70,6 +71,12 @@ class NativeBackend:
 
     def store(self, coupling: Coupling, selection: Selection) -> "_Stored":
         return self.stored(build_csr(coupling, selection))
+
+    def vectors(self) -> NativeAlgebra:
+        return NativeAlgebra()
+
+    def exchange(self, links: ExchangeLinks) -> NativeExchange:
+        return NativeExchange(links)
 
     def stored(self, matrix: csr_array) -> "_Stored":
         return _Stored(matrix)

@@ -14,7 +14,8 @@ from ...sparse import build_csr
 from ...states import State
 from ...strings import to_bits
 from ...tables import Tables
-from ..protocol import Coupling, Density, Sector, Selection
+from ..arrays import ArrayAlgebra, ArrayExchange
+from ..protocol import Coupling, Density, ExchangeLinks, Sector, Selection
 from .coupling import NumpyCoupling
 from .density import compute_density
 from .excitations import excitations
@@ -69,6 +70,12 @@ class NumpyBackend:
 
     def store(self, coupling: Coupling, selection: Selection) -> "_Stored":
         return self.stored(build_csr(coupling, selection))
+
+    def vectors(self) -> ArrayAlgebra:
+        return ArrayAlgebra(self)
+
+    def exchange(self, links: ExchangeLinks) -> ArrayExchange:
+        return ArrayExchange(self, links)
 
     def stored(self, matrix: csr_array) -> "_Stored":
         return _Stored(matrix)

@@ -1,0 +1,31 @@
+"""When a Ritz pair is accurate enough: as an answer, or as proof that it is not one."""
+
+import numpy as np
+
+DEGENERATE = 1e-7  # Energies closer than this are one level.
+_EQUAL = 2e-9  # Mixing states this close costs no accuracy.
+_USUAL_GAP = 0.2  # At this gap to the next state, the tolerance applies as it is.
+
+
+def accuracy_targets(spectrum: np.ndarray, tol: float) -> np.ndarray:
+    """Residuals that keep each energy's error, about residual² / gap, near tol² / 0.2."""
+    following = np.searchsorted(spectrum, spectrum + _EQUAL, "right")
+    gaps = np.append(spectrum, np.inf)[following] - spectrum
+    shared = following - np.searchsorted(spectrum, spectrum - _EQUAL) > 1
+    # The states of a level are mixed to pure spin later, which may add up their residuals.
+    return tol * np.clip(np.sqrt(gaps / _USUAL_GAP), 1e-3, np.where(shared, 0.1, 1))
+
+
+def dismissal_targets(margins: np.ndarray, size: int) -> np.ndarray:
+    """Residuals at which states that lie `margins` above the last wanted one are given up.
+
+    A vector with residual r holds an amplitude of at most r / margin of any wanted state. The
+    iteration magnifies such a state, but only slowly if the margin is small. Small sectors are
+    cheap, so they are held to a stricter amplitude.
+    """
+    amplitude = np.clip(size * ETA, 1e-4, ETA_MOST)
+    margins = np.where(margins > DEGENERATE, margins, 0)
+    return amplitude * margins * np.minimum(1, np.sqrt(margins / _USUAL_GAP))
+
+
+ETA, ETA_MOST = 1e-6, 0.03

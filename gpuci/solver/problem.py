@@ -1,0 +1,159 @@
+"""The eigenproblem of one sector: its operator, its spin and a small exact model of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..backends.protocol import Array, Block, Sector
+from ..determinants import Determinants, trusted_list
+from ..hamiltonian import Hamiltonian
+from ..spin import SpinSquare
+from .request import Penalty, Request
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """Approximate eigenstates of one sector, ascending. Only `vectors` is of the backend."""
+
+    values: np.ndarray
+    vectors: Array
+    residuals: np.ndarray
+
+    def lowest(self, count: int) -> "States":
+        if count >= len(self.values):
+            return self
+        return States(self.values[:count], self.vectors[:count].copy(), self.residuals[:count])
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The exact eigenpairs (as columns) within the `coordinates` of lowest diagonal energy."""
+
+    coordinates: np.ndarray
+    diagonal: np.ndarray
+    values: np.ndarray
+    vectors: np.ndarray
+
+
+class Problem:
+    """H without the core energy, and with any penalty, in the coordinates of one block.
+
+    The operator, its diagonal and its model are measured from `origin`, the lowest diagonal
+    energy, so that small differences keep their accuracy. The values of `States` are not.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: Hamiltonian,
+        request: Request,
+        sector: Sector,
+        block: Block,
+        spin_square: SpinSquare | None,
+    ) -> None:
+        self.engine, self.algebra = hamiltonian._engine, hamiltonian._engine.vectors()
+        self.size, self.dtype, self.block = block.size, hamiltonian.dtype, block
+        self.spin_square = spin_square
+        self._ints, self._dets = hamiltonian.integrals, hamiltonian.determinants
+        self._request, self._flip = request, sector.spin_flip
+        self.is_spin_free = self._ints.kind == "restricted"
+        self.diagonal = block.diagonal()
+        self.origin = float(self.diagonal.min())
+        self.diagonal -= self.origin
+        self.spread = float(self.diagonal.max())
+
+    def multiply(self, rows: Array, out: Array) -> None:
+        self.block.multiply(rows, out, -self.origin)
+        if self._request.penalty:
+            out += self.apply_penalty(rows, self._request.penalty)
+
+    @cached_property
+    def model(self) -> Model:
+        # Diagonalising it should cost about as much as one product.
+        count = max(int(np.clip(2.6 * self.size ** (1 / 3), 64, 600)), 4 * self._request.nroots)
+        diagonal = self.engine.to_host(self.diagonal)
+        coordinates = np.arange(self.size)
+        if count < self.size:
+            coordinates = np.sort(np.argpartition(diagonal, count)[:count])
+        return Model(coordinates, diagonal[coordinates], *np.linalg.eigh(self.matrix(coordinates)))
+
+    def matrix(self, coordinates: np.ndarray) -> np.ndarray:
+        """The dense operator over some coordinates."""
+        bra, ket, columns = self._determinants(coordinates)
+        elements = self.engine.elements(self._ints.tables, bra, ket, -self.origin)
+        matrix = self._folded(self.engine.to_host(elements), columns)
+        if penalty := self._request.penalty:
+            excess = self.spin_matrix(coordinates) - penalty.target * np.eye(len(matrix))
+            matrix += penalty.strength * (excess @ excess if penalty.squared else excess)
+        return matrix
+
+    def spin_matrix(self, coordinates: np.ndarray) -> np.ndarray:
+        """Dense S² over some coordinates."""
+        _, ket, columns = self._determinants(coordinates)
+        matrix = SpinSquare(self.engine, ket, self._ints.overlap).matrix()[: len(coordinates)]
+        return self._folded(matrix if self.dtype.kind == "c" else matrix.real, columns)
+
+    @property
+    def spins(self) -> np.ndarray:
+        """The values of S that the sector may hold."""
+        assert self.spin_square is not None
+        spins = self.spin_square.spins
+        return spins[(-1) ** np.round(spins) == self._flip] if self._flip else spins
+
+    def apply_spin(self, rows: Array, shift: float = 0.0) -> Array:
+        """(S² + shift) on each row."""
+        assert self.spin_square is not None
+        out = self.engine.xp.empty_like(rows)
+        for row, target in zip(rows, out, strict=True):
+            target[:] = self.block.compress(self.spin_square.apply(self.expanded(row), shift)[0])
+        return out
+
+    def apply_penalty(self, rows: Array, penalty: Penalty) -> Array:
+        for _ in range(2 if penalty.squared else 1):
+            rows = self.apply_spin(rows, -penalty.target)
+        rows *= penalty.strength
+        return rows
+
+    def project(self, rows: Array, spin: float) -> None:
+        """Keep only the part of each row that has this spin."""
+        assert self.spin_square is not None
+        for row in rows:
+            pure = self.spin_square.project(self.expanded(row), spin, self.spins)
+            row[:] = self.block.compress(pure[0])
+
+    def expanded(self, vector: Array) -> Array:
+        """A (1, N) array over the whole space."""
+        whole = self.engine.xp.zeros((1, len(self._dets)), self.dtype)
+        self.block.expand(vector, whole[0])
+        return whole
+
+    def measured(self, vectors: Array) -> States:
+        """Orthonormal rows with their expectation values and residual norms, sorted."""
+        algebra, xp = self.algebra, self.engine.xp
+        values, residuals = np.empty((2, len(vectors)))
+        image = xp.empty_like(vectors[:1])
+        for k in range(len(vectors)):
+            row = vectors[k : k + 1]
+            self.multiply(row, image)
+            values[k] = algebra.overlaps(row, image).item().real
+            image -= values[k] * row
+            residuals[k] = algebra.overlaps(image, image).item().real ** 0.5
+        order = np.argsort(values, kind="stable")
+        algebra.combine(np.eye(len(order))[order], vectors, vectors)
+        return States(values[order] + self.origin, vectors, residuals[order])
+
+    def _determinants(
+        self, coordinates: np.ndarray
+    ) -> tuple[Determinants, Determinants, np.ndarray]:
+        """Those of the coordinates; the same and then their flips; where each one's flip is."""
+        bra = self._dets[self.block.rows(coordinates)]
+        if not self._flip:
+            return bra, bra, coordinates[:0]
+        ket = bra.union(flipped := trusted_list(bra.beta, bra.alpha, bra.norb, bra.nelec))
+        return bra, ket, ket.index(flipped)
+
+    def _folded(self, matrix: np.ndarray, flips: np.ndarray) -> np.ndarray:
+        if not self._flip:
+            return matrix
+        scale = np.where(flips == np.arange(len(flips)), 0.5**0.5, 1.0)
+        return (matrix[:, : len(flips)] + self._flip * matrix[:, flips]) * np.outer(scale, scale)

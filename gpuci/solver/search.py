@@ -1,0 +1,222 @@
+"""The search for the lowest states over all sectors.
+
+First the likeliest states are converged. Then every sector is probed: an iteration starts from
+noise, apart from the states known there, and runs until it either joins the lowest states or is
+dismissed as too high. A sector is probed again as long as that lowers the answer.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ..backends.protocol import Array
+from . import starts
+from .blocks import MatrixStore
+from .budget import Budget, dense_limit
+from .criteria import DEGENERATE, accuracy_targets, dismissal_targets
+from .davidson import Davidson
+from .direct import direct_states
+from .levels import has_spin
+from .problem import Problem, States
+from .request import Request
+from .subspace import Subspace
+
+_WORTH_STORING = 4  # Steps from which building the matrix of a list pays.
+_GUESS_SHARE = 1e-2  # The weight from which a guess counts as lying in a sector.
+
+
+class Search:
+    """Finds states, and calls `observer(search)` after each step.
+
+    Attributes:
+        found: The states of each sector that are among the lowest, or degenerate with them.
+        exhaustive: False if a probe ran out of steps, so that lower states are not ruled out.
+        done: The fraction of the sectors' visits that are over.
+    """
+
+    def __init__(
+        self,
+        problems: list[Problem],
+        request: Request,
+        budget: Budget,
+        observer: Callable[["Search"], None],
+    ) -> None:
+        self._problems, self._request, self._observer = problems, request, observer
+        self._capacity = budget.capacity
+        self._matrices = MatrixStore(budget.matrix * (request.max_iterations >= _WORTH_STORING))
+        self._rng = np.random.default_rng(0)
+        self._projected: set[Problem] = set()
+        self.found: dict[Problem, States] = {}
+        self.current: tuple[Problem, Davidson] | None = None
+        self.iterations, self.exhaustive, self.done = 0, True, 0.0
+
+    def run(self) -> None:
+        request = self._request
+        following = request.guess is not None and not request.search
+        direct = [p for p in self._problems if p.size <= dense_limit(request.nroots)]
+        direct = [] if following else direct
+        for problem in direct:
+            self._record(problem, direct_states(problem, request.nroots + 1, request.spin))
+        iterated = [problem for problem in self._problems if problem not in direct]
+        if request.spin is not None:
+            # The lowest spin of a sector is tried without projection, since it usually lies lowest.
+            self._projected = {p for p in iterated if request.spin != p.spins[0]}
+        guesses = {p: self._guess_in(p) for p in iterated} if request.guess is not None else {}
+        shares = self._shares(iterated, guesses)
+        probed = [] if following else [*shares, *sorted(set_apart(iterated, shares), key=_lowest)]
+        visits = len(shares) + len(probed)
+        for number, (problem, count) in enumerate(shares.items(), 1):
+            # The last of these is probed at once, while its subspace is at hand.
+            probe = not following and number == len(shares)
+            self._visit(problem, count, guesses.pop(problem, None), probe=probe)
+            if probe:
+                probed.remove(problem)
+            self.done += (1 + probe) / visits
+        for problem in probed:
+            self._visit(problem, 0, None, probe=True)
+            self.done += 1 / visits
+        if following and len(self._energies()) < request.nroots:
+            for problem in iterated:
+                self._visit(problem, 0, None, probe=True)
+        self.__dict__.pop("_storage", None)
+
+    def _guess_in(self, problem: Problem) -> Array:
+        """Rows that span what the guess has in this sector."""
+        engine, algebra = problem.engine, problem.algebra
+        assert self._request.guess is not None
+        rows = engine.xp.stack(
+            [problem.block.compress(engine.to_device(row)) for row in self._request.guess]
+        )
+        weights, directions = np.linalg.eigh(algebra.overlaps(rows, rows))
+        kept = np.flatnonzero(weights > _GUESS_SHARE)[::-1][: self._capacity - 1]
+        spanning = engine.xp.empty((len(kept), problem.size), problem.dtype)
+        if len(kept):
+            algebra.combine(directions[:, kept].T, rows, spanning)
+        return spanning
+
+    def _shares(self, problems: list[Problem], guesses: dict[Problem, Array]) -> dict[Problem, int]:
+        """How many of the lowest states each sector seems to hold, the likeliest first."""
+        nroots = self._request.nroots
+        shares = {p: min(len(rows), nroots) for p, rows in guesses.items() if len(rows)}
+        missing = nroots - sum(shares.values())
+        if missing > 0:
+            candidates = [(value, -1) for value in self._energies()] + [
+                (value + problem.origin, place)
+                for place, problem in enumerate(problems)
+                for value in problem.model.values[shares.get(problem, 0) : nroots]
+            ]
+            for _, place in sorted(candidates)[:missing]:
+                if place >= 0:
+                    shares[problems[place]] = shares.get(problems[place], 0) + 1
+        return shares
+
+    def _visit(self, problem: Problem, count: int, guess: Array | None, *, probe: bool) -> None:
+        """Converge `count` states of a sector, or take those known; then probe it if asked to."""
+        spin = self._request.spin
+        with self._matrices.holding(problem.block, keep=self._request.search and not probe):
+            known = self.found.pop(problem, None)
+            if known is not None:
+                guess = known.vectors[: self._request.nroots]
+            states = self._explore(problem, count, guess, probe=probe)
+            if (
+                spin is not None
+                and problem not in self._projected
+                and not has_spin(problem, states, spin)
+            ):
+                self._projected.add(problem)
+                states = self._explore(problem, max(count, 1), None, probe=probe)
+            self._record(problem, states)
+
+    def _explore(self, problem: Problem, count: int, guess: Array | None, *, probe: bool) -> States:
+        nroots, others = self._request.nroots, self._energies()
+        spin = self._request.spin if problem in self._projected else None
+        subspace = Subspace(problem, self._storage, self._capacity, spin)
+        if guess is not None and len(guess):
+            subspace.free_rows(len(guess))[:] = guess
+            subspace.extend(len(guess))
+        if (missing := count - subspace.count) > 0 and spin is None:
+            starts.model_states(problem, subspace.count, subspace.free_rows(missing))
+            subspace.extend(missing)
+        self._add_noise(subspace, count - subspace.count, others)
+        solver = self._converge(subspace, count or subspace.count, others, iterate=count > 0)
+        while probe:
+            before = _lowest_of(nroots, others, solver.values)
+            kept = min(nroots, _count_wanted(solver.values, before))
+            solver.keep(kept)
+            grew = self._add_noise(subspace, 1, np.append(others, solver.values))
+            solver = self._converge(subspace, kept + 1, others)
+            self.exhaustive &= solver.finished
+            after = _lowest_of(nroots, others, solver.values)
+            probe = grew and solver.finished and bool((after < before - DEGENERATE).any())
+        return solver.states(
+            _count_wanted(solver.values, _lowest_of(nroots, others, solver.values))
+        )
+
+    def _add_noise(self, subspace: Subspace, count: int, energies: np.ndarray) -> bool:
+        """False if the sector has no further state."""
+        problem = subspace.problem
+        level = energies.min() - problem.origin if len(energies) else None
+        for _ in range(count):
+            for even in (False, True):
+                starts.random_state(
+                    problem, subspace.free_rows(1)[0], np.inf if even else level, self._rng
+                )
+                if subspace.extend(1):
+                    break
+            else:
+                return False
+        return True
+
+    def _converge(
+        self, subspace: Subspace, count: int, others: np.ndarray, *, iterate: bool = True
+    ) -> Davidson:
+        request, problem = self._request, subspace.problem
+
+        def targets(spectrum: np.ndarray) -> np.ndarray:
+            cut = _lowest_of(request.nroots, others, spectrum[:count])[-1]
+            dismissed = dismissal_targets(spectrum - cut, problem.size)
+            return np.maximum(accuracy_targets(spectrum, request.tol), dismissed)
+
+        solver = Davidson(subspace, count)
+        if iterate and subspace.count:
+            self.current = problem, solver
+            for _ in solver.steps(targets, request.max_iterations):
+                self.iterations += 1
+                self._observer(self)
+            self.current = None
+        solver.finished |= not subspace.count
+        return solver
+
+    def _record(self, problem: Problem, states: States) -> None:
+        """Add a sector's states, and let go of all that are no longer wanted."""
+        self.found[problem] = states
+        lowest = _lowest_of(self._request.nroots, self._energies())
+        counts = {p: _count_wanted(states.values, lowest) for p, states in self.found.items()}
+        self.found = {p: self.found[p].lowest(count) for p, count in counts.items() if count}
+
+    def _energies(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *(states.values for states in self.found.values())])
+
+    @cached_property
+    def _storage(self) -> Array:
+        """One allocation for all subspaces, since fresh memory is slow to touch."""
+        largest = max(self._problems, key=lambda problem: problem.size)
+        return largest.engine.xp.empty(2 * self._capacity * largest.size, largest.dtype)
+
+
+def set_apart(problems: list[Problem], shares: dict[Problem, int]) -> list[Problem]:
+    return [problem for problem in problems if problem not in shares]
+
+
+def _lowest(problem: Problem) -> float:
+    return problem.model.values[0] + problem.origin
+
+
+def _lowest_of(count: int, *energies: np.ndarray) -> np.ndarray:
+    """The lowest `count` energies, ascending, with infinity for any that are missing."""
+    return np.sort(np.concatenate([*energies, np.full(count, np.inf)]))[:count]
+
+
+def _count_wanted(values: np.ndarray, lowest: np.ndarray) -> int:
+    return int(np.count_nonzero(values <= lowest[-1] + DEGENERATE))

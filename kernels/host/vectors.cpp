@@ -1,0 +1,154 @@
+// The dense vector algebra of the eigensolver. It is limited by memory traffic, so each function
+// reads every vector once, a piece at a time. Pieces are summed in order, whatever the threads.
+#include <algorithm>
+#include <cmath>
+
+#include "bindings.h"
+#include "parallel.h"
+
+namespace gpuci {
+namespace {
+
+constexpr i64 piece = 256, task_size = 16 * piece;
+
+template <class T>
+struct Rows {
+  const T* data;
+  i64 count, size;
+
+  Rows(const InputArray& array, i64 size)
+      : data(elements<T>(array, array.shape(0) * size)), count(array.shape(0)), size(size) {}
+  const T* operator[](i64 row) const { return data + row * size; }
+};
+
+i64 row_size(const InputArray& array) {
+  require(array.ndim() == 2, "vectors must be the rows of a matrix");
+  return array.shape(1);
+}
+
+template <class T>
+T dot(const T* left, const T* right, i64 size) {
+  constexpr int lanes = 32;
+  T sums[lanes] = {};
+  i64 i = 0;
+  for (; i + lanes <= size; i += lanes)
+    for (int k = 0; k < lanes; ++k) sums[k] += conjugate(left[i + k]) * right[i + k];
+  for (; i < size; ++i) sums[0] += conjugate(left[i]) * right[i];
+  for (int half = lanes / 2; half; half /= 2)
+    for (int k = 0; k < half; ++k) sums[k] += sums[k + half];
+  return sums[0];
+}
+
+// sum[0, size) += Σ weights[j] rows[j][begin, begin + size)
+template <class T>
+void add_rows(const T* weights, const Rows<T>& rows, i64 begin, i64 size, T* __restrict sum) {
+  i64 j = 0;
+  for (; j + 4 <= rows.count; j += 4) {
+    const T *a = rows[j] + begin, *b = a + rows.size, *c = b + rows.size, *d = c + rows.size;
+    const T wa = weights[j], wb = weights[j + 1], wc = weights[j + 2], wd = weights[j + 3];
+    for (i64 i = 0; i < size; ++i) sum[i] += (wa * a[i] + wb * b[i]) + (wc * c[i] + wd * d[i]);
+  }
+  for (; j < rows.count; ++j) {
+    const T *a = rows[j] + begin, wa = weights[j];
+    for (i64 i = 0; i < size; ++i) sum[i] += wa * a[i];
+  }
+}
+
+// total[0, count) = the sum over all tasks of what task(begin, end, sums) adds to sums.
+template <class T, class Task>
+void sum_over_tasks(i64 size, i64 count, T* total, Task task) {
+  const i64 step = task_size * (1 + size / (1024 * task_size)), tasks = (size + step - 1) / step;
+  std::vector<T> parts(tasks * count);
+  Job().run_ranges(size, step, [&](i64 begin, i64 end) {
+    std::vector<T> sums(count);
+    task(begin, end, sums.data());
+    std::copy(sums.begin(), sums.end(), parts.begin() + begin / step * count);
+  });
+  std::fill_n(total, count, T{});
+  for (i64 t = 0; t < tasks; ++t)
+    for (i64 k = 0; k < count; ++k) total[k] += parts[t * count + k];
+}
+
+template <class T>
+void overlaps(const InputArray& bras, const InputArray& kets, const OutputArray& out) {
+  const i64 size = row_size(bras);
+  const Rows<T> left(bras, size), right(kets, size);
+  const i64 count = left.count * right.count, step = right.count > 8 ? 2 * piece : task_size;
+  sum_over_tasks(size, count, elements<T>(out, count), [&](i64 begin, i64 end, T* sums) {
+    for (i64 at = begin; at < end; at += step)
+      for (i64 i = 0; i < left.count; ++i)
+        for (i64 j = 0; j < right.count; ++j)
+          sums[i * right.count + j] += dot(left[i] + at, right[j] + at, std::min(step, end - at));
+  });
+}
+
+// All rows of a piece are formed before any is written, so `out` may be part of `vectors`.
+template <class T>
+void combine(const InputArray& matrix, const InputArray& vectors, const OutputArray& out) {
+  const i64 size = row_size(vectors), count = matrix.shape(0);
+  const Rows<T> rows(vectors, size), weights(matrix, rows.count);
+  T* results = elements<T>(out, count * size);
+  Job().run_workers((size + task_size - 1) / task_size, [&] {
+    return [&, sums = std::vector<T>(count * piece)](i64 task) mutable {
+      const i64 end = std::min(size, (task + 1) * task_size);
+      for (i64 at = task * task_size; at < end; at += piece) {
+        const i64 length = std::min(piece, end - at);
+        std::fill(sums.begin(), sums.end(), T{});
+        for (i64 k = 0; k < count; ++k) add_rows(weights[k], rows, at, length, &sums[k * piece]);
+        for (i64 k = 0; k < count; ++k)
+          std::copy_n(&sums[k * piece], length, results + k * size + at);
+      }
+    };
+  });
+}
+
+template <class T>
+void corrections(nb::handle pairs, const InputArray& energies, const OutputArray& out,
+                 const OutputArray& squares) {
+  const auto array = [&](const char* name) { return nb::cast<InputArray>(pairs.attr(name)); };
+  const i64 size = energies.size(), count = squares.size();
+  const Rows<T> basis(array("basis"), size), images(array("images"), size);
+  require(images.count == basis.count, "each basis vector needs its image");
+  const T* weights = elements<T>(array("weights"), count * basis.count);
+  const double* values = elements<double>(array("values"), count);
+  const double* floors = elements<double>(array("floors"), count);
+  const double* diagonal = elements<double>(energies, size);
+  T* results = elements<T>(out, count * size);
+  std::vector<T> scaled(count * basis.count);
+  for (i64 i = 0; i < count * basis.count; ++i) scaled[i] = -values[i / basis.count] * weights[i];
+
+  double* total = elements<double>(squares, count);
+  sum_over_tasks(size, count, total, [&](i64 begin, i64 end, double* sums) {
+    for (i64 at = begin; at < end; at += piece)
+      for (i64 k = 0; k < count; ++k) {
+        const i64 length = std::min(piece, end - at);
+        T residual[piece] = {};
+        add_rows(weights + k * basis.count, images, at, length, residual);
+        add_rows(scaled.data() + k * basis.count, basis, at, length, residual);
+        sums[k] += real_part(dot(residual, residual, length));
+        const double value = values[k], floor = floors[k];
+        T* __restrict result = results + k * size + at;
+        for (i64 i = 0; i < length; ++i) {
+          const double distance = std::abs(diagonal[at + i] - value);
+          result[i] = (1 / (distance > floor ? distance : floor)) * residual[i];
+        }
+      }
+  });
+}
+
+const Bindings bindings([](nb::module_& module) {
+  module.def("overlaps", [](InputArray left, InputArray right, OutputArray out) {
+    (holds<Complex>(out) ? overlaps<Complex> : overlaps<double>)(left, right, out);
+  });
+  module.def("combine", [](InputArray weights, InputArray vectors, OutputArray out) {
+    (holds<Complex>(out) ? combine<Complex> : combine<double>)(weights, vectors, out);
+  });
+  module.def("corrections",
+             [](nb::handle pairs, InputArray diagonal, OutputArray out, OutputArray squares) {
+               (holds<Complex>(out) ? corrections<Complex> : corrections<double>)(pairs, diagonal,
+                                                                                  out, squares);
+             });
+});
+
+}  // namespace
+}  // namespace gpuci
