@@ -52,12 +52,15 @@ struct MixedTable {
   const T* values;
   i64 pairs;
 
+  GPUCI_INLINE const T* row(const StringLinks& alpha, Link link) const {
+    return values + alpha.pairs[link_index(link)] * pairs;
+  }
+
   // The coefficient of E_beta[beta_pair] in a term.
   GPUCI_INLINE T weight(const StringLinks& alpha, Term term, i32 beta_pair) const {
     T sum{};
     for (int k = 0; k < term.count; ++k)
-      sum += with_parity(values[alpha.pairs[link_index(term.links[k])] * pairs + beta_pair],
-                         link_parity(term.links[k]));
+      sum += with_parity(row(alpha, term.links[k])[beta_pair], link_parity(term.links[k]));
     return sum;
   }
 };

@@ -86,6 +86,27 @@ GPUCI_INLINE T& lane_of(Lanes<T>& lanes, int lane) {
   return reinterpret_cast<T*>(&lanes)[lane];
 }
 
+// Lane l is rows[l][column].
+template <class T, size_t... I>
+GPUCI_INLINE Lanes<T> gather_lanes(const T* const* rows, i64 column, std::index_sequence<I...>) {
+  if constexpr (sizeof(T) == sizeof(double))
+    return Reals{rows[I][column]...};
+  else
+    return {Reals{(I & 1 ? rows[I / 2][column].im : rows[I / 2][column].re)...}};
+}
+template <class T>
+GPUCI_INLINE Lanes<T> gather_lanes(const T* const* rows, i64 column) {
+  return gather_lanes(rows, column, std::make_index_sequence<lane_count<double>>());
+}
+
+// Keeps the compiler from loading a value again for each use.
+GPUCI_INLINE Reals in_register(Reals value) {
+#ifdef __x86_64__
+  asm("" : "+v"(value));
+#endif
+  return value;
+}
+
 // Transposes a square of runs of `Run` doubles.
 template <int Run, int Rows>
 GPUCI_INLINE void transpose_runs(Reals* rows) {
@@ -133,7 +154,8 @@ struct SplitRow {
 
 // Lane l of to[stride * j] becomes column j of rows[l].
 template <class T>
-void rows_to_lanes(const SplitRow<T>* rows, i64 columns, Lanes<T>* to, int stride) {
+__attribute__((noinline)) void rows_to_lanes(const SplitRow<T>* rows, i64 columns, Lanes<T>* to,
+                                             int stride) {
   constexpr int L = lane_count<T>;
   const i64 whole = columns / L * L;
   for (i64 begin = 0, end; begin < whole; begin = end) {
