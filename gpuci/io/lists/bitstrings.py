@@ -54,7 +54,7 @@ def read_bitstrings(rows: Rows, request: Request) -> Listing:
 
 def read_samples(rows: Rows, request: Request) -> Listing:
     """The keys of Qiskit's counts, whose order is that of Qiskit unless the caller says."""
-    words = [text.replace(" ", "").replace("_", "") for text in rows.texts]
+    words = [text.replace(" ", "").replace("_", "").lower() for text in rows.texts]
     if words[0].startswith("0x"):
         words = _from_hexadecimal(words, rows, request)
     bits = character_grid(words, "01", rows) == ord("1")
@@ -72,7 +72,7 @@ def _from_hexadecimal(words: list[str], rows: Rows, request: Request) -> list[st
     width = 2 * request.norb
     for row, word in enumerate(words):
         digits = word.removeprefix("0x")
-        if not digits or digits.strip("0123456789abcdefABCDEF") or int(digits, 16) >> width:
+        if not digits or digits.strip("0123456789abcdef") or int(digits, 16) >> width:
             raise rows.error(row, f"expected a hexadecimal number of at most {width} bits")
     return [f"{int(word, 16):0{width}b}" for word in words]
 
