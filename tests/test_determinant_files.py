@@ -63,6 +63,10 @@ TEXTS = WAVEFUNCTIONS | {
     "qiskit counts": json.dumps({f"{b:06b}{a:06b}": 3 for _, a, b in ROWS}, indent=1),
     "qiskit registers": str({f"{b:06b} {a:06b}": 3 for _, a, b in ROWS}),
     "qiskit hexadecimal": json.dumps({"counts": {hex(b << 6 | a): 3 for _, a, b in ROWS}}),
+    "qiskit spreadsheet": 'sep=;\n"Bitstring";"Count"\n'
+    + each(lambda c, a, b: f'"{b:06b}{a:06b}";"7"\n;'),
+    "qiskit pasted": "```json\n{" + each(lambda c, a, b: f'"{b:06b}{a:06b}": 1,') + "}\n```",
+    "occupations in a table": each(lambda c, a, b: f"| {spaced(a)} | {spaced(b)} | # note"),
     "two bit strings": each(lambda c, a, b: f"{a:06b} {b:06b}"),
     "two integers": each(lambda c, a, b: f"{a} {b}"),
     "occupations": each(lambda c, a, b: f"{spaced(a)} | {spaced(b)}"),
@@ -133,7 +137,7 @@ def test_strings_of_one_spin_give_a_product(save, content):
     paired = gpuci.read_determinants(path, norb=6, nelec=NELEC, beta=save("000001", "beta"))
     assert_listed(paired, [3, 5], [1, 1])
     with pytest.raises(gpuci.InputError, match="--beta-dets"):
-        gpuci.read_determinants(path, norb=6, nelec=NELEC)
+        gpuci.read_determinants(path, norb=6, nelec=(2, 3))
 
 
 def test_doubtful_bit_order_is_asked_for(save):
@@ -210,6 +214,7 @@ REFUSALS = {
     "JSON without end": ("[" * 10**5, "JSON"),
     "other orbitals": ("0.5 2 a 0\n", "3 orbitals"),
     "other width": ("00011\n", "5 bits"),
+    "spreadsheet error": ("3\n#N/A\n5\n", "line 2 "),
     "orbital twice": ("0 0 | 1\n", "twice"),
     "gzip without end": (gzip.compress(b"\n" * 2**20) * 4000, "limit"),
     "npz cut short": (npz(**GOOD)[:-30], "damaged"),

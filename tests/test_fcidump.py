@@ -200,6 +200,7 @@ def not_hermitian(keys):
 
 
 DIRAC = d.text(d.one_block(*d.arrays("fourfold"), d.everything), "NELEC=2,IUHF=1")
+PHYSICISTS = (abs(ERI) + 9 * np.multiply.outer(np.eye(3), np.eye(3))).swapaxes(1, 2)
 REFUSALS = {
     "empty": ("", "no integrals"),
     "header alone": (HEAD, "no integrals"),
@@ -223,6 +224,8 @@ REFUSALS = {
     "complex diagonal": (d.text(["(1,1) 1 1 0 0"]), "not Hermitian: line 3 .*should be real"),
     "transcorrelated": (not_hermitian("NELEC=2,ST=1"), "not Hermitian"),
     "transcorrelated, no flag": (not_hermitian("NELEC=2"), "not Hermitian"),
+    "physicists' order": (d.text(d.one_block(H1, PHYSICISTS, d.everything)), "physicists'"),
+    "spreadsheet error": (PLAIN + "#N/A 1 1 1 1\n", "line 33"),
     "NELEC=0": (d.plain("NELEC=0"), r"NELEC=0.*nelec=.*--nelec"),
     "parity": (d.plain("NELEC=3,MS2=0"), r"NELEC=3 with MS2=0.*--nelec"),
     "too many electrons": (d.plain("NELEC=8,MS2=0"), "impossible in 3 orbitals"),
@@ -273,6 +276,10 @@ def test_missing_core_line_is_mentioned(load, tmp_path):
     assert "no core energy line" in loaded.notes[0]
     with pytest.warns(UserWarning, match="no core energy line"):
         gpuci.read_fcidump(tmp_path / "FCIDUMP")
+
+
+def test_an_eighth_in_physicists_order_is_questioned(load):
+    assert "physicists'" in load(d.text(d.one_block(H1, PHYSICISTS))).notes[0]
 
 
 def test_orbsym_is_kept_as_given_and_checked(load):

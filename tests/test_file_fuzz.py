@@ -1,6 +1,5 @@
 """Any bytes give a result or an InputError, and the same one with and without the extension."""
 
-import contextlib
 import gzip
 import os
 import random
@@ -19,7 +18,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 ROUNDS = int(os.environ.get("GPUCI_FUZZ_ROUNDS", 40))
 PIECES = [
     *(bytes([byte]) for byte in b"\0\xff\n\r\t ,;|/&=*!#()[]{}\"'+-.0129eDdabu"),
-    *b"nan inf 1e308 -1e308 1e-400 0x1 1_0 99999999999999999999 361 &END NORB= UHF=T IUHF=1".split(),
+    *b"nan inf 1e308 -1e308 1e-400 0x1 1_0 99999999999999999999 361".split(),
+    *b"&END NORB= UHF=T IUHF=1".split(),
     *(b"9" * 5000, b"\n0.0 0 0 0 0\n", b"\nState :1\n", "²٣İ".encode(), b"\n\n", b" 0 "),
 ]
 
@@ -96,10 +96,8 @@ def test_list(tmp_path, name):
                 {"norb": rng.choice([6, None]), "format": rng.choice(DETERMINANT_FORMATS)},
             ]
         )
-        with contextlib.suppress(gpuci.InputError):
+        try:
             dets = load_determinants(path, **options).determinants
-            with_checks = None
-            with contextlib.suppress(gpuci.InputError):
-                with_checks = gpuci.Determinants(dets.alpha, dets.beta, dets.norb)
-            assert with_checks is not None
-            assert with_checks.nelec == dets.nelec
+        except gpuci.InputError:
+            continue
+        assert gpuci.Determinants(dets.alpha, dets.beta, dets.norb).nelec == dets.nelec

@@ -23,7 +23,8 @@ def lowest_energy(ints, dets):
     if len(dets) < 500:
         return np.linalg.eigvalsh(hamiltonian.to_dense())[0]
     start = np.random.default_rng(0).normal(size=len(dets))
-    return eigsh(hamiltonian, 1, which="SA", v0=start, tol=1e-10)[0][0]
+    operator = hamiltonian.to_csr() if ints.kind == "spinor" else hamiltonian
+    return eigsh(operator, 1, which="SA", v0=start, tol=1e-10)[0][0]
 
 
 @pytest.mark.parametrize("entry", entries("fcidump"))

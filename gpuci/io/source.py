@@ -4,6 +4,7 @@ import codecs
 import importlib
 import io
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,6 +22,9 @@ MAX_PIPE_BYTES = 1 << 30
 # Numbers in text shrink 3 to 50 times; only endless repetition passes this.
 MAX_EXPANSION = 500
 EXPANSION_GRACE_BYTES = 16 << 20
+
+# A spreadsheet's #N/A stands where a value was lost, and must not pass for a comment.
+COMMENT = re.compile(r"(?:!|#(?!N/A|VALUE!|REF!|DIV/0!|NUM!|NAME\?|NULL!)).*|^```.*", re.I | re.M)
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
 _WIDE_ENCODINGS = {

@@ -15,7 +15,7 @@ import numpy as np
 from ...backends.native.module import compiled
 from ...errors import BackendError, InputError
 from ..numerals import is_count, is_real, parse_real
-from ..source import quoted
+from ..source import COMMENT, quoted
 
 _SEPARATORS = bytes.maketrans(b',;()"\t\f\v', b" " * 8)
 _SAMPLE_BYTES = 1 << 12
@@ -127,8 +127,7 @@ def _parse_regular(text: bytes, syntax: Syntax) -> tuple[Lines, int] | None:
 
 
 def _words(line: bytes) -> list[str]:
-    code = line.partition(b"!")[0].partition(b"#")[0]
-    return [word.decode("latin-1") for word in code.translate(_SEPARATORS).split()]
+    return COMMENT.sub("", line.translate(_SEPARATORS).decode("latin-1")).split()
 
 
 def _parse_carefully(text: bytes, syntax: Syntax, first_number: int) -> Lines:

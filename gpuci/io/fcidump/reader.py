@@ -8,13 +8,13 @@ import numpy as np
 from ...checks import as_integer
 from ...errors import InputError, TooLargeError
 from ...integrals import Integrals, trusted_integrals
-from ...tables import Tables
 from ..source import FilePath, Source, opened
 from . import metadata
 from .assembly import Assembly, Conflict
 from .body import MAX_INDEX, Body
 from .dialect import Dialect, Layout, is_dirac, recognise
 from .header import Header, read_header
+from .plausibility import check_kramers_partners, check_notation
 from .survey import Survey
 
 _NOTABLE_SPREAD = 1e-7
@@ -95,7 +95,9 @@ def _load(
         assembly = _assemble(body, survey, dialect)
     dialect, tables = assembly.dialect, assembly.tables()
     if dialect.layout is Layout.SPINORS and is_dirac(header) and not body.syntax.two_parts:
-        _check_kramers_partners(tables)
+        check_kramers_partners(tables)
+    if dialect.layout is Layout.RESTRICTED and "PERMSYM" not in header:
+        check_notation(tables, notes)
     if not survey.two_electron_lines:
         notes.append("there are no two-electron integrals")
     if assembly.spread > _NOTABLE_SPREAD:
@@ -156,18 +158,6 @@ def _assemble(body: Body, survey: Survey, dialect: Dialect) -> Assembly:
             raise assembly.explain(conflict, body) from None
     del assembly
     return _assemble(body, survey, replace(dialect, eightfold=False))
-
-
-def _check_kramers_partners(tables: Tables) -> None:
-    densities = tables.pair.diagonal()
-    coulomb = tables.mixed[np.ix_(densities, densities)]
-    if len(missing := np.argwhere(coulomb == 0)) and coulomb.diagonal().all():
-        p, q = missing[0] + 1
-        raise InputError(
-            f"this one-column DIRAC file lacks integrals between Kramers partners, such as "
-            f"({p} {p}|{q} {q}), and does not say which spinors are partners; export it again with "
-            "all integrals, for example without point-group symmetry"
-        )
 
 
 def _name(header: Header, body: Body, dialect: Dialect) -> str:

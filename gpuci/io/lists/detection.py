@@ -8,7 +8,7 @@ from typing import Any
 from ...errors import InputError, TooLargeError
 from ...memory import format_bytes, require_memory
 from ..archive import is_archive
-from ..source import CHUNK_BYTES, Source, as_utf8, cleaned
+from ..source import CHUNK_BYTES, COMMENT, Source, as_utf8, cleaned
 from . import letters
 from .bitstrings import read_bitstrings, read_samples
 from .integers import read_numbers
@@ -34,7 +34,7 @@ _MEMORY_PER_BYTE = 30  # Python's lines and words, for the shortest lines.
 _SAMPLE_ROWS = 20
 _PUNCTUATION = str.maketrans(",;:\"'", "     ")
 _COLUMN_NAMES = re.compile(
-    r"(?:(?:alpha|beta|bit ?strings?|strings?|counts?|det(?:erminant)?s?|coef\w*|weights?|"
+    r"\"?(?:(?:alpha|beta|bit ?strings?|strings?|counts?|det(?:erminant)?s?|coef\w*|weights?|"
     r"occupations?|index)[\s,;|\"]*)+"
 )
 
@@ -49,6 +49,8 @@ def read_listing(source: Source, request: Request) -> Listing:
         return letters.read_dice_binary(content)
     text = cleaned(b"".join(as_utf8(iter([content])))).decode(errors="replace")
     text = text.rstrip("\x1a")
+    if text.lstrip().startswith(("//", "```")):  # JSON as it is pasted or annotated
+        text = re.sub(r"(?m)^(?://|```).*", "", text)
     if re.match(r"""\s*(?:\{\s*["'}]|\[\s*(?:["'\]]|\[\s*\[))""", text):
         return _read_json(text, request)
     rows = _rows(text.lower())
@@ -92,8 +94,10 @@ def _whole(blocks: Iterator[bytes]) -> bytes:
 
 
 def _rows(text: str) -> Rows:
-    lines = [line.strip() for line in re.sub(r"[#!].*", "", text).split("\n")]
-    numbers = [number for number, line in enumerate(lines, 1) if line.strip(",; \t")]
+    lines = [line.strip() for line in COMMENT.sub("", text).split("\n")]
+    numbers = [number for number, line in enumerate(lines, 1) if line.strip(",;| \t")]
+    if numbers and re.fullmatch("sep=.?", lines[numbers[0] - 1]):  # Excel's hint
+        del numbers[0]
     if numbers and _COLUMN_NAMES.fullmatch(first := lines[numbers[0] - 1][:80]):
         if re.match(r".*beta.*alpha", first):
             raise InputError(f"line {numbers[0]}: put the alpha column before the beta column")
@@ -126,8 +130,9 @@ def _family(rows: Rows, request: Request) -> str:
 def _read_json(text: str, request: Request) -> Listing:
     """Counts, perhaps under the key "counts"; a list of bit strings; or of [α, β] orbitals."""
     try:
-        # Python prints a dictionary of counts as JSON would, but for the quotation marks.
-        data: Any = json.loads(text if '"' in text else text.replace("'", '"'))
+        # Python prints a dictionary of counts as JSON would, but for quotes and a last comma.
+        text = text if '"' in text else text.replace("'", '"')
+        data: Any = json.loads(re.sub(r",(?=\s*[\]}])", " ", text))
     except (ValueError, RecursionError) as error:
         raise InputError(f"the JSON is damaged or cut short: {error}") from None
     if isinstance(data, dict) and isinstance(data.get("counts"), dict):

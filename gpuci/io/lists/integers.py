@@ -33,6 +33,8 @@ def read_numbers(rows: Rows, request: Request) -> Listing:
 def _groups(rows: Rows, row: int) -> list[list[int]]:
     parts = _BETWEEN_SPINS.split(rows.texts[row])
     groups = [part.translate(_PUNCTUATION).split() for part in parts]
+    if len(groups) > 2 and sum(map(bool, groups)) == 2:
+        groups = [group for group in groups if group]
     if len(groups) > 2:  # The separator is between all the numbers, and not between the spins.
         groups = [[word for group in groups for word in group]]
     for word in (word for group in groups for word in group):
@@ -40,7 +42,8 @@ def _groups(rows: Rows, row: int) -> list[list[int]]:
             raise rows.error(
                 row,
                 "this is not a determinant in a known format (Dice, MACIS, Quantum Package, bit "
-                "strings, integers, or occupied orbitals such as '0 1 2 | 0 1 3')",
+                "strings, integers, or occupied orbitals such as '0 1 2 | 0 1 3'); "
+                "start comments with #",
             )
     return [[int(word) for word in group] for group in groups]
 

@@ -71,10 +71,11 @@ class Listing:
     def matches(self, nelec: tuple[int, int] | None) -> np.ndarray:
         """Which rows have `nelec` electrons, or else as many as the first row."""
         spins = [self.alpha] if self.beta is None else [self.alpha, self.beta]
-        counts = np.stack([strings.electron_counts(spin) for spin in spins], axis=1)
+        counts = [strings.electron_counts(spin) for spin in spins]
         if nelec is not None and self.beta is None:
-            return np.isin(counts[:, 0], nelec)
-        return (counts == (counts[:1] if nelec is None else nelec)).all(axis=1)
+            return np.isin(counts[0], nelec)
+        wanted = nelec or [count[:1] for count in counts]
+        return (counts[0] == wanted[0]) & (counts[-1] == wanted[-1])
 
 
 def character_grid(words: list[str], alphabet: str, rows: Rows) -> np.ndarray:

@@ -124,7 +124,9 @@ def load_determinants(
     nelec = None if nelec is None else as_electrons(nelec, norb or strings.MAX_ORBITALS)
     if drop_invalid and nelec is None:
         raise InputError("drop_invalid (--drop-invalid) needs nelec= (--nelec), the count to keep")
-    request = Request(norb, nelec, format, bit_order, one_spin=beta is not None)
+    request = Request(norb, nelec, format, bit_order)
+    if beta is not None:
+        request = replace(request, nelec=nelec and (nelec[0], nelec[0]), one_spin=True)
     with opened(path) as source:
         listing = _checked_orbitals(read_listing(source, request), request)
         sieve = _Sieve(listing.format == "qiskit" if drop_invalid is None else drop_invalid, unique)
@@ -133,7 +135,7 @@ def load_determinants(
         else:
             up = sieve.strings(_one_spin(listing), nelec and nelec[0])
     if beta is not None:
-        request = replace(request, norb=listing.norb)
+        request = replace(request, nelec=nelec and (nelec[1], nelec[1]), norb=listing.norb)
         with opened(beta) as source:
             other = _checked_orbitals(read_listing(source, request), request)
             down = sieve.strings(_one_spin(other), nelec and nelec[1])
