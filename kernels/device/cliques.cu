@@ -43,7 +43,7 @@ __global__ void list_parents(Removals removals, i64 size, const u64* parities, P
     const u32 p = removals.occupied[det * removals.electrons + k];
     sorter ^= orbital_code(p, 0);
     // The conserved parities stay in the key, so that different symmetries never meet.
-    key ^= orbital_code(p, pass.seed) ^ parities[p % beta_flag];
+    key ^= orbital_code(p, pass.seed) ^ parities[orbital_of(p)];
   }
   sorter = warp_xor(sorter), key = warp_xor(key);
 
@@ -63,13 +63,14 @@ __global__ void list_parents(Removals removals, i64 size, const u64* parities, P
   if (!ends && lane() == 0) counts[det] = next;
 }
 
-// The parents of one pass. Determinants below `kets` are kets, and from `first_bra` on bras.
+// The parents of one pass. Determinants are numbered kets first, and from `first_bra` on bras.
 struct SortedParents {
   const u64* keys;
   const u64* sources;
   const i64* order;
   i64 size;
-  i64 kets;
+  DeterminantList ket;
+  DeterminantList bra;
   i64 first_bra;
 
   GPUCI_INLINE i64 determinant(i64 i) const { return (i64)(sources[order[i]] >> 32); }
@@ -79,12 +80,24 @@ struct SortedParents {
   }
 };
 
-// The spin-orbital of a parent's k-th electron, or -1 if it has no more.
-GPUCI_INLINE int parent_orbital(const Removals& removals, i64 det, u32 way, u32 k) {
-  k += k >= low_half(way);
-  k += k >= high_half(way) && high_half(way) != low_half(way);
-  return k < (u32)removals.electrons ? removals.occupied[det * removals.electrons + k] : -1;
-}
+// One of the sorted parents, as bit strings.
+struct Parent {
+  Determinant<0> child;
+  u32 removed;
+
+  GPUCI_INLINE Parent(const Removals& removals, const SortedParents& parents, i64 i)
+      : Parent(removals, parents, parents.determinant(i), parents.way(i)) {}
+  GPUCI_INLINE Parent(const Removals& removals, const SortedParents& parents, i64 det, int way)
+      : child(det < parents.ket.size ? parents.ket.at<0>(det)
+                                     : parents.bra.at<0>(det - parents.first_bra)),
+        removed(link_index(removals.removed(det, way))) {}
+
+  GPUCI_INLINE u64 word(int spin, int w) const {
+    const auto bit = [&](u32 p) { return (u64)(p / 64 == spin * beta_flag / 64 + w) << p % 64; };
+    return (spin ? child.beta : child.alpha)[w] &
+           ~(bit(low_half(removed)) | bit(high_half(removed)));
+  }
+};
 
 // A parent that no other determinant has joins no clique. The marks add up to the number of
 // cliques in their high word and of members in their low word.
@@ -96,14 +109,12 @@ __global__ void mark_cliques(Removals removals, SortedParents parents, i64* mark
   if (i >= parents.size) return;
   const bool follows = parents.repeats(i), shared = follows || parents.repeats(i + 1);
   const i64 det = parents.determinant(i);
-  marks[i] = shared ? (follows ? 0 : opens_clique) + (det < parents.kets ? is_member : 0) : 0;
+  marks[i] = shared ? (follows ? 0 : opens_clique) + (det < parents.ket.size ? is_member : 0) : 0;
   if (!follows) return;
-  const i64 other = parents.determinant(i - 1);
-  const u32 way = removals.ways[parents.way(i)], other_way = removals.ways[parents.way(i - 1)];
-  bool differ = false;
-  for (int k = 0; k < removals.electrons - 1; ++k)
-    differ |=
-        parent_orbital(removals, det, way, k) != parent_orbital(removals, other, other_way, k);
+  const Parent own(removals, parents, i), other(removals, parents, i - 1);
+  u64 differ = 0;
+  for (int w = 0; w < parents.ket.words; ++w)
+    differ |= (own.word(0, w) ^ other.word(0, w)) | (own.word(1, w) ^ other.word(1, w));
   if (differ) atomicOr(collided, 1);
 }
 
@@ -118,7 +129,7 @@ __global__ void file_cliques(Removals removals, SortedParents parents, const i64
   const i64 det = parents.determinant(i), member = i ? totals[i - 1] % opens_clique : 0;
   const int way = parents.way(i), clique = (int)(totals[i] / opens_clique) - 1;
   if (shared && !follows) starts[clique] = first_member + member;
-  if (shared && det < parents.kets) members[member] = removals.removed(det, way) + det;
+  if (shared && det < parents.ket.size) members[member] = removals.removed(det, way) + det;
   if (det >= parents.first_bra)
     cliques[(det - parents.first_bra) * removals.way_count + way] =
         shared ? first_clique + clique : no_clique;

@@ -10,6 +10,30 @@ namespace gpuci {
 
 constexpr i32 no_clique = -1;
 
+// From a ket to a bra with the same parent, in spin-orbitals: p+ r+ s q, or p+ q if r is p.
+struct Excitation {
+  u32 p, q, r, s;
+  int parity;
+
+  GPUCI_INLINE Excitation(Link bra, Link ket)
+      : p(low_half(link_index(bra))),
+        q(low_half(link_index(ket))),
+        r(high_half(link_index(bra))),
+        s(high_half(link_index(ket))),
+        parity(link_parity(bra ^ ket)) {}
+
+  // False for determinants that are closer than this parent makes them seem.
+  GPUCI_INLINE bool is_proper() const { return p != q && r != s && p != s && r != q; }
+  GPUCI_INLINE bool is_single() const { return p == r; }
+  // Of p and q, and of r and s. If they differ, alpha is first.
+  GPUCI_INLINE int first_spin() const { return spin_of(p); }
+  GPUCI_INLINE int second_spin() const { return spin_of(r); }
+  GPUCI_INLINE Single as_single() const { return {orbital_of(p), orbital_of(q), parity}; }
+  GPUCI_INLINE Double as_double() const {
+    return {orbital_of(p), orbital_of(q), orbital_of(r), orbital_of(s), parity};
+  }
+};
+
 struct Clique {
   i64 start;
   int size;
@@ -30,15 +54,17 @@ struct Neighbours {
     return {starts[id], (int)(starts[id + 1] - starts[id])};
   }
 
-  // Calls visit(inside, removed from the bra, removed from the ket, parity, column) for the members
-  // of the row's cliques. Each lane looks up one clique; their members are then dealt out as one
-  // sequence, so lanes stay busy however uneven the cliques are, and neighbours read adjacent
-  // words.
+  // Calls visit(found, column, Excitation) for the members of the row's cliques. Each lane looks up
+  // one clique; their members are then dealt out as one sequence, so lanes stay busy however uneven
+  // the cliques are, and adjacent lanes read adjacent words.
   template <class Visit>
   GPUCI_INLINE void for_each_member(i64 row, int first_way, int end_way, Visit visit) const {
+    // Within one list, a row is in each of its cliques. Members ascend, so it is easy to step over.
+    const bool passes_self = !twins;
     for (; first_way < end_way; first_way += warp_size) {
       const int way = first_way + lane();
-      const Clique own = way < end_way ? clique(row, way) : Clique{0, 0};
+      Clique own = way < end_way ? clique(row, way) : Clique{0, 0};
+      own.size -= own.size && passes_self;
       const Link removed = own.size ? bras.removed(row, way) : 0;
       const int end = warp_running_sum(own.size);
       const int total = __shfl_sync(all_lanes, end, warp_size - 1);
@@ -48,39 +74,38 @@ struct Neighbours {
         const i64 place = __shfl_sync(all_lanes, origin, holder) + position;
         const Link bra = __shfl_sync(all_lanes, removed, holder);
         const bool inside = position < total;
-        const Link ket = inside ? members[place] : 0;
-        visit(inside, link_index(bra), link_index(ket), link_parity(bra ^ ket), link_target(ket));
+        Link ket = inside ? members[place] : 0;
+        if (inside && passes_self && link_target(ket) >= row) ket = members[place + 1];
+        const Excitation e(bra, ket);
+        visit(inside && e.is_proper(), link_target(ket), e);
       }
     }
   }
 };
 
-GPUCI_INLINE int orbital_of(u32 spin_orbital) { return (int)(spin_orbital % beta_flag); }
-GPUCI_INLINE int spin_of(u32 spin_orbital) { return (int)(spin_orbital / beta_flag); }
-
-// In both traversals a whole warp has the same row, and all its lanes call `visit` together, always
+// In each traversal a whole warp has the same row, and all its lanes call `visit` together, always
 // in the same order. A lane whose `found` is false must ignore the other arguments.
+
+// visit(found, column, Excitation) for singles and doubles. One pass over both fills more lanes.
+template <class Visit>
+GPUCI_INLINE void for_each_excitation(const Neighbours& index, i64 row, Visit visit) {
+  index.for_each_member(row, 0, index.bras.way_count, visit);
+}
 
 // visit(found, column, spin, Single)
 template <class Visit>
 GPUCI_INLINE void for_each_single(const Neighbours& index, i64 row, Visit visit) {
-  const auto member = [&](bool inside, u32 bra, u32 ket, int parity, i32 column) {
-    const u32 p = low_half(bra), q = low_half(ket);
-    visit(inside && p != q, column, spin_of(p), Single{orbital_of(p), orbital_of(q), parity});
+  const auto member = [&](bool found, i32 column, Excitation e) {
+    visit(found, column, e.first_spin(), e.as_single());
   };
   index.for_each_member(row, index.bras.double_ways, index.bras.way_count, member);
 }
 
-// visit(found, column, spin of p and q, spin of r and s, Double). If the spins differ, alpha is
-// first.
+// visit(found, column, first spin, second spin, Double)
 template <class Visit>
 GPUCI_INLINE void for_each_double(const Neighbours& index, i64 row, Visit visit) {
-  const auto member = [&](bool inside, u32 bra, u32 ket, int parity, i32 column) {
-    const u32 p = low_half(bra), r = high_half(bra), q = low_half(ket), s = high_half(ket);
-    // Kets that are less than a double excitation away share this parent too.
-    const bool found = inside && p != q && r != s && p != s && r != q;
-    visit(found, column, spin_of(p), spin_of(r),
-          Double{orbital_of(p), orbital_of(q), orbital_of(r), orbital_of(s), parity});
+  const auto member = [&](bool found, i32 column, Excitation e) {
+    visit(found, column, e.first_spin(), e.second_spin(), e.as_double());
   };
   index.for_each_member(row, 0, index.bras.double_ways, member);
 }

@@ -7,6 +7,8 @@ namespace gpuci {
 
 // A spin-orbital is an orbital, plus this for beta spin.
 constexpr u32 beta_flag = 1 << 15;
+GPUCI_INLINE int orbital_of(u32 spin_orbital) { return (int)(spin_orbital % beta_flag); }
+GPUCI_INLINE int spin_of(u32 spin_orbital) { return (int)(spin_orbital / beta_flag); }
 
 // Two 16-bit numbers in a word.
 GPUCI_INLINE u32 low_half(u32 both) { return both & 0xffff; }

@@ -13,23 +13,21 @@ struct Coupling {
   const T* diagonal;  // Computed beforehand by a thread per row; here it would idle 31 lanes.
 };
 
+template <class T, int W>
+GPUCI_INLINE T element_of(const Tables<T>& t, Determinant<W> bra, Excitation e) {
+  const int spin = e.first_spin();
+  if (spin != e.second_spin()) return opposite_spin_element(t, e.as_double());
+  if (!e.is_single()) return same_spin_element(t, spin, e.as_double());
+  return single_element(t, spin, e.as_single(), spin ? bra.beta : bra.alpha,
+                        spin ? bra.alpha : bra.beta);
+}
+
 // All lanes call visit(found, column, value, is_diagonal) together.
 template <int W, class T, class Visit>
 GPUCI_INLINE void for_each_entry(const Coupling<T>& c, i64 row, double shift, Visit visit) {
-  for_each_double(c.index, row, [&](bool found, i32 column, int first, int second, Double e) {
-    T value{};
-    if (found)
-      value = first == second ? same_spin_element(c.tables, first, e)
-                              : opposite_spin_element(c.tables, e);
-    visit(found, column, value, false);
-  });
   const Determinant<W> det = c.bra.template at<W>(row);
-  for_each_single(c.index, row, [&](bool found, i32 column, int spin, Single e) {
-    T value{};
-    if (found)
-      value = single_element(c.tables, spin, e, spin ? det.beta : det.alpha,
-                             spin ? det.alpha : det.beta);
-    visit(found, column, value, false);
+  for_each_excitation(c.index, row, [&](bool found, i32 column, Excitation e) {
+    visit(found, column, found ? element_of(c.tables, det, e) : T{}, false);
   });
   const i32 twin = c.index.twin(row);
   visit(lane() == 0 && twin >= 0, twin, c.diagonal[row] + shift, true);

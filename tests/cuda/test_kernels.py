@@ -1,20 +1,17 @@
 """What every declared kernel must pass. A new kernel needs no line here."""
 
 import re
-from importlib.util import find_spec
 from pathlib import Path
 
+import emulator
+import ladder
 import pytest
+
+from gpuci.backends.cuda.sources import source_text
 
 pytestmark = pytest.mark.cuda
 
 SOURCES = sorted(path.name for path in Path(__file__).parents[2].glob("kernels/device/*.cu"))
-
-if find_spec("cupy"):
-    import emulator
-    import ladder
-
-    from gpuci.backends.cuda.sources import source_text
 
 
 @pytest.mark.parametrize("source", SOURCES)

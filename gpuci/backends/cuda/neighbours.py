@@ -13,7 +13,7 @@ from ...errors import BackendError, TooLargeError
 from ...tables import Tables, pair_orbitals
 from ..protocol import Array
 from . import device
-from .inputs import DETERMINANTS, device_list
+from .inputs import DETERMINANTS, DeviceList, device_list
 from .launcher import Kernel, per_thread, per_warp
 from .signatures import Struct
 
@@ -44,7 +44,8 @@ _SORTED = Struct(
     sources="const u64*",
     order="const i64*",
     size="i64",
-    kets="i64",
+    ket=DETERMINANTS,
+    bra=DETERMINANTS,
     first_bra="i64",
 )
 _LIST_OCCUPIED = Kernel(
@@ -131,7 +132,8 @@ class _SortedParents(NamedTuple):
     sources: Array
     order: Array
     size: int
-    kets: int
+    ket: DeviceList
+    bra: DeviceList
     first_bra: int
 
 
@@ -147,7 +149,8 @@ class Neighbours:
         if max(len(bra), len(ket)) > _MAX_INDEX:
             raise TooLargeError(f"a list on the GPU is limited to {_MAX_INDEX:,} determinants")
         # Kets come first, and a stable sort keeps every clique in the order of its columns.
-        self._kets, self._first_bra = len(ket), 0 if bra is ket else len(ket)
+        self._first_bra = 0 if bra is ket else len(ket)
+        self._lists = device_list(ket), device_list(bra)
         self._size = self._first_bra + len(bra)
         ways, double_ways = _ways(ket.nelec if len(ket) and len(bra) else (0, 0), reach)
         electrons = sum(ket.nelec) if len(ways) else 0
@@ -198,7 +201,7 @@ class Neighbours:
         for seed in _SEEDS:
             keys, sources = self._parent_keys(current._replace(seed=seed))
             order = device.sort_order(keys)
-            parents = _SortedParents(keys, sources, order, len(keys), self._kets, self._first_bra)
+            parents = _SortedParents(keys, sources, order, len(keys), *self._lists, self._first_bra)
             marks, collided = cupy.empty(len(keys), np.int64), cupy.zeros(1, np.int32)
             _MARK.launch(per_thread(len(keys)), self._all, parents, marks, collided)
             if not _last(collided):

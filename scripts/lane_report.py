@@ -1,0 +1,78 @@
+"""The share of active lanes and the memory sectors of each hot kernel, counted by the emulator.
+
+The counts describe PTX, know nothing of caches, and are not timings.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "tests" / "cuda")]
+
+import emulator  # noqa: E402
+import ladder  # noqa: E402
+
+import gpuci  # noqa: E402
+from gpuci.backends.protocol import Selection  # noqa: E402
+
+HEAD = (
+    "| work | kernel | warp instructions | active lanes | sectors per load | sectors per store |\n"
+    "|---|---|--:|--:|--:|--:|"
+)
+
+
+def workloads(ints, dets):
+    """(name, function), in an order in which each does only its own work."""
+    H = gpuci.Hamiltonian(ints, dets, backend="cuda")
+    engine, block = H._engine, np.random.default_rng(0).normal(size=(len(dets), 4))
+    bra = dets[:: max(1, len(dets) // 128)][:128]
+    yield "all pairs", lambda: gpuci.excitations(bra, dets, backend="cuda")
+    yield "all pairs", lambda: gpuci.matrix_elements(ints, bra, dets, backend="cuda")
+    yield "index", lambda: H._coupling
+    yield "CSR", H.to_csr
+    yield "H·v", lambda: H @ block[:, 0]
+    yield "H·v, 4 vectors", lambda: H @ block
+    stored, rows = engine.store(H._coupling, Selection()), engine.to_device(block.T.copy())
+    yield "stored H·v", lambda: stored.multiply(rows[:1], engine.xp.empty_like(rows[:1]), 0.0)
+    yield "stored, 4 vectors", lambda: stored.multiply(rows, engine.xp.empty_like(rows), 0.0)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("fcidump", nargs="?", default=ROOT / "examples" / "n2.fcidump")
+    parser.add_argument("dets", nargs="?", help="a list of determinants; by default CISDT")
+    parser.add_argument("--size", type=int, help="use only the first so many determinants")
+    parser.add_argument("--profile", metavar="KERNEL", help="also print its PTX, line by line")
+    args = parser.parse_args()
+    if not emulator.active():
+        sys.exit("the counters come from the emulator; hide the GPU with CUDA_VISIBLE_DEVICES=")
+    ints = gpuci.read_fcidump(args.fcidump)
+    if args.dets:
+        dets = gpuci.read_determinants(args.dets)[: args.size]
+    else:
+        dets = gpuci.excitation_space(gpuci.lowest_determinant(ints), level=3)[: args.size]
+    print(f"{len(dets):,} determinants in {ints.norb} orbitals\n\n{HEAD}")
+    profiles, seen = [], set()
+    for work, run in workloads(ints, dets):
+        with emulator.trace() as log:
+            run()
+        for name, counted in log.counters().items():
+            seen.add(ladder.instances()[name][0].name)
+            print(
+                f"| {work} | `{name.replace('gpuci::', '')}` | {counted.instructions:,} "
+                f"| {counted.active_lane_share:.0%} | {counted.sectors_per_load:.1f} "
+                f"| {counted.sectors_per_store:.1f} |",
+                flush=True,
+            )
+        profiles += [run for run in log.launches if args.profile and args.profile in run.name]
+    if profiles:
+        print(f"\n{profiles[0].name}\n{profiles[0].profile()}")
+    if missed := {kernel.name for kernel, _ in ladder.instances().values() if kernel.hot} - seen:
+        print(f"\nHot kernels that this run did not launch: {', '.join(sorted(missed))}")
+
+
+if __name__ == "__main__":
+    main()

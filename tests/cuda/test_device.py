@@ -1,0 +1,166 @@
+"""Device arrays, devices, streams and memory."""
+
+import gc
+
+import cupy
+import emulator
+import numpy as np
+import pytest
+from cupyx.scipy import sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import random_integrals, random_list
+
+import gpuci
+
+pytestmark = pytest.mark.cuda
+
+
+@pytest.fixture
+def problem():
+    """(ints, dets, the matrix). They are new for each test, so nothing is on the device yet."""
+    ints, dets = random_integrals(8, (3, 3))[0], random_list(8, (3, 3), 500)
+    gc.collect()
+    return ints, dets, gpuci.matrix_elements(ints, dets, dets, backend="numpy")
+
+
+def assert_close(actual, expected):
+    assert_allclose(cupy.asnumpy(actual), expected, rtol=0, atol=1e-12)
+
+
+def test_results_stay_on_the_device(problem):
+    ints, dets, expected = problem
+    H = gpuci.Hamiltonian(ints, dets, backend="cuda")
+    pairs = gpuci.excitations(dets[:9], dets, on_device=True)
+    for array, values in [
+        (H.diagonal(on_device=True), expected.diagonal()),
+        (H.to_dense(on_device=True), expected),
+        (gpuci.matrix_elements(ints, dets[:9], dets, on_device=True), expected[:9]),
+        (pairs.phase, gpuci.excitations(dets[:9], dets, backend="numpy").phase),
+    ]:
+        assert isinstance(array, cupy.ndarray)
+        assert_close(array, values)
+    matrix = H.to_csr(triangle="upper", on_device=True)
+    assert sparse.issparse(matrix) and matrix.format == "csr" and matrix.has_canonical_format
+    assert matrix.indices.dtype == matrix.indptr.dtype == np.int32
+    assert_close(matrix.get().toarray(), np.triu(expected))
+
+
+def test_on_device_needs_cuda(problem):
+    with pytest.raises(gpuci.InputError, match='needs backend="cuda"'):
+        gpuci.Hamiltonian(*problem[:2], backend="numpy").to_csr(on_device=True)
+    with pytest.raises(gpuci.InputError, match='needs backend="cuda"'):
+        gpuci.excitations(problem[1], problem[1], backend="numpy", on_device=True)
+
+
+@pytest.mark.parametrize(
+    "shape_it",
+    [lambda x: x[:, 0], lambda x: x, lambda x: x[:, :0], lambda x: x.astype("f4")],
+    ids=["strided", "block", "empty", "float32"],
+)
+def test_device_vectors_give_device_vectors(problem, shape_it):
+    H = gpuci.Hamiltonian(*problem[:2], backend="cuda")
+    x = shape_it(cupy.asarray(np.random.default_rng(0).normal(size=(500, 6))))
+    product = H @ x
+    assert isinstance(product, cupy.ndarray)
+    assert_close(product, problem[2] @ x.get())
+    assert_close((H.matvec if x.ndim == 1 else H.matmat)(x), problem[2] @ x.get())
+    assert_close(gpuci.Hamiltonian(*problem[:2], backend="numpy") @ x, problem[2] @ x.get())
+
+
+def test_inputs_move_once_and_device_vectors_not_at_all(problem):
+    ints, dets, _ = problem
+    H, vector = gpuci.Hamiltonian(ints, dets, backend="cuda"), cupy.asarray(np.ones(500))
+    H @ vector
+    with emulator.trace() as log:
+        H @ vector
+    assert not log.copies
+    assert [launch.name for launch in log.launches] == ["gpuci::multiply_rows<double, 1, 1>"]
+    with emulator.trace() as log:
+        gpuci.matrix_elements(ints, dets, dets, on_device=True)
+    assert not log.copies
+
+
+def test_device_memory_is_released_with_its_owners():
+    gc.collect()
+    before = cupy.get_default_memory_pool().used_bytes()
+    H = gpuci.Hamiltonian(
+        random_integrals(6, (2, 2))[0], random_list(6, (2, 2), 99), backend="cuda"
+    )
+    H.to_csr()
+    assert cupy.get_default_memory_pool().used_bytes() > before
+    del H
+    gc.collect()
+    assert cupy.get_default_memory_pool().used_bytes() == before
+
+
+def every_operation(H, expected):
+    assert_close(H.to_dense(), expected)
+    assert_close(H.diagonal(), expected.diagonal())
+    assert_close(H.to_csr().toarray(), expected)
+    assert_close(H @ np.ones((500, 2)), expected @ np.ones((500, 2)))
+    assert_allclose(gpuci.solve(H).energies, np.linalg.eigvalsh(expected)[:1], rtol=0, atol=1e-8)
+
+
+def test_the_current_stream_gets_all_the_work(problem):
+    gpuci.Hamiltonian(*problem[:2], backend="cuda")  # Starts CUDA.
+    with cupy.cuda.Stream(non_blocking=True) as stream, emulator.trace() as log:
+        every_operation(gpuci.Hamiltonian(*problem[:2], backend="cuda"), problem[2])
+    assert {work.stream for work in log.launches + log.copies} == {stream.ptr}
+
+
+def test_a_hamiltonian_stays_on_the_device_that_it_was_made_on(problem):
+    last = cupy.cuda.runtime.getDeviceCount() - 1
+    gpuci.Hamiltonian(*problem[:2], backend="cuda").diagonal()  # Device 0 has its own copies.
+    with cupy.cuda.Device(last):
+        H = gpuci.Hamiltonian(*problem[:2], backend="cuda")
+    product = H @ cupy.asarray(np.ones(500))
+    assert product.device.id == last
+    assert_close(product, problem[2].sum(axis=1))
+    assert H.to_csr(on_device=True).data.device.id == last
+    with emulator.trace() as log:
+        every_operation(H, problem[2])
+    assert {work.device for work in log.launches + log.copies} == {last}
+    assert cupy.cuda.runtime.getDevice() == 0
+
+
+@pytest.fixture(scope="module")
+def large():
+    """A matrix of 12 MB, with an index under 1 MB."""
+    ints, dets = random_integrals(8, (3, 3))[0], random_list(8, (3, 3), 3136)
+    return ints, dets, gpuci.Hamiltonian(ints, dets, backend="native").to_csr()
+
+
+def test_a_matrix_larger_than_the_device_is_streamed(large):
+    ints, dets, expected = large
+    with emulator.memory_limit(expected.data.nbytes // 2):
+        H = gpuci.Hamiltonian(ints, dets, backend="cuda")
+        matrix = H.to_csr()
+        block = gpuci.matrix_elements(ints, dets[:300], dets, backend="cuda")
+        pairs = gpuci.excitations(dets[:600], dets, backend="cuda")
+        with pytest.raises(gpuci.TooLargeError, match=r"needs 11\.9 MB of GPU memory.*matrix-free"):
+            H.to_csr(on_device=True)
+    assert_array_equal(matrix.indices, expected.indices)
+    assert_close(matrix.data, expected.data)
+    assert_close(block, expected[:300].toarray())
+    assert_array_equal(pairs.level, gpuci.excitations(dets[:600], dets, backend="native").level)
+
+
+@pytest.mark.parametrize("free", [0, 30_000, 70_000, 110_000, 200_000])
+def test_running_out_of_memory_is_clear_and_harmless(problem, free):
+    ints, dets, expected = problem
+    H, block = gpuci.Hamiltonian(ints, dets, backend="cuda"), np.ones((500, 30))
+    with emulator.memory_limit(free), pytest.raises(gpuci.TooLargeError, match="GPU.*memory"):
+        H @ block
+    assert_close(H @ block[:, 0], expected.sum(axis=1))
+
+
+def test_a_limit_on_the_pool_is_respected(problem):
+    pool, H = cupy.get_default_memory_pool(), gpuci.Hamiltonian(*problem[:2], backend="cuda")
+    pool.free_all_blocks()
+    pool.set_limit(pool.total_bytes() + problem[2].nbytes // 2)
+    try:
+        assert_close(H.to_dense(), problem[2])
+        with pytest.raises(gpuci.TooLargeError, match="of GPU memory"):
+            H.to_dense(on_device=True)
+    finally:
+        pool.set_limit(0)
