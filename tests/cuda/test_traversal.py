@@ -133,14 +133,15 @@ def test_offsets_past_32_bits(problem):
 
 
 def test_work_follows_the_entries_and_not_the_pairs():
-    """One β string for all: a scan of that group would be quadratic."""
-    ints, costs = random_integrals(24, (6, 0))[0], []
-    for count in (250, 2000):
-        strings = scattered_strings(24, 6, count)
+    """Few of these are coupled. They share their β string, so a scan of that group is quadratic."""
+    ints, costs = random_integrals(32, (10, 0))[0], []
+    for count in (250, 4000):
+        strings = scattered_strings(32, 10, count)
         with emulator.trace() as log:
-            matrix = csr(ints, gpuci.Determinants(strings, np.zeros_like(strings), 24))
-        costs.append(sum(c.instructions for c in log.counters().values()) / matrix.nnz)
-    assert costs[1] < costs[0] / 2
+            matrix = csr(ints, gpuci.Determinants(strings, np.zeros_like(strings), 32))
+        assert matrix.nnz < 2 * count
+        costs.append(sum(c.instructions for c in log.counters().values()) / count)
+    assert costs[1] < 1.15 * costs[0]
 
 
 def test_symmetry_and_lattices_shorten_the_traversal():
