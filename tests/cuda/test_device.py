@@ -149,7 +149,7 @@ def test_a_matrix_larger_than_the_device_is_streamed(large):
 def test_running_out_of_memory_is_clear_and_harmless(problem, free):
     ints, dets, expected = problem
     H, block = gpuci.Hamiltonian(ints, dets, backend="cuda"), np.ones((500, 30))
-    with emulator.memory_limit(free), pytest.raises(gpuci.TooLargeError, match="GPU.*memory"):
+    with emulator.memory_limit(free), pytest.raises(gpuci.TooLargeError, match=r"GPU.*memory"):
         H @ block
     assert_close(H @ block[:, 0], expected.sum(axis=1))
 

@@ -134,9 +134,9 @@ def test_offsets_past_32_bits(problem):
 
 def test_work_follows_the_entries_and_not_the_pairs():
     """Few of these are coupled. They share their β string, so a scan of that group is quadratic."""
-    ints, costs = random_integrals(32, (10, 0))[0], []
+    ints, costs = random_integrals(32, (16, 0))[0], []
     for count in (250, 4000):
-        strings = scattered_strings(32, 10, count)
+        strings = scattered_strings(32, 16, count)
         with emulator.trace() as log:
             matrix = csr(ints, gpuci.Determinants(strings, np.zeros_like(strings), 32))
         assert matrix.nnz < 2 * count
