@@ -11,6 +11,7 @@ from .backends.protocol import Multiplier, Selection
 from .checks import as_instance, as_real
 from .determinants import Determinants, ProductSpace
 from .errors import InputError
+from .factored import FactoredOperator, is_factored
 from .integrals import Integrals, Operator
 from .memory import require_memory
 from .pairs import check_compatible
@@ -40,7 +41,8 @@ def sparse_elements(
     engine = select_backend(backend, max(len(bra), len(ket)))
     if bra.nelec != ket.nelec or not (len(bra) and len(ket)):
         return csr_array((len(bra), len(ket)), dtype=operator.tables.dtype)
-    return build_csr(engine.couple(operator.tables, bra, ket), selection)
+    with engine.scope():
+        return build_csr(engine.couple(operator.tables, bra, ket), selection)
 
 
 def expectation(
@@ -96,17 +98,18 @@ def _without_core(operator: Operator, bra: State, ket: State, backend: str) -> f
         return np.result_type(tables.dtype, bra.vector, ket.vector).type(0).item()
     if not any(table.any() for table in {id(t): t for t in (*tables.same, tables.mixed)}.values()):
         return (density(bra, ket, 1, backend).one * tables.h1).sum().item()
-    multiplier: Multiplier
-    if are_products(bra, ket):
-        space, ket = _in_joint_space(bra, ket)
-        multiplier, image = engine.product(tables, space, None), ket.dets
-    else:
-        multiplier, image = engine.couple(tables, bra.dets, ket.dets), bra.dets
     split = np.iscomplexobj(ket.vector) and tables.dtype.kind != "c"
-    rows = np.array([ket.vector.real, ket.vector.imag] if split else [ket.vector], tables.dtype)
-    products = engine.xp.empty((len(rows), len(image)), tables.dtype)
-    multiplier.multiply(engine.to_device(rows), products, 0.0)
-    values = [_overlap(bra, State(image, product)) for product in engine.to_host(products)]
+    multiplier: Multiplier
+    with engine.scope():
+        if is_factored(bra.dets) and is_factored(ket.dets):
+            space, ket = _in_joint_space(bra, ket)
+            multiplier, image = FactoredOperator(engine, tables, space), ket.dets
+        else:
+            multiplier, image = engine.couple(tables, bra.dets, ket.dets), bra.dets
+        parts = [ket.vector.real, ket.vector.imag] if split else [ket.vector]
+        products = engine.xp.empty((len(parts), len(image)), tables.dtype)
+        multiplier.multiply(engine.to_device(np.array(parts, tables.dtype)), products, 0.0)
+        values = [_overlap(bra, State(image, product)) for product in engine.to_host(products)]
     return values[0] + 1j * values[1] if split else values[0]
 
 

@@ -37,39 +37,38 @@ struct DensitySums : DensityArrays {
     add(same + (spin * couples + created) * couples + annihilated, value);
   }
 
-  // <p+ k+ k q> for each electron k of the other spin.
-  template <int W>
-  GPUCI_INLINE void add_spectators(int spin, int p, int q, String<W> other, u64 value) const {
-    const i64 pairs = norb * norb, pq = p * norb + q;
-    u64* first = mixed + (spin ? pq : pq * pairs);
-    const i64 step = (norb + 1) * (spin ? pairs : 1);
-    for_each_occupied(other, [&](int k) { add(first + k * step, value); });
+  GPUCI_INLINE void add_mixed(int p, int q, int r, int s, u64 value) const {
+    add(mixed + ((p * norb + q) * norb + r) * norb + s, value);
+  }
+
+  // Electrons in p and in k, of spin `other`. Of the two orders only one adds anything.
+  GPUCI_INLINE void add_occupied(int spin, int p, int other, int k, u64 value) const {
+    if (spin == other && k == p) add(one + (spin * norb + p) * norb + p, value);
+    if (!same) return;
+    if (spin == other && k < p) add_same(spin, couple(k, p), couple(k, p), value);
+    if (spin < other) add_mixed(p, p, k, k, value);
   }
 
   template <int W>
   GPUCI_INLINE void add_diagonal(Determinant<W> det, u64 value) const {
-    for (int spin = 0; spin < 2; ++spin) {
-      const String<W> own = spin ? det.beta : det.alpha;
-      for_each_occupied(own, [&](int p) {
-        add(one + (spin * norb + p) * norb + p, value);
-        if (!same) return;
-        if (!spin) add_spectators(0, p, p, det.beta, value);
-        for_each_occupied(own, [&](int k) {
-          if (k < p) add_same(spin, couple(k, p), couple(k, p), value);
-        });
+    for (int spin = 0; spin < 2; ++spin)
+      for_each_occupied(spin ? det.beta : det.alpha, [&](int p) {
+        if (!same) return add_occupied(spin, p, spin, p, value);
+        if (!spin) for_each_occupied(det.alpha, [&](int k) { add_occupied(0, p, 0, k, value); });
+        for_each_occupied(det.beta, [&](int k) { add_occupied(spin, p, 1, k, value); });
       });
-    }
   }
 
   // One electron of `spin` moves; `other` is the string of the opposite spin.
   template <int W>
-  GPUCI_INLINE void add_single(int spin, String<W> bra, String<W> ket, String<W> other,
+  GPUCI_INLINE void add_single(int spin, Single e, String<W> bra, String<W> other,
                                u64 weight) const {
-    const Single e = single_between(bra, ket);
     const u64 value = negated_if(weight, e.parity);
     add(one + (spin * norb + e.p) * norb + e.q, value);
     if (!same) return;
-    add_spectators(spin, e.p, e.q, other, value);
+    for_each_occupied(other, [&](int k) {
+      spin ? add_mixed(k, k, e.p, e.q, value) : add_mixed(e.p, e.q, k, k, value);
+    });
     for_each_occupied(bra, [&](int k) {
       if (k == e.p) return;
       const i64 created = couple(k < e.p ? k : e.p, k < e.p ? e.p : k);
@@ -78,23 +77,24 @@ struct DensitySums : DensityArrays {
     });
   }
 
-  template <int W>
-  GPUCI_INLINE void add_double(int spin, String<W> bra, String<W> ket, u64 weight) const {
-    const Double e = double_between(bra, ket);
+  GPUCI_INLINE void add_opposite(Double e, u64 weight) const {
+    add_mixed(e.p, e.q, e.r, e.s, negated_if(weight, e.parity));
+  }
+
+  GPUCI_INLINE void add_double(int spin, Double e, u64 weight) const {
     add_same(spin, couple(e.p, e.r), couple(e.q, e.s), negated_if(weight, e.parity));
   }
 
-  // Determinants that differ in at most two electrons, both of one spin. With `half`, the caller
+  // Determinants that differ in at most two electrons, both of `spin`. With `half`, the caller
   // adds the adjoint later, so the diagonal counts half.
   template <int W>
-  GPUCI_INLINE void add_pair(Determinant<W> bra, Determinant<W> ket, double weight,
+  GPUCI_INLINE void add_pair(int spin, Determinant<W> bra, String<W> ket, double weight,
                              bool half) const {
-    const int beta = excitation_level(bra.beta, ket.beta), spin = beta != 0;
-    const int level = excitation_level(bra.alpha, ket.alpha) + beta;
-    const String<W> from = spin ? ket.beta : ket.alpha, to = spin ? bra.beta : bra.alpha;
-    if (level == 2) return add_double(spin, to, from, to_fixed(weight));
-    if (level) return add_single(spin, to, from, spin ? bra.alpha : bra.beta, to_fixed(weight));
-    add_diagonal(bra, to_fixed(half ? weight / 2 : weight));
+    const String<W> own = spin ? bra.beta : bra.alpha, other = spin ? bra.alpha : bra.beta;
+    const int level = excitation_level(own, ket);
+    if (level == 2) return add_double(spin, double_between(own, ket), to_fixed(weight));
+    if (level) return add_single(spin, single_between(own, ket), own, other, to_fixed(weight));
+    if (!spin) add_diagonal(bra, to_fixed(half ? weight / 2 : weight));
   }
 
   // `both` joins an alpha and a beta link whose pair index is p * norb + q.

@@ -1,8 +1,8 @@
 """What the compiled density kernels need prepared, on any device."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from types import ModuleType
 
 import numpy as np
 
@@ -10,20 +10,9 @@ from .. import strings
 from ..determinants import Determinants
 from ..memory import require_memory
 from ..states import State
-from ..tables import pair_index
 from .protocol import Density
 
-
-class DensityPattern:
-    """Stands in for Tables when lists are indexed: which pairs of determinants to visit."""
-
-    def __init__(self, norb: int, particles: int, half: bool) -> None:
-        self.norb, self.same_spin_level = norb, particles
-        self.pair = pair_index(norb, packed=False)
-        self.parities = np.zeros(norb, np.uint64)
-        self.coupled_pairs = np.full((2, norb * norb), particles == 2)
-        if half:
-            self.coupled_pairs[0] &= np.tri(norb, dtype=bool).ravel()
+Lists = tuple[Determinants, Determinants]  # Bra and ket.
 
 
 class FixedSums:
@@ -41,12 +30,8 @@ class FixedSums:
         self._shapes = [(2, n, n), (2, couples, couples), (n * (mixed and particles == 2),) * 4]
         self.size = sum(map(math.prod, self._shapes))
 
-    def allocate(self, xp: ModuleType, copies: int = 1) -> "FixedSums":
-        self.array = xp.zeros((copies, self.size), np.int64)
-        return self
-
     def density(self, totals: np.ndarray) -> Density:
-        """From the host copy of `array`, which this may overwrite."""
+        """From (copies, size) sums on the host, which this may overwrite."""
         for copy in totals[1:]:
             totals[0] += copy
         parts = np.split(totals[0], np.cumsum([math.prod(shape) for shape in self._shapes[:2]]))
@@ -116,11 +101,49 @@ def links_by_pair(
     return _starts(pairs, ket.norb**2), left[kept], right[kept]
 
 
-def complete_mixed(mixed: np.ndarray) -> None:
-    """Fill in p < q from p > q, for the density of one real state."""
-    for p in range(len(mixed)):
+def product_density(
+    bra: State,
+    ket: State,
+    particles: int,
+    one_spin: Callable[[FixedSums, Lists, np.ndarray, np.ndarray], Density],
+    opposite: Callable[[Lists, Lists, np.ndarray, np.ndarray, bool], np.ndarray],
+) -> Density:
+    """The density of two product spaces, from a backend's two parts.
+
+    Args:
+        one_spin: The density of lists of strings, summed over the columns of two matrices.
+        opposite: `Density.mixed` from the α strings, the β strings and the two matrices. If its
+            last argument is true, they are one state and only p ≥ q is needed.
+    """
+    half = bra is ket
+    ket_alpha, ket_beta, right = ket.factors()
+    bra_alpha, bra_beta, left = (ket_alpha, ket_beta, right) if half else bra.factors()
+    alphas, betas = (bra_alpha, ket_alpha), (bra_beta, ket_beta)
+
+    def of_spin(lists: Lists, others: Lists, left: np.ndarray, right: np.ndarray) -> Density:
+        if not np.array_equal(others[0].alpha, others[1].alpha):
+            found = others[1].index(others[0])
+            left, right = left[:, found >= 0], right[:, found[found >= 0]]
+        return one_spin(FixedSums(bra, ket, particles, mixed=False), lists, left, right)
+
+    alpha = of_spin(alphas, betas, left, right)
+    flips = half and np.array_equal(ket_alpha.alpha, ket_beta.alpha) and _is_flip_symmetric(right)
+    beta = alpha if flips else of_spin(betas, alphas, left.T, right.T)
+    mixed = opposite(alphas, betas, left, right, half) if particles == 2 else alpha.mixed
+    for p in range(len(mixed) if half else 0):
         mixed[:p, p] = mixed[p, :p].swapaxes(1, 2)
         mixed[p, p] = (mixed[p, p] + mixed[p, p].T) / 2
+    one, same = np.stack([alpha.one[0], beta.one[0]]), np.stack([alpha.same[0], beta.same[0]])
+    return Density(one, same, mixed)
+
+
+def _is_flip_symmetric(matrix: np.ndarray) -> bool:
+    """Whether C = ±Cᵀ exactly. The first row settles it for most other vectors."""
+    return any(
+        np.array_equal(matrix[0], sign * matrix[:, 0])
+        and np.array_equal(matrix, matrix.T if sign == 1 else -matrix.T)
+        for sign in (1, -1)
+    )
 
 
 def _starts(keys: np.ndarray, count: int) -> np.ndarray:

@@ -49,13 +49,13 @@ class ThreadSums {
   std::vector<Term> queue_;
 };
 
-// It has one copy of the sums for each thread, or one for all.
+// `totals` has one copy of the sums for each thread, or one for all.
 class FixedSums {
  public:
-  explicit FixedSums(nb::handle sums)
+  FixedSums(nb::handle sums, OutputArray totals)
       : scale(nb::cast<double>(sums.attr("scale"))),
         half(nb::cast<bool>(sums.attr("half"))),
-        array_(nb::cast<OutputArray>(sums.attr("array"))),
+        array_(totals),
         norb_(nb::cast<int>(sums.attr("norb"))),
         particles_(nb::cast<int>(sums.attr("particles"))),
         copies_(array_.shape(0)),

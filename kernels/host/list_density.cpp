@@ -38,7 +38,7 @@ class RowDensity {
 
   void add_same_spin(i64 row, int spin, double factor) {
     const Determinant<W> det = index_.bra.at<W>(row);
-    const String<W> bra = spin ? det.beta : det.alpha, other = spin ? det.alpha : det.beta;
+    const String<W> bra = spin ? det.beta : det.alpha;
     const SameSpinHits<W> hits = same_.of(row, spin);
     const i64 last = half_ ? row : index_.ket.size, most = most_terms(det);
     i32* kept = room_for(kept_, hits.doubles.size());
@@ -49,15 +49,11 @@ class RowDensity {
     }
     const u64* weights = weigh(count, factor, [&](i64 i) { return hits.columns[kept[i]]; });
     sums_.enqueue(count + (hits.near.size() + most) * most, [&](auto sums) {
-      for (i64 i = 0; i < count; ++i) sums.add_double(spin, bra, hits.string(kept[i]), weights[i]);
-      for (const i32 hit : hits.near) {
-        if (hits.columns[hit] > last) continue;
-        const double weight = factor * right_[hits.columns[hit]];
-        if (excitation_level(bra, hits.string(hit)))
-          sums.add_single(spin, bra, hits.string(hit), other, to_fixed(weight));
-        else if (spin == 0)
-          sums.add_diagonal(det, to_fixed(half_ ? weight / 2 : weight));
-      }
+      for (i64 i = 0; i < count; ++i)
+        sums.add_double(spin, double_between(bra, hits.string(kept[i])), weights[i]);
+      for (const i32 hit : hits.near)
+        if (const i32 column = hits.columns[hit]; column <= last)
+          sums.add_pair(spin, det, hits.string(hit), factor * right_[column], half_);
     });
   }
 
@@ -81,12 +77,12 @@ class RowDensity {
   std::vector<u64> weights_;
 };
 
-void add_list_density(const IndexedLists& lists, InputArray bra, InputArray ket, nb::handle totals,
-                      nb::handle progress) {
+void add_list_density(const IndexedLists& lists, InputArray bra, InputArray ket, nb::handle layout,
+                      OutputArray totals, nb::handle progress) {
   const ListIndex& index = lists.index();
   const double* left = elements<double>(bra, index.bra.size);
   const double* right = elements<double>(ket, index.ket.size);
-  FixedSums sums(totals);
+  FixedSums sums(layout, totals);
   Job job(progress);
   with_words(index.ket.words, [&](auto w) {
     const auto make_worker = [&] {

@@ -83,7 +83,7 @@ class StringDensity {
     const i64 most = most_terms(bra);
     sums_.enqueue((kets_[list].size() + most) * most, [&](auto sums) {
       for (i64 i = kets_.start[list]; i < kets_.start[list + 1]; ++i)
-        sums.add_pair(bra, index_.ket.at<W>(kets_.items[i]), scale_ * weights_[i], half_);
+        sums.add_pair(0, bra, index_.ket.at<W>(kets_.items[i]).alpha, scale_ * weights_[i], half_);
     });
     sums_.flush();
   }
@@ -100,12 +100,12 @@ class StringDensity {
 
 // The lists have the strings as alpha, and no beta electrons.
 void add_string_density(const IndexedLists& lists, InputArray bra, InputArray ket,
-                        nb::handle totals, nb::handle progress) {
+                        nb::handle layout, OutputArray totals) {
   const ListIndex& index = lists.index();
   const Panels left(bra, index.bra.size), right(ket, index.ket.size);
   require(left.count == right.count && left.width == right.width, "panels must match");
-  FixedSums sums(totals);
-  Job job(progress);
+  FixedSums sums(layout, totals);
+  Job job;
   const i64 rows = index.bra.size, step = std::clamp<i64>(rows / (4 * thread_count()), 8, 128);
   const i64 tasks = (rows + step - 1) / step;
   with_words(index.ket.words, [&](auto w) {

@@ -10,11 +10,13 @@ from scipy.sparse import csr_array
 
 from ...checks import on_host
 from ...determinants import Determinants
+from ...states import State
 from ...tables import Tables
 from ..arrays import ArrayAlgebra, ArrayExchange
-from ..protocol import Array, ExchangeLinks, Selection
+from ..protocol import Array, Density, ExchangeLinks, Selection
 from . import device, pairs
 from .coupling import CudaCoupling
+from .density import compute_density
 from .stored import StoredMatrix
 
 
@@ -57,6 +59,10 @@ class CudaBackend:
     def couple(self, tables: Tables, bra: Determinants, ket: Determinants) -> CudaCoupling:
         with self.scope():
             return CudaCoupling(tables, bra, ket)
+
+    def density(self, bra: State, ket: State, particles: int) -> Density:
+        with self.scope():
+            return compute_density(bra, ket, particles)
 
     def store(self, coupling: CudaCoupling, selection: Selection) -> StoredMatrix:
         return coupling.store(selection)

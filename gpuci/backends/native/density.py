@@ -1,21 +1,34 @@
 """Density matrices through the compiled kernels."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ... import progress
-from ...determinants import Determinants
 from ...states import State, are_products
-from ..density import DensityPattern, Families, FixedSums, complete_mixed, families, links_by_pair
+from ...tables import pair_index
+from ..density import Families, FixedSums, Lists, families, links_by_pair, product_density
 from ..protocol import Density
 from .coupling import index_lists
 from .module import compiled
 
-PRIVATE_BYTES = 1 << 30  # Above this, threads share one copy of the sums.
+PRIVATE_BYTES = 1 << 28  # Above this, threads share one copy of the sums.
 _PANEL_COLUMNS = 64  # So that a panel stays in a core's cache.
 _PACKED_COLUMNS = 1024  # Enough to pay for one traversal of the strings.
 _STAGE = "computing density matrices"
+
+
+class _Pattern:
+    """Stands in for Tables when lists are indexed: which pairs of determinants to visit."""
+
+    def __init__(self, sums: FixedSums) -> None:
+        norb, self.same_spin_level = sums.norb, sums.particles
+        self.pair = pair_index(norb, packed=False)
+        self.parities = np.zeros(norb, np.uint64)
+        self.coupled_pairs = np.full((2, norb * norb), sums.particles == 2)
+        if sums.half:
+            self.coupled_pairs[0] &= np.tri(norb, dtype=bool).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,52 +44,32 @@ class MixedPlan:
 
 def compute_density(bra: State, ket: State, particles: int) -> Density:
     if are_products(bra, ket):
-        return _product_density(bra, ket, particles)
-    sums = _allocated(FixedSums(bra, ket, particles))
-    lists = index_lists(DensityPattern(sums.norb, particles, sums.half), bra.dets, ket.dets)
+        return product_density(bra, ket, particles, _one_spin, _mixed)
+    sums = FixedSums(bra, ket, particles)
+    index, totals = _index(sums, (bra.dets, ket.dets)), _totals(sums)
     report = progress.reporter(_STAGE)
-    compiled().add_list_density(lists, bra.vector, ket.vector, sums, report)
-    return sums.density(sums.array)
+    compiled().add_list_density(index, bra.vector, ket.vector, sums, totals, report)
+    return sums.density(totals)
 
 
-def _product_density(bra: State, ket: State, particles: int) -> Density:
-    half, norb = bra is ket, ket.dets.norb
-    ket_alpha, ket_beta, right = ket.factors()
-    bra_alpha, bra_beta, left = (ket_alpha, ket_beta, right) if half else bra.factors()
+def _one_spin(sums: FixedSums, lists: Lists, left: np.ndarray, right: np.ndarray) -> Density:
+    index, totals = _index(sums, lists), _totals(sums)
+    report, width = progress.reporter(_STAGE), right.shape[1]
+    for start in range(0, width, _PACKED_COLUMNS):
+        kets = _panels(right[:, start : start + _PACKED_COLUMNS])
+        bras = kets if sums.half else _panels(left[:, start : start + _PACKED_COLUMNS])
+        compiled().add_string_density(index, bras, kets, sums, totals)
+        report(min(1, (start + _PACKED_COLUMNS) / width))
+    return sums.density(totals)
 
-    def one_spin(
-        lists: tuple[Determinants, Determinants],
-        others: tuple[Determinants, Determinants],
-        left: np.ndarray,
-        right: np.ndarray,
-    ) -> Density:
-        """The density of one spin's strings, summed over the other's strings as columns."""
-        sums = _allocated(FixedSums(bra, ket, particles, mixed=False))
-        index = index_lists(DensityPattern(norb, particles, half), *lists)
-        if not half:
-            found = others[1].index(others[0])
-            left, right = left[:, found >= 0], right[:, found[found >= 0]]
-        report, width = progress.reporter(_STAGE), right.shape[1]
-        for start in range(0, width, _PACKED_COLUMNS):
-            kets = _panels(right[:, start : start + _PACKED_COLUMNS])
-            bras = kets if half else _panels(left[:, start : start + _PACKED_COLUMNS])
-            compiled().add_string_density(index, bras, kets, sums, lambda _: None)
-            report(start / width)
-        return sums.density(sums.array)
 
-    alphas, betas = (bra_alpha, ket_alpha), (bra_beta, ket_beta)
-    alpha = one_spin(alphas, betas, left, right)
-    flips = half and np.array_equal(ket_alpha.alpha, ket_beta.alpha) and _is_flip_symmetric(right)
-    beta = alpha if flips else one_spin(betas, alphas, left.T, right.T)
-    mixed = np.zeros((norb if particles == 2 else 0,) * 4)
-    if particles == 2:
-        plan = MixedPlan(*links_by_pair(*alphas, half), *families(*betas))
-        compiled().add_mixed_density(plan, left, right, mixed, progress.reporter(_STAGE))
-        if half:
-            complete_mixed(mixed)
-    return Density(
-        np.stack([alpha.one[0], beta.one[0]]), np.stack([alpha.same[0], beta.same[0]]), mixed
-    )
+def _mixed(
+    alphas: Lists, betas: Lists, left: np.ndarray, right: np.ndarray, half: bool
+) -> np.ndarray:
+    mixed = np.zeros((alphas[0].norb,) * 4)
+    plan = MixedPlan(*links_by_pair(*alphas, half), *families(*betas))
+    compiled().add_mixed_density(plan, left, right, mixed, progress.reporter(_STAGE))
+    return mixed
 
 
 def _panels(matrix: np.ndarray) -> np.ndarray:
@@ -93,15 +86,11 @@ def _panels(matrix: np.ndarray) -> np.ndarray:
     return panels
 
 
-def _is_flip_symmetric(matrix: np.ndarray) -> bool:
-    """Whether C = ±Cᵀ exactly. The first row settles it for most other vectors."""
-    return any(
-        np.array_equal(matrix[0], sign * matrix[:, 0])
-        and np.array_equal(matrix, matrix.T if sign == 1 else -matrix.T)
-        for sign in (1, -1)
-    )
+def _index(sums: FixedSums, lists: Lists) -> Any:
+    return index_lists(_Pattern(sums), *lists)
 
 
-def _allocated(sums: FixedSums) -> FixedSums:
+def _totals(sums: FixedSums) -> np.ndarray:
     threads = compiled().thread_count()
-    return sums.allocate(np, threads if 8 * sums.size * threads <= PRIVATE_BYTES else 1)
+    fits = 8 * sums.size * threads <= PRIVATE_BYTES
+    return np.zeros((threads if fits else 1, sums.size), np.int64)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ...states import State
 from ..protocol import Array, Backend, Multiplier, Selection
 from .problems import Problem
 
@@ -51,6 +52,19 @@ def _stored_product(backend: Backend, problem: Problem) -> Iterator[Array]:
     yield from products(backend, matrix, problem.vectors(7, len(problem.dets)))
 
 
+def _densities(backend: Backend, problem: Problem) -> Iterator[Array]:
+    if problem.tables.dtype.kind == "c":
+        return
+    dets, others, space = (
+        State(own, problem.vectors(1, len(own))[0])
+        for own in (problem.dets, problem.others, problem.space)
+    )
+    particles = 2 if problem.tables.norb < 64 else 1  # Or the result alone takes 150 MB.
+    for bra, ket in ((others, dets), (space, space)):
+        density = backend.density(bra, ket, particles)
+        yield from (density.one, density.same, density.mixed)
+
+
 def products(backend: Backend, multiplier: Multiplier, vectors: np.ndarray) -> Iterator[Array]:
     """With one vector, and with all of them."""
     for block in (vectors[:1], vectors):
@@ -66,4 +80,5 @@ CHECKS: dict[str, Check] = {
     "sparse matrix": _sparse_matrix,
     "matrix-free product": _matrix_free_product,
     "stored product": _stored_product,
+    "density matrices": _densities,
 }
