@@ -329,7 +329,7 @@ UNUSUAL = {
     "Lz": (d.conserving([0, -1, 1]), {"symmetry": 4}),
     "nearly 8-fold": ((H1, ERI + 1e-12 * d.arrays("fourfold")[1]), {"symmetry": 4}),
     "nearly real": ((H1, ERI + 1e-14 * COMPLEX[1]), {}),
-    "overlap": (UHF, {"overlap": COMPLEX[0], "orbsym": [0, 10, 3]}),
+    "overlap": (UHF, {"overlap": np.linalg.qr(COMPLEX[0])[0], "orbsym": [0, 10, 3]}),
     "spin in h alone": ((UHF[0], ERI), {"overlap": np.eye(3)}),
     "complex unrestricted": ((UHF[0], UHF[1] + COMPLEX[1]), {}),
     "antisymmetrized": (
