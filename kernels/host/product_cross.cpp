@@ -199,7 +199,7 @@ class CrossTerm {
         rows[l] = block_.mixed.values;
         if (!terms[l].count) continue;
         rows[l] = block_.mixed.row(block_.alpha, terms[l].links[link]);
-        lane_of<T>(signs, l) = with_parity(T{} + 1.0, link_parity(terms[l].links[link]));
+        set_lane<T>(signs, l, with_parity(T{} + 1.0, link_parity(terms[l].links[link])));
       }
       for (i64 k = begin; k < end; ++k) {
         const Lanes<T> weights = signs * gather_lanes(rows, pairs[k]);

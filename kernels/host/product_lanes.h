@@ -82,8 +82,14 @@ GPUCI_INLINE void store_lanes(T* to, Lanes<T> lanes) {
   std::memcpy(to, &lanes, sizeof lanes);
 }
 template <class T>
-GPUCI_INLINE T& lane_of(Lanes<T>& lanes, int lane) {
-  return reinterpret_cast<T*>(&lanes)[lane];
+GPUCI_INLINE T get_lane(const Lanes<T>& lanes, int lane) {
+  T value;
+  std::memcpy(&value, reinterpret_cast<const char*>(&lanes) + lane * sizeof(T), sizeof(T));
+  return value;
+}
+template <class T>
+GPUCI_INLINE void set_lane(Lanes<T>& lanes, int lane, T value) {
+  std::memcpy(reinterpret_cast<char*>(&lanes) + lane * sizeof(T), &value, sizeof(T));
 }
 
 // Lane l is rows[l][column].
@@ -175,7 +181,7 @@ __attribute__((noinline)) void rows_to_lanes(const SplitRow<T>* rows, i64 column
     }
   }
   for (i64 j = whole; j < columns; ++j, to += stride)
-    for (int l = 0; l < L; ++l) lane_of<T>(*to, l) = *rows[l].at(j);
+    for (int l = 0; l < L; ++l) set_lane<T>(*to, l, *rows[l].at(j));
 }
 
 template <class T>
@@ -203,7 +209,7 @@ void lanes_to_rows(Lanes<T>* from, int stride, const OutputRow<T>* rows, int cou
   }
   for (int l = 0; l < count; ++l)
     for (i64 j = whole; j < rows[l].width; ++j) {
-      const T value = lane_of<T>(from[stride * j], l);
+      const T value = get_lane<T>(from[stride * j], l);
       rows[l].data[j] = Add ? rows[l].data[j] + value : value;
     }
 }

@@ -47,7 +47,7 @@ void add_alpha_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>&
           for (int w = 0; w < panel_vectors; ++w) x[w] = load_lanes(c[row].at(column + w * L));
         else
           for (int j = 0; j < step; ++j)
-            lane_of<T>(x[j / L], j % L) = j < present ? *c[row].at(column + j) : T{};
+            set_lane<T>(x[j / L], j % L, j < present ? *c[row].at(column + j) : T{});
       x = buffer.data();
       for (i64 row = rows.begin; row < rows.end; ++row, x += panel_vectors) {
         const i64 stored = layout.width(row) - column;
@@ -61,7 +61,7 @@ void add_alpha_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>&
           for (int w = 0; w < panel_vectors; ++w)
             store_lanes(to + w * L, load_lanes(to + w * L) + sum[w]);
         else
-          for (int j = 0; j < stored; ++j) to[j] += lane_of<T>(sum[j / L], j % L);
+          for (int j = 0; j < stored; ++j) to[j] += get_lane<T>(sum[j / L], j % L);
       }
     };
   });
