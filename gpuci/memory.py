@@ -12,8 +12,9 @@ from .errors import TooLargeError
 
 # Smaller requests are not worth the millisecond that reading the limits takes.
 _ALWAYS_GRANTED = 32 << 20
-# Kept free under a cap for what nobody asks for: small temporaries, thread stacks, late imports.
+# Kept free under a cap for those requests, and for temporaries, thread stacks and late imports.
 _CAP_RESERVE = 48_000_000
+RESIDENT_SCATTER = 6_000_000  # Between runs of one job; added to any cap that is advised.
 _OWN_STATUS = Path("/proc/self/status")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
@@ -30,7 +31,6 @@ def capped(nbytes: int | None) -> Iterator[None]:
     global _cap
     previous, _cap = _cap, nbytes
     try:
-        require_memory(0, "starting", "")
         yield
     finally:
         _cap = previous
@@ -43,16 +43,26 @@ def available_memory() -> int:
 
 def require_memory(nbytes: float, what: str, remedy: str) -> None:
     """Raise TooLargeError unless `nbytes` more can be allocated."""
-    if nbytes > _ALWAYS_GRANTED and nbytes > (available := _system_room()):
+    if nbytes <= _ALWAYS_GRANTED:
+        return
+    if nbytes > (available := _system_room()):
         raise TooLargeError(
             f"{what} needs {format_bytes(nbytes)} of memory, but {format_bytes(available)} "
             f"is available; {remedy}"
         )
-    if _cap is not None and nbytes > _cap_room():
-        # The margin keeps the advice good although the resident size varies between runs.
-        enough = math.ceil((cap_needed(nbytes) + _CAP_RESERVE / 8) / 1e6)
+    require_under_cap(nbytes, what, remedy)
+
+
+def require_under_cap(nbytes: float, what: str, remedy: str, *, likely: float = 0) -> None:
+    """Raise TooLargeError, which names a cap that would do, unless `nbytes` more fit under it.
+
+    Where `nbytes` is only a lower bound, `likely` is the estimate that the message gives.
+    """
+    if _cap is not None and cap_needed(nbytes) > _cap:
+        needed = cap_needed(max(nbytes, likely))
+        enough = math.ceil((needed + RESIDENT_SCATTER) / 1e6)
         raise TooLargeError(
-            f"{what} needs {format_bytes(cap_needed(nbytes))} of memory in all, but the limit is "
+            f"{what} needs {format_bytes(needed)} of memory in all, but the limit is "
             f"{format_bytes(_cap)}; raise --max-memory to {enough}MB{remedy and ', or ' + remedy}"
         )
 

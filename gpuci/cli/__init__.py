@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         console.tell("interrupted")
         return status.INTERRUPTED
     except InputError as error:
-        console.tell(f"error: {error}")
+        console.tell(f"error: {console.in_options(str(error))}")
         return status.BAD_INPUT
     except MemoryError as error:
         console.tell(f"error: out of memory ({str(error) or 'no size given'}); use a smaller space")

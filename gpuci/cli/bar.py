@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from .. import progress
 from . import console
 
-SOLVING = "solving"
 # Seconds before the first showing, and between showings.
 _TERMINAL_PACE = 0.5, 0.1
 _LOG_PACE = 5.0, 30.0
@@ -43,7 +42,7 @@ class _Bar:
 
     def __call__(self, stage: str, fraction: float) -> None:
         # The solver's many products would hide how far the solver itself has come.
-        if (self._stage, stage) != (SOLVING, "multiplying"):
+        if (self._stage, stage) != ("solving", "multiplying"):
             self._stage, self._fraction = stage, min(1.0, max(0.0, fraction))
         if (now := time.monotonic()) >= self._due:
             self._due = now + self._interval
@@ -57,7 +56,7 @@ class _Bar:
             1,
             elapsed,
             prefix=self._stage,
-            ascii=not sys.stderr.encoding.lower().startswith("utf"),
+            ascii=not str(sys.stderr.encoding).lower().startswith("utf"),
             bar_format="{desc} {percentage:3.0f}% "
             + "|{bar:12}| " * self._on_terminal
             + "{elapsed}",

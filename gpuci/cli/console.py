@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import re
 import sys
 import unicodedata
 import warnings
@@ -17,6 +18,19 @@ import numpy as np
 from ..errors import InputError
 
 _SPELLINGS = {"×": "x", "−": "-", "–": "-", "⟨": "<", "⟩": ">", "²": "^2", "≥": ">=", "≤": "<="}
+
+# The library's messages name its arguments; these are the options that stand for them.
+_OPTIONS = {
+    r"\w+=(?:\w+|\(n_alpha, n_beta\))? \((--[^)]+)\)": r"\1",
+    r"nroots=": "--roots ",
+    r"(spin|irrep|tol)=": r"--\1 ",
+    r"max_iterations or tol": "--max-iterations or --tol",
+    r"max_iterations": "--max-iterations",
+    r"max_determinants=?": "--max-dets ",
+    r"pass this result as guess": "save with -o and continue with --guess",
+    r"dets\.spin_complete\(\)": "--spin-complete",
+    r"store one triangle, set a threshold, or .* solve": "use --triangle, --threshold or solve",
+}
 
 _passing_width = 0  # Of the text that `show_passing` has left on the terminal's last line.
 
@@ -33,7 +47,7 @@ def prepared() -> Iterator[None]:
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            tell(f"warning: {message}")
+            tell(f"warning: {in_options(str(message))}")
 
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
@@ -60,6 +74,12 @@ def tell(message: str) -> None:
     show_passing("")
     with suppress(OSError):
         _write(sys.stderr, f"gpuci: {' '.join(message.splitlines())}\n")
+
+
+def in_options(message: str) -> str:
+    for pattern, option in _OPTIONS.items():
+        message = re.sub(rf"(?<!\S){pattern}", option, message)
+    return message
 
 
 def show_passing(text: str) -> None:

@@ -3,15 +3,15 @@
 from argparse import Namespace
 from typing import Any
 
-from ..determinants import Determinants
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
-from ..memory import available_memory, cap_needed, format_bytes
+from ..memory import RESIDENT_SCATTER, available_memory, cap_needed, format_bytes, require_under_cap
 from ..reference import lowest_determinant
+from ..solver import Request
 from . import console, status
-from .problem import SPACE_LEVELS, format_count, make_space, read_file, space_name
+from .problem import describe_space, format_count, read_file, space_name
 from .report import Report
-from .sizes import Size, size_of_list, size_of_space
+from .sizes import SPACE_LEVELS, Size
 from .states import format_occupations
 
 _LEGEND = (
@@ -23,8 +23,9 @@ _LEGEND = (
 def run(args: Namespace) -> int:
     report, file = Report(args), read_file(args)
     ints = file.integrals
+    require_under_cap(0, "reading the integrals", "")
     # Measured before the estimates themselves take any memory.
-    base, available = cap_needed(0), available_memory()
+    base, available = cap_needed(RESIDENT_SCATTER), cap_needed(available_memory())
     report.add_field("file", args.fcidump, file=args.fcidump)
     report.add_field("dialect", file.dialect, dialect=file.dialect, notes=file.notes)
     for note in file.notes:
@@ -33,22 +34,20 @@ def run(args: Namespace) -> int:
     report.add_field("core energy", f"{ints.core:.10f} Eh")
     report.add_field("orbsym", " ".join(map(str, ints.orbsym or ["none"])), orbsym=ints.orbsym)
 
-    sizes: dict[str, Size] = {}
+    chosen, sizes = space_name(args), {}
     if ints.nelec is not None:
-        reference = lowest_determinant(ints)
-        _add_reference(report, ints, reference, args.backend)
-        for name, level in SPACE_LEVELS.items():
-            if args.dets is None and args.space in (None, name):
-                sizes[name] = size_of_space(ints, reference, level, args.backend)
-    chosen = space_name(args)
-    if args.dets is not None or (args.spin_complete and chosen != "fci"):
-        sizes[chosen] = size_of_list(ints, make_space(args, ints), args.backend)
+        _add_reference(report, ints, args.backend)
+        if args.dets is None and args.space is None:
+            request = Request(nroots=args.roots)
+            sizes = {name: Size(ints, name, args.backend, request=request) for name in SPACE_LEVELS}
+    if ints.nelec is not None or args.dets is not None:
+        sizes[chosen] = describe_space(args, ints)
 
-    report.add_field("memory", f"{format_bytes(base + available)} available")
-    costs = {name: _costs(size, ints, args.roots, base) for name, size in sizes.items()}
+    report.add_field("memory", f"{format_bytes(available)} available")
+    costs = {name: _costs(size, base) for name, size in sizes.items()}
     report.add_section(
-        _cost_table(costs, base + available, args.roots),
-        available_memory=base + available,
+        _cost_table(costs, available, args.roots),
+        available_memory=available,
         space=chosen,
         **costs.get(chosen, {"dimension": None}),
         spaces=costs,
@@ -57,7 +56,8 @@ def run(args: Namespace) -> int:
     return status.SUCCESS
 
 
-def _add_reference(report: Report, ints: Integrals, reference: Determinants, backend: str) -> None:
+def _add_reference(report: Report, ints: Integrals, backend: str) -> None:
+    reference = lowest_determinant(ints)
     energy = Hamiltonian(ints, reference, backend=backend).diagonal()[0]
     (alpha,), (beta,) = reference.to_occupations()
     report.add_field(
@@ -67,9 +67,9 @@ def _add_reference(report: Report, ints: Integrals, reference: Determinants, bac
     )
 
 
-def _costs(size: Size, ints: Integrals, nroots: int, base: int) -> dict[str, Any]:
-    least, most = size.solve_bytes(ints, nroots)
-    build = size.build_bytes(ints)
+def _costs(size: Size, base: int) -> dict[str, Any]:
+    least, most = size.solve_bytes(), size.ample_solve_bytes()
+    build = size.build_bytes()
     return {
         "dimension": size.dimension,
         "entries": size.entries,

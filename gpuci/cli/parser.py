@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..io import DETERMINANT_FORMATS
 from ..solver.request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE
 from . import console, values
-from .problem import SPACE_LEVELS
+from .sizes import SPACE_LEVELS
 
 _EPILOG = """\
 examples:
@@ -145,6 +145,7 @@ def _solving(parser: ArgumentParser) -> None:
         help="the residual norm to converge to (default: %(default)s)",
     )
     if parser.prog.endswith("solve"):
+        add("--guess", metavar="FILE", help="start from a saved result, on any determinants")
         add(
             "--max-iterations",
             type=values.count(1),

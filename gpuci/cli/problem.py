@@ -1,22 +1,21 @@
 """From the options to integrals and determinants."""
 
-import math
 from argparse import Namespace
 from dataclasses import replace
 
-from ..determinants import Determinants
+from ..backends.protocol import Selection
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
 from ..io import load_determinants, load_fcidump
 from ..io.fcidump.reader import Fcidump
 from ..io.lists.reader import DeterminantFile
-from ..memory import require_memory
-from ..reference import lowest_determinant
-from ..spaces import excitation_space, fci_space
+from ..memory import available_memory, require_memory, require_under_cap
+from ..solver import Request
 from . import console
+from .sizes import Size
 
-SPACE_LEVELS = {"cis": 1, "cisd": 2, "cisdt": 3, "cisdtq": 4, "fci": None}
+_SMALLER = "choose a smaller space with --space, --frozen or --active, or use `gpuci select`"
 _LIST_OPTIONS = ("dets_format", "bit_order", "beta_dets", "drop_invalid", "unique")
 
 
@@ -55,27 +54,34 @@ def read_list(args: Namespace, ints: Integrals) -> DeterminantFile:
     return file
 
 
-def make_space(args: Namespace, ints: Integrals) -> Determinants:
-    if args.dets is not None:
-        dets = read_list(args, ints).determinants
-    elif (level := SPACE_LEVELS[space_name(args)]) is not None:
+def describe_space(args: Namespace, ints: Integrals) -> Size:
+    """The space that the options ask for. A named one is not yet listed, if that can wait."""
+    if args.dets is None:
         electrons(ints)
-        dets = excitation_space(lowest_determinant(ints), level=level)
+        size = Size(ints, space_name(args), args.backend)
     else:
-        # Even listing the strings of a hopeless space can take minutes.
-        size = math.prod(math.comb(ints.norb, count) for count in electrons(ints))
-        require_memory(
-            size * ints.tables.dtype.itemsize,
-            f"each vector over the full-CI space of {format_count(size)} determinants",
-            "choose a smaller space with --space, --frozen or --active, or use `gpuci select`",
-        )
-        return fci_space(ints.norb, electrons(ints))
-    return dets.spin_complete() if args.spin_complete else dets
+        size = Size(ints, read_list(args, ints).determinants, args.backend)
+    if args.spin_complete and size.space != "fci":
+        size = replace(size, space=size.determinants.spin_complete())
+    if args.command == "build":
+        return replace(size, selection=Selection(ints.core, args.threshold, args.triangle))
+    return replace(size, request=Request(nroots=args.roots, spin=getattr(args, "spin", None)))
 
 
 def make_hamiltonian(args: Namespace) -> Hamiltonian:
     ints = read_integrals(args)
-    return Hamiltonian(ints, make_space(args, ints), backend=args.backend)
+    size = describe_space(args, ints)
+    # Refuse the job as a whole: its first step may take minutes, or need far less than the rest.
+    what = f"a {args.command} over {format_count(size.dimension)} determinants"
+    least = size.certain_bytes(args.command == "build")
+    hopeless = least > available_memory()
+    if hopeless or args.max_memory:
+        estimate = size.solve_bytes() if args.command == "solve" else size.build_bytes()
+        likely = max(least, estimate or 0)
+        require_under_cap(least, what, _SMALLER, likely=likely)
+        if hopeless:
+            require_memory(likely, what, _SMALLER)
+    return Hamiltonian(ints, size.determinants, backend=args.backend)
 
 
 def electrons(ints: Integrals) -> tuple[int, int]:

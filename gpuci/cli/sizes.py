@@ -1,7 +1,9 @@
 """What a space would cost, found without building it."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -12,77 +14,139 @@ from ..factored import is_factored
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
 from ..pairs import excitations, matrix_elements
-from ..solver import estimate_memory
-from ..spaces import excitation_count, excitation_space
+from ..reference import lowest_determinant
+from ..solver import Request
+from ..solver.budget import Shape, _capacities
+from ..solver.sectors import find_sectors
+from ..spaces import excitation_count, excitation_space, fci_space
 from ..sparse import csr_bytes, estimate_entries
 from ..strings import word_count
 
+SPACE_LEVELS = {"cis": 1, "cisd": 2, "cisdt": 3, "cisdtq": 4, "fci": None}
+
+_FEWEST_VECTORS = 4
 _MOST_SAMPLES = 48
 _ELEMENTS_PER_ESTIMATE = 500_000
 _LONGEST_ROW = 5_000_000
+_QUICKLY_LISTED = 500_000
 _LARGEST_LISTED = 4_000_000
+_SAMPLING_PERCENT = 10  # Added to a matrix's memory, since its entries are only sampled.
 
 
 @dataclass(frozen=True)
 class Size:
-    """A space's dimension, the estimated entries of its matrix, and whether it needs no list."""
+    """The costs of a space: determinants, or a key of SPACE_LEVELS. None means unknown."""
 
-    dimension: int
-    entries: int | None
-    factored: bool
+    ints: Integrals
+    space: Determinants | str
+    backend: str
+    selection: Selection = field(default_factory=Selection)
+    request: Request = field(default_factory=Request)
 
-    def matrix_bytes(self, ints: Integrals) -> int | None:
-        shape = (self.dimension, self.dimension)
-        return None if self.entries is None else csr_bytes(shape, self.entries, ints.tables.dtype)
+    @property
+    def dimension(self) -> int:
+        if isinstance(self.space, Determinants):
+            return len(self.space)
+        return excitation_count(self.ints.norb, self._nelec, self._level)
 
-    def build_bytes(self, ints: Integrals) -> int | None:
-        matrix = self.matrix_bytes(ints)
-        return None if matrix is None else matrix + self._list_bytes(ints)
+    @cached_property
+    def entries(self) -> int | None:
+        """Those that the matrix stores, from a sample of its rows."""
+        if isinstance(self.space, ProductSpace) and self.dimension > _LARGEST_LISTED:
+            return None
+        try:
+            if isinstance(self.space, str):
+                return self._entries_without_listing()
+            coupling = Hamiltonian(self.ints, self.space, backend=self.backend)._coupling
+            return estimate_entries(coupling, self.selection)
+        except TooLargeError:
+            return None
 
-    def solve_bytes(self, ints: Integrals, nroots: int) -> tuple[int, int]:
-        """The least that a solve needs, and the most that it takes when memory is free."""
-        least, most = estimate_memory(
-            self.dimension, min(nroots, self.dimension), ints.tables.dtype
-        )
-        if self.factored:
-            return least, most
-        listed = self._list_bytes(ints)
-        return least + listed, most + listed + (self.matrix_bytes(ints) or 0)
+    def certain_bytes(self, building: bool) -> int:
+        """A quick lower bound, whatever the symmetry and however sparse the matrix."""
+        if building or not self._is_factored:
+            return self._list_bytes
+        return _FEWEST_VECTORS * self.dimension * self.ints.tables.dtype.itemsize
 
-    def _list_bytes(self, ints: Integrals) -> int:
-        """The strings, the native backend's index of them, and the counts of a build."""
-        return self.dimension * (64 + 48 * word_count(ints.norb))
+    def build_bytes(self) -> int | None:
+        return None if self.entries is None else self._list_bytes + self._matrix_bytes
 
+    def solve_bytes(self) -> int:
+        """The least with which a solve runs."""
+        return self._vector_bytes[0] + (0 if self._is_factored else self._list_bytes)
 
-def size_of_list(ints: Integrals, dets: Determinants, backend: str) -> Size:
-    entries = None
-    if not isinstance(dets, ProductSpace) or len(dets) <= _LARGEST_LISTED:
-        coupling = Hamiltonian(ints, dets, backend=backend)._coupling
-        entries = estimate_entries(coupling, Selection(ints.core))
-    return Size(len(dets), entries, is_factored(dets))
+    def ample_solve_bytes(self) -> int:
+        """What a solve takes when memory is free: more vectors, and a list's matrix."""
+        stored = 0 if self._is_factored else self._list_bytes + self._matrix_bytes
+        return self._vector_bytes[1] + stored
 
+    @cached_property
+    def determinants(self) -> Determinants:
+        if isinstance(self.space, Determinants):
+            return self.space
+        if self.space == "fci":
+            return fci_space(self.ints.norb, self._nelec)
+        return excitation_space(lowest_determinant(self.ints), level=self._level)
 
-def size_of_space(
-    ints: Integrals, reference: Determinants, level: int | None, backend: str
-) -> Size:
-    """For the space within `level` of `reference`, or for full CI, from a few of its rows."""
-    norb, nelec = reference.norb, reference.nelec
-    factored = level is None and all(0 < count < norb for count in nelec)
-    level = sum(nelec) if level is None else level
-    dimension, row_length = excitation_count(norb, nelec, level), excitation_count(norb, nelec, 2)
-    if row_length > _LONGEST_ROW:
-        return Size(dimension, None, factored)
-    samples = min(_MOST_SAMPLES, max(1, _ELEMENTS_PER_ESTIMATE // row_length))
-    entries = 0
-    try:
-        for row in _random_members(reference, level, samples):
-            columns = excitation_space(row, level=2)
-            inside = excitations(reference, columns, backend=backend).level <= level
-            elements = matrix_elements(ints, row, columns, backend=backend)
-            entries += int(np.count_nonzero(elements[inside]))
-    except TooLargeError:
-        return Size(dimension, None, factored)
-    return Size(dimension, dimension * entries // samples, factored)
+    @property
+    def _nelec(self) -> tuple[int, int]:
+        assert self.ints.nelec is not None
+        return self.ints.nelec
+
+    @property
+    def _level(self) -> int:
+        return SPACE_LEVELS[str(self.space)] or sum(self._nelec)
+
+    @property
+    def _is_factored(self) -> bool:
+        if isinstance(self.space, Determinants):
+            return is_factored(self.space)
+        return self.space == "fci" and all(0 < count < self.ints.norb for count in self._nelec)
+
+    @property
+    def _list_bytes(self) -> int:
+        """The strings, the backend's index of them, and the counts of a build."""
+        return self.dimension * (64 + 48 * word_count(self.ints.norb))
+
+    @property
+    def _matrix_bytes(self) -> int:
+        entries = (self.entries or 0) * (100 + _SAMPLING_PERCENT) // 100
+        return csr_bytes((self.dimension,) * 2, entries, self.ints.tables.dtype)
+
+    @property
+    def _is_quickly_listed(self) -> bool:
+        if isinstance(self.space, Determinants):
+            return True
+        if self.space == "fci":
+            return max(math.comb(self.ints.norb, n) for n in self._nelec) <= _QUICKLY_LISTED
+        return self.dimension <= _QUICKLY_LISTED
+
+    @cached_property
+    def _vector_bytes(self) -> tuple[int, int]:
+        """The solver works in one symmetry sector at a time; finding them takes a listing."""
+        size = sector = self.dimension
+        if self._is_quickly_listed:
+            with suppress(TooLargeError):
+                hamiltonian = Hamiltonian(self.ints, self.determinants, backend=self.backend)
+                sector = min(size, max(find_sectors(hamiltonian, self.request).values()))
+        nroots, itemsize = min(self.request.nroots, size), self.ints.tables.dtype.itemsize
+        shape = Shape(size, sector, nroots, itemsize, self.request.spin is not None)
+        least, most = _capacities(nroots)
+        return shape.bytes(least), shape.bytes(most)
+
+    def _entries_without_listing(self) -> int | None:
+        row_length = excitation_count(self.ints.norb, self._nelec, 2)
+        if row_length > _LONGEST_ROW:
+            return None
+        samples = min(_MOST_SAMPLES, max(1, _ELEMENTS_PER_ESTIMATE // row_length))
+        reference, found = lowest_determinant(self.ints), 0
+        for row in _random_members(reference, self._level, samples):
+            reached = excitation_space(row, level=2)[1:]
+            inside = excitations(reference, reached, backend=self.backend).level <= self._level
+            elements = matrix_elements(self.ints, row, reached, backend=self.backend)
+            found += int(np.count_nonzero(abs(elements[inside]) > self.selection.threshold))
+        halves = 2 if self.selection.triangle else 1
+        return self.dimension + self.dimension * found // (samples * halves)
 
 
 def _random_members(reference: Determinants, level: int, count: int) -> list[Determinants]:

@@ -1,10 +1,8 @@
 """`gpuci solve`: the lowest states in a space."""
 
-import math
 from argparse import Namespace
-from functools import partial
 
-from .. import progress
+from ..io import read_wavefunction
 from ..solver import Iteration, solve
 from . import bar
 from .outputs import check_outputs
@@ -17,16 +15,20 @@ def run(args: Namespace) -> int:
     check_outputs(args)
     report = Report(args)
     hamiltonian = make_hamiltonian(args)
+    dets, guess = hamiltonian.determinants, None
+    if args.guess is not None:
+        guess = read_wavefunction(args.guess, norb=dets.norb, nelec=dets.nelec)
     result = solve(
         hamiltonian,
         nroots=args.roots,
         spin=args.spin,
         irrep=args.irrep,
+        guess=guess,
         tol=args.tol,
         max_iterations=args.max_iterations,
-        callback=partial(_show_step, args.tol),
+        callback=_show_step,
     )
-    report.add_problem(hamiltonian.integrals, result.determinants, hamiltonian.backend)
+    report.add_problem(hamiltonian.integrals, dets, hamiltonian.backend)
     add_states(report, result, hamiltonian.integrals, args.leading)
     try:
         save_if_asked(report, result, args.output)
@@ -35,10 +37,7 @@ def run(args: Namespace) -> int:
     return exit_status(result)
 
 
-def _show_step(tol: float, step: Iteration) -> None:
-    """The residual falls about geometrically, so the bar counts its digits from 1 to `tol`."""
-    residual = float(step.residuals.max(initial=0))
-    energy = step.energies.min(initial=math.inf)
-    bar.describe(f"step {step.number}  E {energy:.8f}  residual {residual:.0e}")
-    fraction = math.log(max(residual, tol)) / math.log(min(tol, 0.5))
-    progress.reporter(bar.SOLVING)(fraction)
+def _show_step(step: Iteration) -> None:
+    if len(step.energies):
+        energy, residual = step.energies[0], step.residuals.max()
+        bar.describe(f"step {step.number}  E {energy:.8f}  residual {residual:.0e}")
