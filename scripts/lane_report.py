@@ -16,7 +16,7 @@ import emulator  # noqa: E402
 import ladder  # noqa: E402
 
 import gpuci  # noqa: E402
-from gpuci.backends.protocol import Selection  # noqa: E402
+from gpuci.backends.protocol import RitzPairs, Selection  # noqa: E402
 
 HEAD = (
     "| work | kernel | warp instructions | active lanes | sectors per load | sectors per store |\n"
@@ -38,6 +38,14 @@ def workloads(ints, dets):
     stored, rows = engine.store(H._coupling, Selection()), engine.to_device(block.T.copy())
     yield "stored H·v", lambda: stored.multiply(rows[:1], engine.xp.empty_like(rows[:1]), 0.0)
     yield "stored, 4 vectors", lambda: stored.multiply(rows, engine.xp.empty_like(rows), 0.0)
+
+    algebra, xp = engine.vectors(), engine.xp
+    basis, images = (engine.to_device(np.tile(block.T, (2, 1))) for _ in range(2))
+    pairs = RitzPairs(basis, images, np.ones((1, 8)), np.zeros(1), np.ones(1))
+    diagonal, out = H.diagonal(on_device=True), xp.empty((1, len(dets)))
+    yield "Davidson", lambda: algebra.overlaps(basis, images[:1])
+    yield "Davidson", lambda: algebra.combine(pairs.weights, basis, out)
+    yield "Davidson", lambda: algebra.corrections(pairs, diagonal, out)
 
 
 def main():

@@ -32,6 +32,8 @@ BUGS = [
         "__syncwarp();  // Each", "// Each"),
     Bug("missing `__syncwarp` before reuse", "pairs.cu", DEVICE + "pairs.cu",
         "__syncwarp();  // The", "// The"),
+    Bug("missing barrier between writers", "vectors.cu", DEVICE + "vectors.cu",
+        "__syncthreads();", ""),
     Bug("32-bit popcount", "pairs.cu", "kernels/portable.h", "__popcll(word)", "__popc(word)"),
     Bug("`__ffsll` taken to count from 0", "pairs.cu", "kernels/portable.h",
         "__ffsll((i64)word) - 1", "__ffsll((i64)word)"),

@@ -12,12 +12,12 @@ from ...checks import on_host
 from ...determinants import Determinants
 from ...states import State
 from ...tables import Tables
-from ..arrays import ArrayAlgebra, ArrayExchange
 from ..protocol import Array, Density, ExchangeLinks, Selection
 from . import device, pairs
 from .coupling import CudaCoupling
 from .density import compute_density
 from .stored import StoredMatrix
+from .vectors import CudaAlgebra, CudaExchange
 
 
 class CudaBackend:
@@ -67,11 +67,12 @@ class CudaBackend:
     def store(self, coupling: CudaCoupling, selection: Selection) -> StoredMatrix:
         return coupling.store(selection)
 
-    def vectors(self) -> ArrayAlgebra:
-        return ArrayAlgebra(self)
+    def vectors(self) -> CudaAlgebra:
+        return CudaAlgebra(self.number)
 
-    def exchange(self, links: ExchangeLinks) -> ArrayExchange:
-        return ArrayExchange(self, links)
+    def exchange(self, links: ExchangeLinks) -> CudaExchange:
+        with self.scope():
+            return CudaExchange(links)
 
     def stored(self, matrix: csr_array) -> StoredMatrix:
         with self.scope():

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ...states import State
-from ..protocol import Array, Backend, Multiplier, Selection
+from ..protocol import Array, Backend, ExchangeLinks, Multiplier, Replacements, RitzPairs, Selection
 from .problems import Problem
 
 Check = Callable[[Backend, Problem], Iterator[Array]]
@@ -65,6 +65,40 @@ def _densities(backend: Backend, problem: Problem) -> Iterator[Array]:
         yield from (density.one, density.same, density.mixed)
 
 
+def _vector_algebra(backend: Backend, problem: Problem) -> Iterator[Array]:
+    if problem.name not in ("restricted", "complex"):
+        return
+    algebra, size = backend.vectors(), 1100
+    basis, images = (backend.to_device(problem.vectors(11, size, seed)) for seed in (1, 2))
+    weights, rng = problem.vectors(9, 11), np.random.default_rng(0)
+    yield algebra.overlaps(basis, images[:3])
+    pairs = RitzPairs(basis, images, weights[:5], rng.normal(size=5), 0.1 + rng.random(5))
+    out = backend.xp.empty((5, size), basis.dtype)
+    yield algebra.corrections(pairs, backend.to_device(rng.normal(size=size)), out)
+    yield out
+    for count, rows in ((3, basis), (9, images)):
+        algebra.combine(weights[:count], rows, rows[1 : 1 + count])
+        yield rows
+
+
+def _spin_exchange(backend: Backend, problem: Problem) -> Iterator[Array]:
+    """Random links: 3 rows of 150 columns, and 4 orbital pairs that each reach a column once."""
+    if problem.name not in ("restricted", "complex"):
+        return
+    rng = np.random.default_rng(0)
+
+    def links(groups: list[np.ndarray], kets: int) -> Replacements:
+        other = np.concatenate(groups).astype(np.int32)
+        start = np.append(0, np.cumsum([len(group) for group in groups]))
+        ket = rng.integers(kets, size=len(other), dtype=np.int32)
+        return Replacements(start, other, ket, rng.choice([-1.0, 1.0], len(other)))
+
+    alpha = links([rng.permutation(4)[:count] for count in (4, 0, 3)], 3)
+    beta = links([rng.permutation(150)[:count] for count in (140, 0, 33, 90)], 150)
+    exchange = backend.exchange(ExchangeLinks(3, 150, 4, alpha, beta))
+    yield from products(backend, exchange, problem.vectors(2, 450))
+
+
 def products(backend: Backend, multiplier: Multiplier, vectors: np.ndarray) -> Iterator[Array]:
     """With one vector, and with all of them."""
     for block in (vectors[:1], vectors):
@@ -80,5 +114,7 @@ CHECKS: dict[str, Check] = {
     "sparse matrix": _sparse_matrix,
     "matrix-free product": _matrix_free_product,
     "stored product": _stored_product,
+    "vector algebra": _vector_algebra,
+    "spin exchange": _spin_exchange,
     "density matrices": _densities,
 }

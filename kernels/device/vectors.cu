@@ -1,0 +1,162 @@
+// The eigensolver's work on whole vectors, which are the rows of (count, size) arrays.
+//
+// A sum over a vector is split into slices, which a second launch adds up in a fixed order.
+#include "warp.cuh"
+
+namespace gpuci {
+
+template <class T>
+struct Vectors {
+  const T* data;
+  int count;
+  i64 size;
+
+  GPUCI_INLINE T at(int vector, i64 column) const { return data[vector * size + column]; }
+};
+
+// These are the vectors that one warp or thread handles at once, as in vectors.py.
+constexpr int left_group = 4, right_group = 2, combined_group = 8, corrected_group = 4;
+
+GPUCI_INLINE int groups_in(int count, int group) { return (count + group - 1) / group; }
+
+// parts[i][j][slice] of <left i|right j>. Adjacent warps read the same slice, for the cache.
+template <class T>
+__global__ void overlap_slices(Vectors<T> left, Vectors<T> right, int slices, T* parts) {
+  const int across = groups_in(right.count, right_group);
+  const i64 tiles = (i64)groups_in(left.count, left_group) * across, slice = warp_number() / tiles;
+  if (slice >= slices) return;
+  const int tile = (int)(warp_number() % tiles);
+  const int top = tile / across * left_group, side = tile % across * right_group;
+  const int rows = left.count - top, columns = right.count - side;
+
+  T sums[left_group][right_group] = {};
+  for (i64 n = slice * warp_size + lane(); n < left.size; n += slices * warp_size) {
+    T kets[right_group];
+    for (int j = 0; j < right_group; ++j) kets[j] = j < columns ? right.at(side + j, n) : T{};
+    for (int i = 0; i < left_group; ++i) {
+      const T bra = i < rows ? conjugate(left.at(top + i, n)) : T{};
+      for (int j = 0; j < right_group; ++j) sums[i][j] += bra * kets[j];
+    }
+  }
+#pragma unroll
+  for (int i = 0; i < left_group; ++i)
+#pragma unroll
+    for (int j = 0; j < right_group; ++j) {
+      if (i >= rows || j >= columns) continue;
+      const T sum = warp_sum(sums[i][j]);
+      if (lane() == 0) parts[((i64)(top + i) * right.count + side + j) * slices + slice] = sum;
+    }
+}
+
+// A warp for each of `count` sums.
+template <class T>
+__global__ void add_slices(const T* parts, i64 count, int slices, T* sums) {
+  const i64 entry = warp_number();
+  if (entry >= count) return;
+  T sum{};
+  for (int slice = lane(); slice < slices; slice += warp_size) sum += parts[entry * slices + slice];
+  sum = warp_sum(sum);
+  if (lane() == 0) sums[entry] = sum;
+}
+
+// out (count, width) = weights @ those columns of `from` that start at `first`. A thread owns a
+// column and reads all of it before it writes a group, so one group may overwrite `from`.
+template <class T>
+__global__ void combine_vectors(const T* weights, int count, Vectors<T> from, i64 first, i64 width,
+                                T* out) {
+  const i64 n = thread_number();
+  if (n >= width) return;
+  for (int top = 0; top < count; top += combined_group) {
+    T sums[combined_group] = {};
+    for (int m = 0; m < from.count; ++m) {
+      const T entry = from.at(m, first + n);
+#pragma unroll
+      for (int k = 0; k < combined_group; ++k) {
+        if (top + k >= count) break;
+        sums[k] += weights[(i64)(top + k) * from.count + m] * entry;
+      }
+    }
+#pragma unroll
+    for (int k = 0; k < combined_group; ++k)
+      if (top + k < count) out[(top + k) * width + n] = sums[k];
+  }
+}
+
+// The fields of gpuci.backends.protocol.RitzPairs.
+template <class T>
+struct RitzPairs {
+  Vectors<T> basis;
+  const T* images;
+  const T* weights;
+  const double* values;
+  const double* floors;
+  int count;
+};
+
+// Preconditioned residuals into `out`, and parts[pair][slice] of their plain squared norms.
+template <class T>
+__global__ void correct_pairs(RitzPairs<T> pairs, const double* diagonal, int slices, T* out,
+                              double* parts) {
+  const int groups = groups_in(pairs.count, corrected_group);
+  const i64 slice = warp_number() / groups, size = pairs.basis.size;
+  if (slice >= slices) return;
+  const int top = (int)(warp_number() % groups) * corrected_group, count = pairs.count - top;
+
+  double squares[corrected_group] = {};
+  for (i64 n = slice * warp_size + lane(); n < size; n += slices * warp_size) {
+    T vectors[corrected_group] = {}, images[corrected_group] = {};
+    for (int m = 0; m < pairs.basis.count; ++m) {
+      const T vector = pairs.basis.at(m, n), image = pairs.images[m * size + n];
+#pragma unroll
+      for (int k = 0; k < corrected_group; ++k) {
+        if (k >= count) break;
+        const T weight = pairs.weights[(i64)(top + k) * pairs.basis.count + m];
+        vectors[k] += weight * vector, images[k] += weight * image;
+      }
+    }
+#pragma unroll
+    for (int k = 0; k < corrected_group; ++k) {
+      if (k >= count) break;
+      const double value = pairs.values[top + k];
+      const T residual = images[k] - value * vectors[k];
+      squares[k] += real_part(conjugate(residual) * residual);
+      out[(top + k) * size + n] =
+          1 / fmax(fabs(diagonal[n] - value), pairs.floors[top + k]) * residual;
+    }
+  }
+#pragma unroll
+  for (int k = 0; k < corrected_group; ++k) {
+    if (k >= count) break;
+    const double sum = warp_sum(squares[k]);
+    if (lane() == 0) parts[(i64)(top + k) * slices + slice] = sum;
+  }
+}
+
+// The fields of gpuci.backends.protocol.Replacements.
+struct Replacements {
+  const i64* start;
+  const i32* other;
+  const i32* ket;
+  const double* sign;
+};
+
+// out = (shift - sum of (p+ q)alpha (q+ p)beta) vector, with a block for each alpha string.
+template <class T>
+__global__ void exchange_spins(Replacements alpha, Replacements beta, i64 columns, double shift,
+                               const T* vector, T* out) {
+  const i64 row = blockIdx.x;
+  T* sums = out + row * columns;
+  for (i64 n = threadIdx.x; n < columns; n += blockDim.x)
+    sums[n] = shift * vector[row * columns + n];
+  for (i64 a = alpha.start[row]; a < alpha.start[row + 1]; ++a) {
+    // Within one orbital pair the targets differ, but the last pair's had other writers.
+    __syncthreads();
+    const T* source = vector + alpha.ket[a] * columns;
+    const double sign = -alpha.sign[a];
+    const i64 end = beta.start[alpha.other[a] + 1];
+    for (i64 b = beta.start[alpha.other[a]] + threadIdx.x; b < end; b += blockDim.x)
+      sums[beta.other[b]] += sign * beta.sign[b] * source[beta.ket[b]];
+  }
+}
+
+}  // namespace gpuci
