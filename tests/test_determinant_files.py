@@ -243,6 +243,13 @@ def test_npz_that_expands_without_end(tmp_path):
         gpuci.read_determinants(tmp_path / "bomb.npz")
 
 
+def test_small_npz_that_names_a_huge_list(save, monkeypatch):
+    monkeypatch.setattr(gpuci.memory, "available_memory", lambda: 10**9)
+    column = np.zeros(10**6, np.uint8)
+    with pytest.raises(gpuci.TooLargeError, match="32767 orbitals"):
+        gpuci.read_determinants(save(npz(alpha=column, beta=column, norb=32767)))
+
+
 def test_list_without_coefficients_is_no_wavefunction(save):
     with pytest.raises(gpuci.InputError, match="no coefficients"):
         gpuci.read_wavefunction(save(npz(**GOOD)))

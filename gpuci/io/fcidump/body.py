@@ -86,4 +86,4 @@ def _sort_by_kind(lines: Lines) -> Batch:
             f"{lines.describe(int(misplaced.argmax()))} has indices that mean nothing: they must "
             "be 'p q r s', 'p q 0 0', 'p 0 0 0' or '0 0 0 0', with orbitals numbered from 1"
         )
-    return Batch(lines[r], lines[q & ~r], lines[np.logical_not(p)], largest)
+    return Batch(lines[r], lines[q & ~r], lines[~p], largest)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...checks import as_instance
 from ...integrals import Integrals
+from ...tables import pair_index
 from ..atomic import atomic_write
 from ..source import FilePath, as_path
 from .header import OVERLAP_COMMENT
@@ -37,6 +38,7 @@ def _text(ints: Integrals) -> Iterator[str]:
         p, q = np.tril_indices(ints.norb)
     pairs = [labels[i + 1] + labels[j + 1] for i, j in zip(p.tolist(), q.tolist(), strict=True)]
     columns, no_pair = tables.pair[p, q], labels[0] * 2
+    ranks = pair_index(ints.norb, packed=True)[p, q]
 
     def lines(values: np.ndarray, chosen: np.ndarray, before: str, after: str) -> str:
         rows = np.flatnonzero(chosen)
@@ -58,9 +60,7 @@ def _text(ints: Integrals) -> Iterator[str]:
             values = table[columns[row], columns]
             chosen = values != 0
             if block < 2:  # Of (pq|rs) and (rs|pq), the one whose first pair is the larger.
-                chosen &= (
-                    np.maximum(p, q) * ints.norb + np.minimum(p, q) <= p[row] * ints.norb + q[row]
-                )
+                chosen &= ranks <= ranks[row]
             yield lines(values, chosen, pairs[row], "")
         yield separator
     for h in tables.h1 if is_unrestricted else tables.h1[:1]:

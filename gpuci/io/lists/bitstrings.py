@@ -96,7 +96,7 @@ def _checked_order(listing: Listing, request: Request) -> Listing:
     """Plain text does not say where orbital 0 is: take the right only if the electrons agree."""
     if request.bit_order or request.format in _SPLITS:
         return listing
-    spins = [x for x in (listing.alpha, listing.beta) if x is not None]
+    spins = listing.spins
     bits = [strings.to_bits(spin, listing.norb) for spin in spins]
     filling = sum(spin.sum(axis=0) for spin in bits)
     if np.dot(filling, np.arange(listing.norb)) <= _LOW_END * (listing.norb - 1) * np.sum(filling):

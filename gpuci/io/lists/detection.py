@@ -34,8 +34,8 @@ _MEMORY_PER_BYTE = 30  # Python's lines and words, for the shortest lines.
 _SAMPLE_ROWS = 20
 _PUNCTUATION = str.maketrans(",;:\"'", "     ")
 _COLUMN_NAMES = re.compile(
-    r"\"?(?:(?:alpha|beta|bit ?strings?|strings?|counts?|det(?:erminant)?s?|coef\w*|weights?|"
-    r"occupations?|index)[\s,;|\"]*)+"
+    r"\"?(?:(?:alpha|beta|bit ?strings?|strings?|counts?|det(?:erminant)?s?|weights?|"
+    r"coef(?:f|ficient)?s?|occupations?|index)[\s,;|\"]*)+"
 )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ... import strings
 from ...errors import InputError
-from .listing import ASK_NORB, Listing, Request, Rows, choose
+from .listing import ASK_NORB, Listing, Request, Rows, choose, require_list_memory
 
 _MAX_DIGITS = 4000  # Python refuses to convert more.
 _BETWEEN_SPINS = re.compile(r"[|;/]|[\])}][\s,]*[\[({]")
@@ -22,6 +22,7 @@ def read_numbers(rows: Rows, request: Request) -> Listing:
     if request.norb is None:
         raise InputError(ASK_NORB)
     norb = request.norb
+    require_list_memory(2 * len(rows), norb)
     readings: dict[str, Callable[[], Listing]] = {}
     if sum(map(len, groups[0])) <= 2 or request.format == "integers":
         readings["integers"] = lambda: _as_strings(groups, rows, norb)

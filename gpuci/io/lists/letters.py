@@ -11,12 +11,13 @@ import numpy as np
 
 from ... import strings
 from ...errors import InputError
+from ...memory import require_memory
 from ..numerals import is_count, is_real, parse_real
 from .listing import Listing, Request, Rows, character_grid
 
 DICE_HEADING = "printing most important determinants"
 _LETTERS = "02abud"
-_STATE = re.compile(r"state\s*:?\s*\d+")
+_STATE = re.compile(r"state[\s:]*\d+")
 
 
 def from_letters(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,8 +31,8 @@ def read_letters(rows: Rows) -> Listing:
     has_counts = len(counts) == 4 and all(map(is_count, counts)) and counts[0] != "0"
     if has_counts and len(rows) > 1 and len(rows.texts[1].split()) <= 2:
         listing = _read_columns(rows[1:])
-        found = [len(listing.alpha), listing.norb]
-        found += [int(strings.electron_counts(s[0])) for s in (listing.alpha, listing.beta)]  # type: ignore[index]
+        first = (listing.alpha[0], listing.spins[-1][0])
+        found = [len(listing.alpha), listing.norb, *map(strings.electron_counts, first)]
         if found != [int(word) for word in counts]:
             raise rows.error(
                 0,
@@ -79,7 +80,7 @@ def read_dice_output(rows: Rows) -> Listing:
         elif text[0].isdigit():
             states[-1].append(row)
         elif any(states):
-            if re.search(r"(?: +[02ab]){3}$", text):
+            if all(word in ("0", "2", "a", "b") for word in text.split()[-3:]):
                 raise rows.error(row, "expected an index, a coefficient and occupations")
             break
     parts = [
@@ -103,10 +104,11 @@ def read_dice_output(rows: Rows) -> Listing:
 def _merge_states(listings: list[Listing]) -> Listing:
     if len({x.norb for x in listings}) > 1 or any(x.vectors is None for x in listings):
         raise InputError("the states differ in their orbitals or lack coefficients")
-    rows = np.vstack([np.hstack([x.alpha, x.beta]) for x in listings])  # type: ignore[list-item]
+    rows = np.vstack([np.hstack(x.spins) for x in listings])
     first, ids = strings.unique_rows(rows)
     kept = np.sort(first)
     columns = np.searchsorted(kept, first[ids])
+    require_memory(16 * len(listings) * len(kept), "merging the states", "keep fewer of them")
     vectors = np.zeros((len(listings), len(kept)))
     states = np.repeat(np.arange(len(listings)), [len(x.alpha) for x in listings])
     vectors[states, columns] = np.hstack([x.vectors for x in listings])[0]  # type: ignore[misc]

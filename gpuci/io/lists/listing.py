@@ -7,6 +7,7 @@ import numpy as np
 
 from ... import strings
 from ...errors import InputError
+from ...memory import require_memory
 from ..source import quoted
 
 ASK_NORB = "the file does not give the number of orbitals; pass norb= (--norb)"
@@ -68,14 +69,23 @@ class Listing:
     is_product: bool = False
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def spins(self) -> list[np.ndarray]:
+        return [self.alpha] if self.beta is None else [self.alpha, self.beta]
+
     def matches(self, nelec: tuple[int, int] | None) -> np.ndarray:
         """Which rows have `nelec` electrons, or else as many as the first row."""
-        spins = [self.alpha] if self.beta is None else [self.alpha, self.beta]
-        counts = [strings.electron_counts(spin) for spin in spins]
+        counts = [strings.electron_counts(spin) for spin in self.spins]
         if nelec is not None and self.beta is None:
             return np.isin(counts[0], nelec)
         wanted = nelec or [count[:1] for count in counts]
         return (counts[0] == wanted[0]) & (counts[-1] == wanted[-1])
+
+
+def require_list_memory(count: int, norb: int) -> None:
+    """A small file can name wide strings, and checking a list takes a few copies of it."""
+    what = f"a list of {count:,} strings of {norb} orbitals"
+    require_memory(32 * count * strings.word_count(norb), what, "use a shorter list")
 
 
 def character_grid(words: list[str], alphabet: str, rows: Rows) -> np.ndarray:

@@ -11,7 +11,7 @@ from ...errors import InputError
 from ..archive import FORMAT_VERSION, read_arrays, scalar
 from ..atomic import atomic_write
 from ..source import FilePath, Source
-from .listing import ASK_NORB, Listing, Request
+from .listing import ASK_NORB, Listing, Request, require_list_memory
 
 _LIST = ("alpha", "beta")
 _PRODUCT = ("alpha_strings", "beta_strings")
@@ -44,6 +44,9 @@ def read_npz(source: Source, request: Request) -> Listing:
     if "norb" not in arrays and request.norb is None:
         raise InputError(f"there is no array norb, so {ASK_NORB}")
     norb = strings.as_orbital_count(scalar(arrays, "norb") if "norb" in arrays else request.norb)
+    require_list_memory(
+        sum(len(np.atleast_1d(arrays.get(name, ()))) for name in _LIST + _PRODUCT), norb
+    )
     spins = {
         name: strings.as_strings(arrays.pop(name), norb, name)
         for name in (*_LIST, *_PRODUCT)

@@ -177,7 +177,7 @@ class _Sieve:
         return listing.alpha[self.rows(listing, None if electrons is None else (electrons,) * 2)]
 
     def rows(self, listing: Listing, nelec: tuple[int, int] | None) -> np.ndarray | slice:
-        spins = [x for x in (listing.alpha, listing.beta) if x is not None]
+        spins = listing.spins
         valid, table = listing.matches(nelec), np.hstack(spins)
         kept: np.ndarray | slice = slice(None)
         if not valid.all():
