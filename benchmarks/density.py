@@ -4,6 +4,8 @@ Our times include indexing the determinants; that of H·v does not. Vectors are 
 have no zeros and no symmetry unless a row says so.
 """
 
+from collections.abc import Callable
+
 import inputs
 import numpy as np
 from harness import Bench, check_equal, require
@@ -18,8 +20,10 @@ def random_state(*shape: int, seed: int = 0) -> np.ndarray:
     return vector / np.linalg.norm(vector)
 
 
-def compare(bench: Bench, work: str, ours, theirs, peer: str, target: float | None) -> None:
-    ours, theirs = bench.time(ours), bench.time(theirs, repeats=2)
+def compare(
+    bench: Bench, work: str, run: Callable, run_peer: Callable, peer: str, target: float | None
+) -> None:
+    ours, theirs = bench.time(run), bench.time(run_peer, repeats=2)
     for own, other in zip(ours.result, theirs.result, strict=True):
         check_equal(own, np.asarray(other), 1e-11, work)
     bench.speedup(work, ours, theirs, f"PySCF {peer}", target)

@@ -64,6 +64,24 @@ def test_the_mean_field_determinant_has_the_mean_field_energy(name):
         assert_allclose(getattr(direct, part), getattr(afterwards, part), atol=1e-10)
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda mol: mol.RKS(xc="lda"),
+        lambda mol: mol.RHF().newton(),
+        lambda mol: mol.RHF().density_fit("weigend", only_dfj=True),
+        lambda mol: mol.RHF().set(max_memory=0),
+    ],
+    ids=["kohn-sham", "newton", "fitted-coulomb", "direct"],
+)
+def test_other_methods_supply_only_their_orbitals(make):
+    mol = molecule("Li 0 0 0; H 0 0 1.6")
+    mf = make(mol).run()
+    ints = gpuci.Integrals.from_pyscf(mf, frozen=1, active=3)
+    expected = mol.RHF().energy_tot(mf.make_rdm1())
+    assert first_determinant_energy(ints) == pytest.approx(expected, abs=1e-9)
+
+
 def test_one_electron():
     mf = scf.HF(molecule("H 0 0 0", "6-31g", spin=1)).run()
     assert ground_energy(gpuci.Integrals.from_pyscf(mf)) == pytest.approx(mf.e_tot, abs=1e-10)

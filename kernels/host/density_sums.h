@@ -49,7 +49,7 @@ class ThreadSums {
   std::vector<Term> queue_;
 };
 
-// `totals` has one copy of the sums for each thread, or one for all.
+// `totals` has one copy of the sums for each thread, or fewer that they share.
 class FixedSums {
  public:
   FixedSums(nb::handle sums, OutputArray totals)

@@ -13,7 +13,7 @@ from ..protocol import Density
 from .coupling import index_lists
 from .module import compiled
 
-PRIVATE_BYTES = 1 << 28  # Above this, threads share one copy of the sums.
+PRIVATE_BYTES = 1 << 28  # Above this, threads share copies of the sums.
 _PANEL_COLUMNS = 64  # So that a panel stays in a core's cache.
 _PACKED_COLUMNS = 1024  # Enough to pay for one traversal of the strings.
 _STAGE = "computing density matrices"
@@ -91,6 +91,5 @@ def _index(sums: FixedSums, lists: Lists) -> Any:
 
 
 def _totals(sums: FixedSums) -> np.ndarray:
-    threads = compiled().thread_count()
-    fits = 8 * sums.size * threads <= PRIVATE_BYTES
-    return np.zeros((threads if fits else 1, sums.size), np.int64)
+    copies = min(compiled().thread_count(), max(1, PRIVATE_BYTES // (8 * sums.size)))
+    return np.zeros((copies, sums.size), np.int64)
