@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from ...errors import InputError, TooLargeError
 from ...memory import format_bytes
 from ...progress import reporter
