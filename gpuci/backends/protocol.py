@@ -167,6 +167,39 @@ class ExchangeLinks:
 
 
 class Backend(Hashable, Protocol):
+class Sources:
+    """Determinants i whose terms ⟨a|H|i⟩·amplitudes[i] count where |⟨a|H|i⟩| > cutoffs[i].
+
+    The arrays are C-contiguous and on the host, and the amplitudes have the tables' dtype.
+    """
+
+    determinants: Determinants
+    amplitudes: np.ndarray
+    cutoffs: np.ndarray
+
+
+Candidates = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Explorer(Protocol):
+    """The terms that reach determinants a outside a space from at least one source in it.
+
+    `memory` is the bytes to use beyond a few times those of the space and the sources.
+    """
+
+    def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
+        """(α, β, the largest |term|²) of each a, on the host and in any order; or MemoryError."""
+
+    def second_order(
+        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
+    ) -> float:
+        """Σₐ |Σ terms|² / (energy − ⟨a|H|a⟩), or with Σ |term|² if not `coherent`.
+
+        It is infinite if a determinant that is reached has that very energy.
+        """
+
+
+class Backend(Protocol):
     name: str
     xp: ModuleType
 
@@ -206,6 +239,8 @@ class Backend(Hashable, Protocol):
 
     def exchange(self, links: ExchangeLinks) -> Multiplier:
         """For real or complex vectors."""
+    def explorer(self, tables: Tables, nelec: tuple[int, int]) -> Explorer:
+        """Heat-bath screening for Hermitian tables."""
 
     def stored(self, matrix: csr_array) -> Multiplier:
         """Products with a square matrix that `sparse.build_csr` made."""

@@ -17,6 +17,7 @@ from ...tables import Tables
 from ..protocol import Coupling, Density, ExchangeLinks, Sector, Selection
 from .coupling import NativeCoupling
 from .density import compute_density
+from .explorer import NativeExplorer
 from .module import compiled
 from .product import NativeProduct
 from .vectors import NativeAlgebra, NativeExchange
@@ -77,6 +78,8 @@ class NativeBackend:
 
     def exchange(self, links: ExchangeLinks) -> NativeExchange:
         return NativeExchange(links)
+    def explorer(self, tables: Tables, nelec: tuple[int, int]) -> NativeExplorer:
+        return NativeExplorer(tables, nelec)
 
     def stored(self, matrix: csr_array) -> "_Stored":
         return _Stored(matrix)

@@ -19,6 +19,7 @@ from ..protocol import Coupling, Density, ExchangeLinks, Sector, Selection
 from .coupling import NumpyCoupling
 from .density import compute_density
 from .excitations import excitations
+from .explorer import NumpyExplorer
 from .product import NumpyProduct
 
 _DIAGONAL_ROWS = 1 << 14
@@ -76,6 +77,8 @@ class NumpyBackend:
 
     def exchange(self, links: ExchangeLinks) -> ArrayExchange:
         return ArrayExchange(self, links)
+    def explorer(self, tables: Tables, nelec: tuple[int, int]) -> NumpyExplorer:
+        return NumpyExplorer(tables, self.diagonal)
 
     def stored(self, matrix: csr_array) -> "_Stored":
         return _Stored(matrix)

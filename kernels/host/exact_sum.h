@@ -1,0 +1,36 @@
+// A sum of doubles that does not depend on their order: one integer for each exponent.
+#pragma once
+#include <cmath>
+#include <vector>
+
+#include "portable.h"
+
+namespace gpuci {
+
+class ExactSum {
+ public:
+  // Subnormal numbers count as zero.
+  void add(double x) {
+    const u64 bits = bits_of(x);
+    const i64 mantissa = (i64)(bits << 12 >> 12 | 1ull << 52), sign = (i64)bits >> 63;
+    bins_[bits >> 52 & special] += (mantissa ^ sign) - sign;
+  }
+
+  void add(const ExactSum& other) {
+    for (int e = 0; e <= special; ++e) bins_[e] += other.bins_[e];
+  }
+
+  double value() const {
+    if (bins_[special]) return INFINITY;
+    double sum = 0;
+    for (int e = 1; e < special; ++e)
+      if (bins_[e]) sum += std::ldexp((double)bins_[e], e - 1075);
+    return sum;
+  }
+
+ private:
+  static constexpr int special = 0x7FF;  // The exponent of infinity and NaN.
+  std::vector<__int128> bins_ = std::vector<__int128>(special + 1);
+};
+
+}  // namespace gpuci

@@ -1,0 +1,249 @@
+// Heat-bath candidates and second-order sums. One thread gathers everything that reaches an alpha
+// string, in a fixed order, so the results depend on neither the threads nor the memory.
+#include <functional>
+#include <memory>
+
+#include "bindings.h"
+#include "exact_sum.h"
+#include "select_terms.h"
+
+namespace gpuci {
+namespace {
+
+// Keeps the arrays of one call alive.
+struct Arguments {
+  Arguments(nb::handle tables, nb::handle moves, nb::handle space, nb::handle sources, i64 memory)
+      : tables(tables), space(space), sources(sources.attr("determinants")), memory(memory) {
+    for (const char* name : {"start", "orbitals", "values", "alpha_bounds"})
+      arrays.push_back(nb::cast<InputArray>(moves.attr(name)));
+    for (const char* name : {"amplitudes", "cutoffs"})
+      arrays.push_back(nb::cast<InputArray>(sources.attr(name)));
+    spin_free = nb::cast<bool>(tables.attr("spin_free"));
+    packed = nb::cast<bool>(tables.attr("packed"));
+    for (int spin : {0, 1}) electrons[spin] = nb::cast<int>(space.attr("nelec")[spin]);
+    require(this->space.view().words <= max_string_words && memory > 0, "too many orbitals");
+  }
+
+  template <class T>
+  Moves<T> moves(const Tables<T>& t) const {
+    const i64 lists = t.pairs + 2 * t.norb + (2 - spin_free) * t.norb * (t.norb - 1) / 2;
+    const i64* start = elements<i64>(arrays[0], lists + 1);
+    return {start,
+            elements<u32>(arrays[1], start[lists]),
+            elements<T>(arrays[2], start[lists]),
+            elements<double>(arrays[3], t.norb * t.norb),
+            t.norb,
+            t.pairs,
+            spin_free,
+            packed};
+  }
+
+  template <class T, int W>
+  SourceGroups<T, W> source_groups(Job& job) const {
+    const DeterminantList list = sources.view();
+    const T* amplitudes = elements<T>(arrays[4], list.size);
+    const double* cutoffs = elements<double>(arrays[5], list.size);
+    AlphaGroups<W> groups(list, electrons[0]);
+    SourceGroups<T, W> sorted{std::move(groups.strings), {groups.rows.start, {}}};
+    auto& items = sorted.members.items;
+    items.resize(list.size);
+    job.run_ranges(groups.rows.size(), 64, [&](i64 begin, i64 end) {
+      const auto& start = groups.rows.start;
+      for (i64 i = start[begin]; i < start[end]; ++i) {
+        const i32 row = groups.rows.items[i];
+        items[i] = {cutoffs[row], amplitudes[row], Bits<W>::load(list.beta, row, list.words)};
+      }
+      for (i64 group = begin; group < end; ++group)
+        std::sort(items.data() + start[group], items.data() + start[group + 1],
+                  [](const auto& a, const auto& b) { return a.cutoff < b.cutoff; });
+    });
+    return sorted;
+  }
+
+  TableArrays tables;
+  ListArrays space, sources;
+  std::vector<InputArray> arrays;
+  i64 memory;
+  bool spin_free, packed;
+  int electrons[2];
+};
+
+// Calls visit(alpha, routes) for each alpha string that the routes of one bucket reach.
+template <int W>
+class RouteSorter {
+ public:
+  explicit RouteSorter(int electrons) : last_(electrons) {}
+
+  template <class Visit>
+  void for_each_target(const std::vector<Route>& routes, const std::vector<Bits<W>>& alpha,
+                       Visit visit) {
+    targets_.clear(), last_.clear();
+    for (const Route& route : routes) targets_.push_back(route.target(alpha));
+    next_.assign(routes.size(), 0);
+    // Chaining from the back leaves each chain in the order of the routes.
+    std::reverse(targets_.begin(), targets_.end());
+    const i64 count = routes.size();
+    last_.update_each(targets_.data(), count, [&](i64 i, i64& head) {
+      next_[count - 1 - i] = head;
+      head = count - i;
+    });
+    for (i64 i = 0; i < last_.size(); ++i) {
+      chain_.clear();
+      for (i64 at = last_[i].value; at; at = next_[at - 1]) chain_.push_back(routes[at - 1]);
+      visit(last_[i].key, Span<Route>{chain_.data(), chain_.data() + chain_.size()});
+    }
+  }
+
+ private:
+  StringMap<W, i64> last_;  // Positions count from 1, and 0 ends a chain.
+  std::vector<Bits<W>> targets_;
+  std::vector<i64> next_;
+  std::vector<Route> chain_;
+};
+
+template <class T, int W>
+using Consumer = std::function<void(Bits<W> alpha, StringMap<W, T>& combined)>;
+
+// Passes each alpha string, with its combined terms, to a consumer of the thread's own.
+// The determinants of the space come with the value `inside`.
+template <class T, int W>
+void explore(const Arguments& in, const Tables<T>& tables, Combine combine, T inside,
+             nb::handle progress, std::function<Consumer<T, W>()> make_consumer) {
+  const Moves<T> moves = in.moves(tables);
+  const DeterminantList space = in.space.view();
+  const i64 limit = std::clamp<i64>(
+      in.memory / 2 / thread_count() / StringMap<W, T>::bytes_per_entry, 256, 1 << 26);
+  std::unique_ptr<Job> job = std::make_unique<Job>();
+  AlphaGroups<W> known(space, in.electrons[0]);
+  const SourceGroups<T, W> sources = in.source_groups<T, W>(*job);
+  Router<T, W> router(*job, tables, moves, sources, in.memory / 2 + 1);
+
+  for (i64 pass = 0; pass < router.passes(); ++pass) {
+    router.prepare(*job, pass);
+    job.reset();
+    {
+      const nb::object report = progress(pass, router.passes());
+      Job work(report);
+      work.run_workers(router.buckets(), [&] {
+        return [&, consume = make_consumer(), routes = std::vector<Route>(),
+                shares = std::vector<Share>(), sorter = RouteSorter<W>(in.electrons[0]),
+                terms = TermCollector<T, W>(work, tables, moves, sources, combine, in.electrons[1],
+                                            limit)](i64 bucket) mutable {
+          router.collect(bucket, routes);
+          sorter.for_each_target(routes, sources.alpha, [&](Bits<W> alpha, Span<Route> chain) {
+            for (shares.assign(1, {}); !shares.empty();) {
+              const Share share = shares.back();
+              shares.pop_back();
+              if (!terms.collect(alpha, chain, share)) {
+                for (u64 part = 0; part < 4; ++part)
+                  shares.push_back({share.index + part * share.count, 4 * share.count});
+                continue;
+              }
+              if (!terms.combined.size()) continue;
+              for (i32 row : known.rows_of(alpha))
+                if (T* value = terms.combined.find(Bits<W>::load(space.beta, row, space.words)))
+                  *value = inside;
+              consume(alpha, terms.combined);
+            }
+          });
+        };
+      });
+    }
+    job = std::make_unique<Job>();
+  }
+}
+
+// One T for each thread that asks.
+template <class T>
+struct PerThread {
+  T& add() {
+    const std::lock_guard<std::mutex> lock(mutex);
+    return *all.emplace_back(std::make_unique<T>());
+  }
+  std::mutex mutex;
+  std::vector<std::unique_ptr<T>> all;
+};
+
+// Calls run(Tables<T>, W) with W::value the padded word count.
+template <class Run>
+void with_padded_types(const Arguments& in, Run run) {
+  with_types(in.tables, in.space.view().words, [&](auto tables, auto w) {
+    run(tables, std::integral_constant<int, decltype(w)::value == 1 ? 1 : max_string_words>());
+  });
+}
+
+// `allocate(count)` gives the arrays (alpha, beta, squared term) to fill. More than `most`
+// candidates raise MemoryError.
+nb::object candidates(const Arguments& in, i64 most, nb::handle allocate, nb::handle progress) {
+  nb::object result;
+  with_padded_types(in, [&](auto tables, auto w) {
+    using T = typename decltype(tables)::Scalar;
+    constexpr int W = decltype(w)::value;
+    struct Candidate {
+      Bits<W> alpha, beta;
+      double square;
+    };
+    PerThread<std::vector<Candidate>> found;
+    std::atomic<i64> total{0};
+    explore<T, W>(in, tables, largest_square, T{-1}, progress, [&] {
+      return [&, &own = found.add()](Bits<W> alpha, StringMap<W, T>& combined) {
+        const i64 before = own.size();
+        for (i64 i = 0; i < combined.size(); ++i)
+          if (const double square = real_part(combined[i].value); square >= 0)
+            own.push_back({alpha, combined[i].key, square});
+        if (const i64 added = own.size() - before; added && (total += added) > most)
+          throw std::bad_alloc();
+      };
+    });
+    result = allocate(total.load());
+    const int words = in.space.view().words;
+    u64* alpha = elements<u64>(nb::cast<OutputArray>(result[0]), total * words);
+    u64* beta = elements<u64>(nb::cast<OutputArray>(result[1]), total * words);
+    double* squares = elements<double>(nb::cast<OutputArray>(result[2]), total);
+    i64 row = 0;
+    for (const auto& own : found.all)
+      for (const Candidate& candidate : *own) {
+        candidate.alpha.store(alpha, row, words), candidate.beta.store(beta, row, words);
+        squares[row++] = candidate.square;
+      }
+  });
+  return result;
+}
+
+double second_order(const Arguments& in, InputArray single, InputArray paired, double energy,
+                    bool coherent, nb::handle progress) {
+  PerThread<ExactSum> sums;
+  with_padded_types(in, [&](auto tables, auto w) {
+    using T = typename decltype(tables)::Scalar;
+    constexpr int W = decltype(w)::value;
+    const int norb = tables.norb;
+    const OccupationEnergies energies{elements<double>(single, 2 * norb),
+                                      elements<double>(paired, 4 * norb * norb), norb};
+    explore<T, W>(in, tables, coherent ? coherent_sum : sum_of_squares, T{}, progress, [&] {
+      return [&, &sum = sums.add(), levels = std::vector<double>(norb)](
+                 Bits<W> alpha, StringMap<W, T>& combined) mutable {
+        const double left = energy - energies.of_alpha(alpha);
+        if (in.electrons[1])
+          for (int p = 0; p < norb; ++p) levels[p] = energies.beta_level(alpha, p);
+        for (i64 i = 0; i < combined.size(); ++i) {
+          const auto& [beta, value] = combined[i];
+          const double gap = left - energies.of_string(1, beta, [&](int p) { return levels[p]; });
+          sum.add(second_order_term(coherent ? squared(value) : real_part(value), gap));
+        }
+      };
+    });
+  });
+  ExactSum total;
+  for (const auto& sum : sums.all) total.add(*sum);
+  return total.value();
+}
+
+const Bindings bindings([](nb::module_& module) {
+  nb::class_<Arguments>(module, "Exploration")
+      .def(nb::init<nb::handle, nb::handle, nb::handle, nb::handle, i64>())
+      .def("candidates", candidates)
+      .def("second_order", second_order);
+});
+
+}  // namespace
+}  // namespace gpuci

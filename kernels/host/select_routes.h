@@ -1,0 +1,180 @@
+// The alpha side of heat-bath screening: which groups of sources reach which alpha strings.
+#pragma once
+#include <algorithm>
+
+#include "parallel.h"
+#include "ragged.h"
+#include "string_map.h"
+
+namespace gpuci {
+
+// The rows of a list, grouped by their alpha string.
+template <int W>
+struct AlphaGroups {
+  AlphaGroups(DeterminantList list, int electrons) : numbers(electrons) {
+    std::vector<i32> group(list.size);
+    for (i64 row = 0; row < list.size; ++row) {
+      const auto alpha = Bits<W>::load(list.alpha, row, list.words);
+      numbers.update_each(&alpha, 1, [&](i64, i32& number) {
+        if (!number) strings.push_back(alpha), number = (i32)strings.size();
+        group[row] = number - 1;
+      });
+    }
+    rows = group_by(
+        strings.size(), list.size, [&](i64 row) { return group[row]; },
+        [](i64 row) { return (i32)row; });
+  }
+
+  Span<i32> rows_of(Bits<W> alpha) {
+    const i32* number = numbers.find(alpha);
+    return number ? rows[*number - 1] : Span<i32>{};
+  }
+
+  StringMap<W, i32> numbers;  // From 1.
+  std::vector<Bits<W>> strings;
+  Ragged<i32> rows;
+};
+
+template <class T, int W>
+struct Source {
+  double cutoff;  // Only larger elements count.
+  T amplitude;
+  Bits<W> beta;
+};
+
+template <class T, int W>
+struct SourceGroups {
+  std::vector<Bits<W>> alpha;
+  Ragged<Source<T, W>> members;  // By rising cutoff.
+};
+
+// From a group to the alpha string with two pairs of orbitals toggled; a pair of 0 does nothing.
+struct Route {
+  i32 group;
+  u32 pairs[2];
+
+  template <int W>
+  Bits<W> target(const std::vector<Bits<W>>& alpha) const {
+    Bits<W> string = alpha[group];
+    for (u32 pair : pairs) string = string.toggled(first_orbital(pair), second_orbital(pair));
+    return string;
+  }
+};
+
+// Calls visit(low, high) for each pair of electrons.
+template <int W, class Visit>
+GPUCI_INLINE void for_each_hole_pair(Bits<W> string, Visit visit) {
+  for_each_occupied(string.view(), [&](int low) {
+    Bits<W> above = string;
+    for (int w = 0; w < low >> 6; ++w) above.word[w] = 0;
+    above.word[W == 1 ? 0 : low >> 6] &= ~1ull << (low & 63);
+    for_each_occupied(above.view(), [&](int high) { visit(low, high); });
+  });
+}
+
+// Routes, in buckets by the hash of their target. Memory is bounded by making them in passes,
+// each for a share of the hashes. Within a bucket they always come in the order of the groups.
+template <class T, int W>
+class Router {
+ public:
+  Router(Job& job, const Tables<T>& tables, const Moves<T>& moves,
+         const SourceGroups<T, W>& sources, i64 memory)
+      : tables_(tables), moves_(moves), sources_(sources) {
+    const i64 groups = sources.members.size();
+    std::vector<i64> most(groups);
+    job.run_ranges(groups, 256, [&](i64 begin, i64 end) {
+      for (i64 group = begin; group < end; ++group) most[group] = most_routes(group);
+    });
+    i64 total = 0;
+    for (i64 count : most) total += count;
+    passes_ = 1 + total * bytes_per_route / memory;
+    buckets_ = std::clamp<i64>(total / passes_ / 4096, std::min<i64>(total / 16 + 1, 256), 8192);
+    const i64 step = std::max<i64>(total / 256, 16384 * passes_);
+    for (i64 group = 0, held = 0; group < groups; ++group)
+      if ((held += most[group]) >= step || group + 1 == groups)
+        edges_.push_back(group + 1), held = 0;
+    chunks_.resize(edges_.size() - 1);
+  }
+
+  i64 passes() const { return passes_; }
+  i64 buckets() const { return buckets_; }
+
+  void prepare(Job& job, i64 pass) {
+    for (auto& chunk : chunks_) chunk = {};
+    job.run_workers(chunks_.size(), [&] {
+      return [&, routes = std::vector<Route>(), buckets = std::vector<i32>()](i64 chunk) mutable {
+        routes.clear(), buckets.clear();
+        for (i64 group = edges_[chunk]; group < edges_[chunk + 1]; ++group) {
+          if (group % 64 == 0) job.check();
+          for_each_route((i32)group, [&](Route route, Bits<W> target) {
+            const u64 hash = scrambled(target.hash());
+            if ((i64)((hash >> 32) * passes_ >> 32) != pass) return;
+            routes.push_back(route), buckets.push_back((i32)((u32)hash * (u64)buckets_ >> 32));
+          });
+        }
+        chunks_[chunk] = group_by(
+            buckets_, routes.size(), [&](i64 i) { return buckets[i]; },
+            [&](i64 i) { return routes[i]; });
+      };
+    });
+  }
+
+  void collect(i64 bucket, std::vector<Route>& routes) const {
+    routes.clear();
+    for (const auto& chunk : chunks_)
+      routes.insert(routes.end(), chunk[bucket].begin(), chunk[bucket].end());
+  }
+
+ private:
+  static constexpr i64 bytes_per_route = sizeof(Route) + 4;
+
+  template <class Visit>
+  void for_each_single(i32 group, Visit visit) const {
+    const Bits<W> alpha = sources_.alpha[group];
+    const double cutoff = sources_.members[group][0].cutoff;
+    for_each_occupied(alpha.view(), [&](int q) {
+      for (int p = 0; p < tables_.norb; ++p)
+        if (!alpha.has(p) && (moves_.alpha_bounds[p * tables_.norb + q] > cutoff ||
+                              moves_.reaches(tables_.pair(p, q), cutoff)))
+          visit(Route{group, {orbital_pair(p, q), 0}}, alpha.toggled(p, q));
+    });
+  }
+
+  i64 most_routes(i64 group) const {
+    const double cutoff = sources_.members[group][0].cutoff;
+    i64 count = 1;
+    for_each_single((i32)group, [&](Route, Bits<W>) { ++count; });
+    for_each_hole_pair(sources_.alpha[group], [&](int low, int high) {
+      count += moves_.count_above(moves_.double_list(0, low, high), cutoff);
+    });
+    return count;
+  }
+
+  template <class Visit>
+  void for_each_route(i32 group, Visit visit) const {
+    const Bits<W> alpha = sources_.alpha[group];
+    const double cutoff = sources_.members[group][0].cutoff;
+    visit(Route{group, {0, 0}}, alpha);
+    for_each_single(group, visit);
+    for_each_hole_pair(alpha, [&](int low, int high) {
+      const int list = moves_.double_list(0, low, high);
+      const Bits<W> rest = alpha.toggled(low, high);
+      const i64 end = moves_.start[list + 1];
+      for (i64 i = moves_.start[list]; i < end && exceeds(moves_.values[i], cutoff); ++i) {
+        const u32 pair = moves_.orbitals[i];
+        if (both_empty(alpha, pair))
+          visit(Route{group, {orbital_pair(low, high), pair}},
+                rest.toggled(first_orbital(pair), second_orbital(pair)));
+      }
+    });
+  }
+
+  const Tables<T>& tables_;
+  const Moves<T>& moves_;
+  const SourceGroups<T, W>& sources_;
+  i64 passes_, buckets_;
+  std::vector<i64> edges_{0};  // The groups of each chunk.
+  std::vector<Ragged<Route>> chunks_;
+};
+
+}  // namespace gpuci
