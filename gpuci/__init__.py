@@ -23,6 +23,7 @@ from .pairs import excitations, matrix_elements
 from .properties import energy_parts, expectation, overlap, sparse_elements
 from .rdm import natural_orbitals, rdm1, rdm12
 from .reference import lowest_determinant
+from .selected import extrapolate, plot_convergence, pt2, select
 from .solver import ConvergenceWarning, Result, solve
 from .spaces import excitation_space, fci_space, product_space
 
@@ -42,6 +43,7 @@ __all__ = [
     "excitation_space",
     "excitations",
     "expectation",
+    "extrapolate",
     "fci_space",
     "hubbard",
     "load",
@@ -50,13 +52,16 @@ __all__ = [
     "matrix_elements",
     "natural_orbitals",
     "overlap",
+    "plot_convergence",
     "product_space",
+    "pt2",
     "rdm1",
     "rdm12",
     "read_determinants",
     "read_fcidump",
     "read_wavefunction",
     "save",
+    "select",
     "solve",
     "sparse_elements",
     "write_determinants",

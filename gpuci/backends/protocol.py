@@ -166,7 +166,7 @@ class ExchangeLinks:
     beta: Replacements
 
 
-class Backend(Hashable, Protocol):
+@dataclass(frozen=True, eq=False)
 class Sources:
     """Determinants i whose terms ⟨a|H|i⟩·amplitudes[i] count where |⟨a|H|i⟩| > cutoffs[i].
 
@@ -199,7 +199,7 @@ class Explorer(Protocol):
         """
 
 
-class Backend(Protocol):
+class Backend(Hashable, Protocol):
     name: str
     xp: ModuleType
 
@@ -239,6 +239,7 @@ class Backend(Protocol):
 
     def exchange(self, links: ExchangeLinks) -> Multiplier:
         """For real or complex vectors."""
+
     def explorer(self, tables: Tables, nelec: tuple[int, int]) -> Explorer:
         """Heat-bath screening for Hermitian tables."""
 

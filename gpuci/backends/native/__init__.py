@@ -78,6 +78,7 @@ class NativeBackend:
 
     def exchange(self, links: ExchangeLinks) -> NativeExchange:
         return NativeExchange(links)
+
     def explorer(self, tables: Tables, nelec: tuple[int, int]) -> NativeExplorer:
         return NativeExplorer(tables, nelec)
 

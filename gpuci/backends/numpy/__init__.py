@@ -77,6 +77,7 @@ class NumpyBackend:
 
     def exchange(self, links: ExchangeLinks) -> ArrayExchange:
         return ArrayExchange(self, links)
+
     def explorer(self, tables: Tables, nelec: tuple[int, int]) -> NumpyExplorer:
         return NumpyExplorer(tables, self.diagonal)
 

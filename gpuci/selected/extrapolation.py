@@ -1,0 +1,68 @@
+"""The full-CI limit from results at several thresholds."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..errors import InputError
+from .result import Correction, Extrapolation
+
+_NEGLIGIBLE = 1e-12
+
+
+def extrapolate(points: Iterable[Correction]) -> Extrapolation:
+    """Follow each root's total energy along a line to where the PT2 correction vanishes.
+
+    The fit weights each point by 1/correction², so the largest spaces decide. The uncertainty
+    adds, in quadrature, the fit's standard error, the sampling errors, and the larger of two
+    measures of curvature: the shift that a parabola gives, and a fifth of the distance from the
+    best point.
+
+    Args:
+        points: The results of `pt2` for three or more spaces, such as the `stages` of `select`.
+    """
+    x, y, noise = as_curves(points)
+    if len(x.T) < 3:
+        raise InputError(
+            f"extrapolation needs PT2 results at three or more thresholds, not {len(x.T)}; "
+            "give select a schedule and correct each of its .stages"
+        )
+    energies, errors, slopes = np.array([_limit(*root) for root in zip(x, y, noise, strict=True)]).T
+    return Extrapolation(energies=energies, errors=errors, slopes=slopes)
+
+
+def as_curves(points: Iterable[Correction]) -> np.ndarray:
+    """Corrections, total energies and errors, each as (roots, points)."""
+    listed = list(points) if isinstance(points, Iterable) else []
+    if not listed or not all(isinstance(point, Correction) for point in listed):
+        raise InputError("pass a list of the results of gpuci.pt2")
+    if len({len(point.corrections) for point in listed}) > 1:
+        raise InputError("the PT2 results have different numbers of roots")
+    return np.array([[p.corrections, p.energies, p.errors] for p in listed]).transpose(1, 2, 0)
+
+
+def _limit(x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> tuple[float, float, float]:
+    best = np.abs(x).argmin()
+    if abs(x[best]) < _NEGLIGIBLE:
+        return y[best], noise[best], 0.0
+    # Thresholds that selected the same space are one point.
+    distinct = np.unique(np.round(x / x[best], 4), return_index=True)[1]
+    if len(distinct) < 3:
+        raise InputError(
+            "extrapolation needs three different spaces, but these thresholds gave "
+            f"{len(distinct)}; spread them further apart"
+        )
+    origin, unit = y[best], x[best]
+    x, y, noise = x[distinct] / unit, y[distinct] - origin, noise[distinct]
+    # Row k of each map turns the energies into the coefficient of x^k.
+    line, parabola = (
+        np.linalg.pinv(np.vander(x, terms, increasing=True) / x[:, None]) / x for terms in (2, 3)
+    )
+    limit, slope = line @ y
+    misfit = np.linalg.norm((y - limit - slope * x) / x) / np.sqrt(len(x) - 2)
+    parts = [
+        misfit * np.linalg.norm(line[0] * x),
+        np.linalg.norm(line[0] * noise),
+        max(abs(parabola[0] @ y - limit), abs(limit) / 5),
+    ]
+    return origin + limit, float(np.linalg.norm(parts)), slope / unit

@@ -1,0 +1,186 @@
+"""The Epstein–Nesbet correction, summed in full or sampled."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import progress
+from ..backends import select_backend
+from ..backends.protocol import Explorer, Sources
+from ..checks import as_instance, as_integer, as_real
+from ..determinants import Determinants
+from ..errors import InputError, TooLargeError
+from ..hamiltonian import Hamiltonian
+from ..integrals import Integrals
+from ..memory import available_memory, format_bytes
+from ..pairs import check_compatible
+from ..solver import Result
+from .result import Correction
+from .sources import as_wavefunction, screened, take
+
+_BYTES_PER_DETERMINANT = 160  # Its copies, amplitude and index, for strings of one word.
+_LEAST_WORKSPACE = 1 << 19
+_PILOT_BATCHES, _BATCHES = 8, 32
+_LEAST_SAMPLE, _PILOT_SHARE = 40, 1 / 512
+_AIM = 0.75  # Of the target error, so that a second attempt, which would bias the bar, is rare.
+
+
+def pt2(
+    ints: Integrals,
+    result: Any,
+    *,
+    epsilon: float = 1e-7,
+    target_error: float | None = None,
+    seed: int = 0,
+    max_memory: float | None = None,
+    backend: str = "auto",
+) -> Correction:
+    """Σₐ |Σᵢ ⟨a|H|i⟩cᵢ|² / (E − ⟨a|H|a⟩) over the determinants a outside each state's space.
+
+    Args:
+        ints: The integrals.
+        result: From `select`, `solve` or `read_wavefunction`.
+        epsilon: Only terms with |⟨a|H|i⟩cᵢ| above this count.
+        target_error: Sum the large terms and sample the rest, to at most this standard error.
+            Without it, or where sampling would save nothing, every term is summed.
+        seed: Of the sampling.
+        max_memory: Bytes to use. Less takes longer and gives the same result. By default, half
+            of what is available.
+        backend: "auto", "cuda", "native" or "numpy".
+    """
+    as_instance(ints, Integrals, "ints")
+    dets, vectors = as_wavefunction(result, "result")
+    check_compatible(ints, dets, "result.determinants")
+    epsilon, seed = as_real(epsilon, "epsilon", minimum=0), as_integer(seed, "seed")
+    if target_error is not None and as_real(target_error, "target_error") <= 0:
+        raise InputError(f"target_error must be positive, not {target_error}; None sums exactly")
+    engine = select_backend(backend, len(dets))
+    memory = _workspace(dets, max_memory)
+    if isinstance(result, Result):
+        energies = np.array(result.energies, float)
+    else:
+        images = Hamiltonian(ints, dets, backend=engine.name) @ vectors.T
+        energies = np.vecdot(vectors, images.T).real
+    explorer = engine.explorer(ints.tables, dets.nelec)
+    corrections, errors = np.zeros((2, len(vectors)))
+    report = progress.reporter("PT2") if len(vectors) > 1 else lambda fraction: None
+    for root, vector in enumerate(vectors):
+        report(root / len(vectors))
+        state = Perturbed(
+            explorer, dets, vector, energies[root] - ints.core, ints.tables.dtype, memory
+        )
+        if target_error is None:
+            corrections[root] = state.exact(epsilon)
+        else:
+            rng = np.random.default_rng([seed, root])
+            corrections[root], errors[root] = state.sampled(epsilon, target_error, rng)
+        if not math.isfinite(corrections[root]):
+            raise InputError(
+                f"PT2 diverges for root {root}: it couples to a determinant of its own energy "
+                "outside the space; select with a smaller epsilon"
+            )
+    report(1.0)
+    return Correction(
+        variational=energies, corrections=corrections, errors=errors, dimension=len(dets)
+    )
+
+
+def _workspace(dets: Determinants, max_memory: float | None) -> int:
+    """The bytes left for terms."""
+    available = available_memory()
+    budget = available // 2
+    fixed = len(dets) * _BYTES_PER_DETERMINANT * (1 if dets.norb <= 64 else 3)
+    if max_memory is not None:
+        budget = min(int(as_real(max_memory, "max_memory", minimum=0)), available)
+    if budget < fixed + _LEAST_WORKSPACE:
+        raise TooLargeError(
+            f"PT2 on {len(dets):,} determinants needs {format_bytes(fixed + _LEAST_WORKSPACE)} of "
+            f"memory, but may use {format_bytes(budget)}; raise max_memory or use a smaller space"
+        )
+    return budget - fixed
+
+
+@dataclass(frozen=True, eq=False)
+class Perturbed:
+    """One state, with its energy without the core, and the sums that correct it."""
+
+    explorer: Explorer
+    space: Determinants
+    vector: np.ndarray
+    energy: float
+    dtype: np.dtype
+    memory: int
+
+    def exact(self, epsilon: float) -> float:
+        return self._sum(screened(self.space, self.vector, epsilon), coherent=True)
+
+    def sampled(
+        self, epsilon: float, target: float, rng: np.random.Generator
+    ) -> tuple[float, float]:
+        """(the correction, its standard error).
+
+        A pilot sets the size of the batches and is then discarded: stopping as soon as the
+        scatter looks small would give bars that are too short.
+        """
+        sizes = np.abs(self.vector)
+        sizes = np.sort(sizes[sizes > 1e-12])
+        split = 0.1 * float(sizes[len(sizes) // 2])
+        size, batches = max(_LEAST_SAMPLE, _PILOT_SHARE * len(sizes)), _PILOT_BATCHES
+        while split > epsilon and size * _BATCHES < len(sizes):
+            chances = np.minimum(1, np.abs(self.vector) * _scale_for_sample(sizes, size))
+            report, values = progress.reporter("sampling PT2"), []
+            for batch in range(batches):
+                report(batch / batches)
+                rows = np.flatnonzero(rng.random(len(chances)) < chances)
+                fine, coarse = (self._estimate(rows, chances[rows], x) for x in (epsilon, split))
+                values.append(fine - coarse)
+            report(1.0)
+            if not np.isfinite(values).all():
+                return math.inf, 0.0
+            error = float(np.std(values, ddof=1)) / math.sqrt(_BATCHES)
+            if batches == _BATCHES and error <= target:
+                return self.exact(split) + float(np.mean(values)), error
+            # The variance has a part in 1/size and one in 1/size², so this errs on the safe side.
+            size, batches = size * max(1, min(error / (_AIM * target), 1e6) ** 2), _BATCHES
+        return self.exact(epsilon), 0.0
+
+    def _estimate(self, rows: np.ndarray, chances: np.ndarray, epsilon: float) -> float:
+        """Without bias, from determinants that were drawn independently with these chances.
+
+        Weights 1/π are right for products of two different terms. A term's own square needs
+        1/π too and gets 1/π², so the excess is taken off.
+        """
+        dets, vector = take(self.space, rows), self.vector[rows]
+        cutoffs, weighted = epsilon / np.abs(vector), vector / chances
+        unsure = np.flatnonzero(chances < 1)
+        excess = Sources(
+            take(dets, unsure), (weighted * np.sqrt(1 - chances))[unsure], cutoffs[unsure]
+        )
+        return self._sum(Sources(dets, weighted, cutoffs), True) - self._sum(excess, False)
+
+    def _sum(self, sources: Sources, coherent: bool) -> float:
+        if not len(sources.cutoffs):
+            return 0.0
+        parts = [sources.amplitudes]
+        if parts[0].dtype.kind == "c" and self.dtype.kind != "c":
+            parts = [parts[0].real, parts[0].imag]
+        return sum(
+            self.explorer.second_order(
+                self.space,
+                Sources(
+                    sources.determinants, np.ascontiguousarray(part, self.dtype), sources.cutoffs
+                ),
+                self.energy,
+                self.memory,
+                coherent,
+            )
+            for part in parts
+        )
+
+
+def _scale_for_sample(ascending: np.ndarray, size: float) -> float:
+    """λ such that Σ min(1, λ|c|) = size."""
+    certain = np.arange(len(ascending))[::-1]
+    return float(((size - certain) / np.cumsum(ascending)).max())

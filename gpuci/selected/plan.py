@@ -1,0 +1,77 @@
+"""The fixed facts of one selection, and the state that changes from round to round."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backends.protocol import Explorer
+from ..determinants import Determinants
+from ..integrals import Integrals
+from ..solver.sectors import determinant_labels
+from .result import SelectedResult
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan:
+    """The checked options of `select`.
+
+    Attributes:
+        kept: The caller's determinants, which stay in the space.
+        parities: A label per orbital, whose XOR tells sectors apart. With an irrep, its lowest
+            IRREP_BITS bits are those of the orbital's irrep.
+        irrep: What those bits must come to; 0 if they are not in use.
+        cap: The most determinants; may be infinite.
+    """
+
+    ints: Integrals
+    schedule: tuple[float, ...]
+    nroots: int
+    kept: Determinants
+    cap: float
+    spin_complete: bool
+    spin: float | None
+    irrep: int
+    search: bool
+    tol: float
+    parities: np.ndarray
+    backend: str
+    explorer: Explorer
+
+    def labels(self, dets: Determinants) -> np.ndarray:
+        return determinant_labels(dets, self.parities)
+
+    def completed(self, dets: Determinants) -> Determinants:
+        """`dets`, followed by their missing spin partners if those are wanted."""
+        return dets.spin_complete() if self.spin_complete and len(dets) else dets
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """The states that are followed in one symmetry sector: the lowest few, in a space of theirs.
+
+    Attributes:
+        label: The sector.
+        energies: Ascending, with the core energy.
+    """
+
+    label: int
+    determinants: Determinants
+    energies: np.ndarray
+    vectors: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that the next round needs besides the plan.
+
+    Attributes:
+        threshold: That of the last round.
+        stages: The results at the thresholds of the schedule that are finished.
+        decided: Whether the search for lower states is over.
+    """
+
+    branches: tuple[Branch, ...]
+    threshold: float
+    stages: tuple[SelectedResult, ...] = ()
+    decided: bool = False
+    finished: bool = False

@@ -1,0 +1,74 @@
+"""The picture of convergence towards the full-CI limit."""
+
+import contextlib
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.atomic import atomic_write
+from .extrapolation import as_curves, extrapolate
+from .result import Correction
+
+_FORMATS = ("png", "pdf", "svg")
+
+
+def check_plot(path: str | os.PathLike[str]) -> str:
+    """The format of the picture, or the InputError that drawing it would end in."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"the plot needs a file name, not {type(path).__name__}")
+    kind = Path(path).suffix.lower().lstrip(".")
+    if kind not in _FORMATS:
+        raise InputError(f"{path}: the name of a plot must end in .{', .'.join(_FORMATS)}")
+    if not Path(path).parent.is_dir():
+        raise InputError(f"{path}: the folder {Path(path).parent} does not exist")
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError:
+        raise InputError(
+            "plots need matplotlib (the extra `plot`): pip install matplotlib"
+        ) from None
+    return kind
+
+
+def plot_convergence(points: Iterable[Correction], path: str | os.PathLike[str]) -> None:
+    """Draw each root's energies against the size of the space and against the PT2 correction.
+
+    Args:
+        points: The results of `pt2`. With three or more spaces, the extrapolation is drawn too.
+        path: A .png, .pdf or .svg file.
+    """
+    kind = check_plot(path)
+    from matplotlib.figure import Figure
+
+    points = list(points) if isinstance(points, Iterable) else []
+    corrections, totals, errors = as_curves(points)
+    sizes, fit = [point.dimension for point in points], None
+    with contextlib.suppress(InputError):
+        fit = extrapolate(points)
+    figure = Figure(figsize=(10, 0.6 + 3.2 * len(totals)), layout="constrained")
+    for root, (by_size, by_pt2) in enumerate(figure.subplots(len(totals), 2, squeeze=False)):
+        x, y = -1e3 * corrections[root], totals[root]
+        by_size.semilogx(sizes, y - corrections[root], "s-", color="C1", label="variational")
+        by_size.errorbar(sizes, y, errors[root], fmt="o-", color="C0", label="with PT2")
+        by_pt2.errorbar(x, y, errors[root], fmt="o", color="C0", label="with PT2")
+        if fit:
+            limit, error = fit.energies[root], fit.errors[root]
+            ends = np.array([0, x.max()])
+            by_pt2.plot(ends, limit - 1e-3 * fit.slopes[root] * ends, "--", color="gray")
+            label = f"limit {limit:.6f} ± {error:.6f}"
+            by_pt2.errorbar(0, limit, error, fmt="D", color="black", capsize=3, label=label)
+            by_size.axhline(limit, linestyle="--", color="gray", label="limit")
+        _label(by_size, "determinants", root)
+        _label(by_pt2, "−PT2 correction (mEh)", root)
+    with atomic_write(path) as stream:
+        figure.savefig(stream, format=kind, dpi=150)
+
+
+def _label(axes: Any, across: str, root: int) -> None:
+    axes.set(xlabel=across, ylabel=f"energy of root {root} (Eh)")
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.legend(frameon=False)

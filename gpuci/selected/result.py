@@ -1,0 +1,76 @@
+"""What selection and its corrections return."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..solver import Result
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SelectedResult(Result):
+    """A `Result` in a selected space.
+
+    Attributes:
+        epsilon: The threshold reached: above the one asked for if the cap stopped the growth.
+    """
+
+    epsilon: float
+    earlier: tuple["SelectedResult", ...] = field(default=(), repr=False)
+
+    @property
+    def stages(self) -> tuple["SelectedResult", ...]:
+        """The result at each threshold of the schedule, ending with this one."""
+        return (*self.earlier, self)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Round:
+    """What a callback is told after the space has changed.
+
+    Attributes:
+        epsilon: The threshold of this round.
+        dimension: The number of determinants, with those of states that may yet be dropped.
+        energies: The lowest variational energies so far, (nroots,).
+    """
+
+    epsilon: float
+    dimension: int
+    energies: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Correction:
+    """Second-order energies.
+
+    Attributes:
+        variational: (nroots,), the energies in the space.
+        corrections: (nroots,).
+        errors: (nroots,), standard errors of the corrections; 0 where nothing was sampled.
+        dimension: The number of determinants in the space.
+    """
+
+    variational: np.ndarray
+    corrections: np.ndarray
+    errors: np.ndarray
+    dimension: int
+
+    @property
+    def energies(self) -> np.ndarray:
+        """(nroots,), variational plus correction."""
+        return self.variational + self.corrections
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Extrapolation:
+    """Estimates of the full-CI energies.
+
+    Attributes:
+        energies: (nroots,).
+        errors: (nroots,), their uncertainties.
+        slopes: (nroots,), of the fitted total energy against the correction.
+    """
+
+    energies: np.ndarray
+    errors: np.ndarray
+    slopes: np.ndarray

@@ -1,0 +1,65 @@
+"""Deciding which of the states that are followed can still be among the lowest."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..hamiltonian import Hamiltonian
+from .branches import by_weight, restricted
+from .perturbation import Perturbed
+from .plan import Branch, Plan
+from .sources import take
+
+# A state's true distance below its variational energy, in units of its PT2 correction.
+_LEAST_GAIN, _MOST_GAIN = 0.9, 1.25
+_PT2_SCREENING = 1 / 30  # Of the selection's threshold.
+_LEADING = 0.3  # Of the largest coefficient: such a determinant outlives any threshold.
+_TIE = 1e-6
+
+
+def narrowed(
+    plan: Plan, branches: Sequence[Branch], threshold: float, memory: int, *, final: bool
+) -> tuple[Branch, ...]:
+    """Without the states that PT2 puts safely above the lowest; if `final`, above them at all."""
+    energies = np.concatenate([branch.energies for branch in branches])
+    dtype, core = plan.ints.tables.dtype, plan.ints.core
+    corrections = np.array(
+        [
+            Perturbed(
+                plan.explorer, branch.determinants, vector, energy - core, dtype, memory
+            ).exact(threshold * _PT2_SCREENING)
+            for branch in branches
+            for energy, vector in zip(branch.energies, branch.vectors, strict=True)
+        ]
+    )
+    gains = np.maximum(-corrections, 0)
+    if final:
+        alive = np.zeros(len(energies), bool)
+        alive[np.argsort(energies - gains, kind="stable")[: plan.nroots]] = True
+    else:
+        lowest = np.argsort(energies, kind="stable")[: plan.nroots]
+        ceiling = (energies - _LEAST_GAIN * gains)[lowest].max()
+        alive = energies - _MOST_GAIN * np.abs(corrections) <= ceiling + _TIE
+        alive[lowest] = True
+    survivors = []
+    for branch in branches:
+        own, alive = np.split(alive, [len(branch.energies)])
+        if own.any():
+            count = int(own.sum() if final else np.flatnonzero(own)[-1] + 1)
+            survivors.append(
+                branch if count == len(own) else _lowest(plan, branch, count, threshold)
+            )
+    return tuple(survivors)
+
+
+def _lowest(plan: Plan, branch: Branch, count: int, threshold: float) -> Branch:
+    """The branch with fewer states, and without the determinants that only the others needed."""
+    branch = replace(branch, energies=branch.energies[:count], vectors=branch.vectors[:count])
+    dets, sizes = branch.determinants, np.abs(branch.vectors)
+    diagonal = Hamiltonian(plan.ints, dets, backend=plan.backend).diagonal()
+    # In an eigenvector, cₐ(E − Hₐₐ) is the sum of the terms that reach a.
+    needed = sizes * np.abs(branch.energies[:, None] - diagonal) > threshold
+    needed |= sizes > _LEADING * sizes.max(axis=1, keepdims=True)
+    rows = needed.any(axis=0) | np.isinf(by_weight(plan, branch).scores)
+    return restricted(plan, branch, plan.completed(take(dets, rows)), threshold)

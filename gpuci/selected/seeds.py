@@ -1,0 +1,119 @@
+"""Where selection begins: the caller's determinants, and low ones of every symmetry.
+
+H never leaves a symmetry sector, and within one a state's own determinants say little about a
+state of another spin or angular momentum. So each sector starts with several states of its own.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..backends.protocol import Sources
+from ..determinants import Determinants
+from ..errors import InputError
+from ..memory import available_memory
+from ..solver.irreps import IRREP_BITS
+from ..strings import electron_counts
+from .branches import as_branch, solved, state_count
+from .plan import Plan, State
+from .sources import take
+from .walk import low_determinants
+
+_SPARE_STATES, _LEAST_SPARE = 8, 2  # Over all sectors, and in each.
+_MOST_PARTNERS = 600
+
+
+@dataclass(frozen=True, eq=False)
+class _Seed:
+    """A branch before it is solved. The guess is over the first determinants."""
+
+    label: int
+    determinants: Determinants
+    count: int
+    guess: np.ndarray | None
+
+
+def first_state(plan: Plan, start: Determinants, guess: np.ndarray | None) -> tuple[Plan, State]:
+    """The state before the first round; the plan loses its sectors if they are not searched."""
+    wanted = _has_irrep(plan, start)
+    origin, start = start, plan.completed(take(start, wanted))
+    if guess is not None:
+        guess = np.pad(guess[:, wanted], ((0, 0), (0, len(start) - wanted.sum())))
+    pool = start[:0]
+    if plan.search or state_count(plan, start) < plan.nroots:
+        pool = low_determinants(plan, origin)
+        pool = take(pool, _has_irrep(plan, pool))
+    firsts = np.unique(plan.labels(pool), return_index=True)[1]
+    if plan.search and any(_selects(plan, x) for x in (origin, *(pool[i] for i in firsts))):
+        seeds = _seeds_by_sector(plan, start, guess, pool)
+    else:
+        plan = replace(plan, parities=plan.parities % (1 << IRREP_BITS))
+        seeds = [_lone_seed(plan, start, guess, pool)]
+    if (found := sum(seed.count for seed in seeds)) < plan.nroots:
+        raise InputError(f"nroots={plan.nroots}, but {found} states have that spin and symmetry")
+    branches = tuple(
+        as_branch(s.label, solved(plan, s.determinants, s.count, s.guess, plan.schedule[0]))
+        for s in seeds
+        if s.count
+    )
+    tables = plan.ints.tables
+    return plan, State(branches, float(max(np.abs(x).max() for x in (*tables.h1, tables.fields))))
+
+
+def _seeds_by_sector(
+    plan: Plan, start: Determinants, guess: np.ndarray | None, pool: Determinants
+) -> list[_Seed]:
+    in_start, in_pool = plan.labels(start), plan.labels(pool)
+    labels = np.union1d(in_start, in_pool)
+    count, seeds = plan.nroots + max(_LEAST_SPARE, _SPARE_STATES // max(len(labels), 1)), []
+    for label in labels:
+        rows = in_start == label
+        dets = _with_partners(plan, take(start, rows), take(pool, in_pool == label))
+        part = None if guess is None else _nonzero(guess[:, rows])
+        seeds.append(_Seed(int(label), dets, min(count, state_count(plan, dets)), part))
+    return seeds
+
+
+def _lone_seed(
+    plan: Plan, start: Determinants, guess: np.ndarray | None, pool: Determinants
+) -> _Seed:
+    """The start, with as few of the pool as give it enough states."""
+    dets, size = start, 0
+    while state_count(plan, dets) < plan.nroots and size < len(pool):
+        size += 1
+        dets = plan.completed(start.union(pool[:size]))
+    count = min(plan.nroots, state_count(plan, dets))
+    return _Seed(plan.irrep, dets, count, None if guess is None else _nonzero(guess))
+
+
+def _has_irrep(plan: Plan, dets: Determinants) -> np.ndarray:
+    return plan.labels(dets) % (1 << IRREP_BITS) == plan.irrep
+
+
+def _nonzero(guess: np.ndarray) -> np.ndarray | None:
+    rows = np.linalg.norm(guess, axis=1) > 1e-3
+    return guess[rows] if rows.any() else None
+
+
+def _selects(plan: Plan, dets: Determinants) -> bool:
+    """Whether the first determinant, were it the whole state, would select any other."""
+    one = dets[:1]
+    sources = Sources(one, np.ones(1, plan.ints.tables.dtype), np.array(plan.schedule[-1:]))
+    try:
+        return len(plan.explorer.candidates(one, sources, available_memory() // 2)[2]) > 0
+    except MemoryError:
+        return True
+
+
+def _with_partners(plan: Plan, start: Determinants, pool: Determinants) -> Determinants:
+    """Both lists, and the spin partners of as much of the pool as is cheap."""
+    if plan.spin_complete:
+        return plan.completed(start.union(pool))
+    if plan.ints.kind != "spinor" and len(pool):
+        shells = electron_counts(pool.alpha ^ pool.beta).tolist()
+        excess = abs(pool.nelec[0] - pool.nelec[1])
+        sizes = np.cumsum([min(math.comb(n, (n + excess) // 2), 1 << 30) for n in shells])
+        if count := int(np.searchsorted(sizes, _MOST_PARTNERS, side="right")):
+            pool = pool.union(pool[:count].spin_complete())
+    return start.union(pool)

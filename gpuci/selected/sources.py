@@ -1,0 +1,52 @@
+"""Wave functions as the screening kernels take them."""
+
+from typing import Any
+
+import numpy as np
+
+from ..backends.protocol import Sources
+from ..checks import as_numbers
+from ..determinants import Determinants, trusted_list
+from ..errors import InputError
+
+
+def as_wavefunction(value: Any, name: str) -> tuple[Determinants, np.ndarray]:
+    """The determinants of a result or a wave function, and its vectors with unit norm."""
+    dets = getattr(value, "determinants", None)
+    if not isinstance(dets, Determinants) or getattr(value, "vectors", None) is None:
+        raise InputError(
+            f"{name} must have .determinants and .vectors, like the result of select, solve or "
+            f"read_wavefunction; {type(value).__name__} has not"
+        )
+    vectors = np.atleast_2d(as_numbers(value.vectors, f"{name}.vectors"))
+    if vectors.ndim != 2 or vectors.shape[1] != len(dets) or not vectors.size:
+        raise InputError(
+            f"{name}.vectors must have shape (nroots, {len(dets)}), not {vectors.shape}"
+        )
+    norms = np.linalg.norm(vectors, axis=1)
+    if not norms.all():
+        raise InputError(f"{name}.vectors[{norms.argmin()}] is zero")
+    return dets, vectors / norms[:, None]
+
+
+def take(dets: Determinants, rows: np.ndarray) -> Determinants:
+    """`dets[rows]` without the search for repeats."""
+    return trusted_list(dets.alpha[rows], dets.beta[rows], dets.norb, dets.nelec)
+
+
+def joined(*lists: Determinants) -> Determinants:
+    """Lists with no determinant in common, one after another."""
+    if len(lists) == 1:
+        return lists[0]
+    alpha, beta = np.vstack([x.alpha for x in lists]), np.vstack([x.beta for x in lists])
+    return trusted_list(alpha, beta, lists[0].norb, lists[0].nelec)
+
+
+def screened(dets: Determinants, amplitudes: np.ndarray, epsilon: float) -> Sources:
+    """The sources of the terms |⟨a|H|i⟩·amplitudes[i]| > epsilon."""
+    sizes = np.abs(amplitudes)
+    if not sizes.all():
+        rows = np.flatnonzero(sizes)
+        dets, amplitudes, sizes = take(dets, rows), amplitudes[rows], sizes[rows]
+    with np.errstate(over="ignore"):
+        return Sources(dets, np.ascontiguousarray(amplitudes), epsilon / sizes)
