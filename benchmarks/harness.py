@@ -25,6 +25,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_info
 
+from gpuci import BackendError
+from gpuci.backends import load_backend
 from gpuci.memory import format_bytes
 
 RESULTS = Path(__file__).parent / "results"
@@ -78,6 +80,10 @@ class Bench:
         parser.add_argument("--save", action="store_true", help="replace the published figures")
         self.name, self.args = name, parser.parse_args()
         self.backend: str = self.args.backend
+        try:
+            load_backend(self.backend)
+        except BackendError as error:
+            sys.exit(str(error))
         self._rows: list[Row] = []
         self._machine = _describe_machine(self.backend)
         print(f"{self._machine}\n\n{TABLE_HEAD}", flush=True)
@@ -187,6 +193,8 @@ def _describe_machine(backend: str) -> str:
         cuda = require("cupy", "'.[cuda12]'").cuda
         device = cuda.runtime.getDeviceProperties(cuda.Device().id)["name"].decode()
         parts.append(f"{device}, CUDA driver {cuda.runtime.driverGetVersion()}")
+        parts.append("NVRTC {}.{}".format(*cuda.nvrtc.getVersion()))
+        parts.append(f"CuPy {require('cupy').__version__}")
     else:
         parts.append("numpy backend")
     return ", ".join(parts + [f"BLAS kernels for {name}" for name in sorted(map(str, blas))])

@@ -154,6 +154,15 @@ def test_running_out_of_memory_is_clear_and_harmless(problem, free):
     assert_close(H @ block[:, 0], expected.sum(axis=1))
 
 
+def test_a_sort_that_runs_out_of_memory(problem, monkeypatch):
+    def fail(*_, **__):
+        raise MemoryError("std::bad_alloc")
+
+    monkeypatch.setattr(cupy.cuda.thrust, "argsort", fail)
+    with pytest.raises(gpuci.TooLargeError, match="GPU ran out of memory"):
+        gpuci.Hamiltonian(*problem[:2], backend="cuda").to_csr()
+
+
 def test_a_limit_on_the_pool_is_respected(problem):
     pool, H = cupy.get_default_memory_pool(), gpuci.Hamiltonian(*problem[:2], backend="cuda")
     pool.free_all_blocks()

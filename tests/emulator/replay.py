@@ -36,12 +36,14 @@ class Capture:
         self.after = self.float_widths = None
 
     def _contents(self):
-        return [self._shared(view(start, end - start).tobytes()) for start, end in self.extents]
+        return [self._shared(view(start, end - start)) for start, end in self.extents]
 
     def _shared(self, data):
         """One copy serves all the launches that read the same large table."""
-        known = self._buffers.setdefault(len(data), data)
-        return known if known == data else data
+        known = self._buffers.get(len(data))
+        if known is None or not known.startswith(data):
+            known = self._buffers[len(data)] = data.tobytes()
+        return known
 
     def finish(self, float_widths):
         pairs = zip(self.before, self._contents(), strict=True)

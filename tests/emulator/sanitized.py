@@ -11,6 +11,7 @@ _SANITIZE = ["-fsanitize=address,undefined,bounds-strict", "-fno-sanitize-recove
 _COMMON = ["-std=c++17", "-g1", "-w", "-fno-exceptions", "-fno-extern-tls-init"]
 _SIMT = toolchain.HERE / "simt"
 _NAMED_ORDERS = {"forward": -1, "reversed": -2}
+_LARGE, _MOST_CONSTANTS = 1 << 20, 128  # Inputs of this size are sent once; see main.cpp.
 
 
 class ReplayError(AssertionError):
@@ -70,15 +71,12 @@ def _numbers(*values):
     return struct.pack(f"={len(values)}q", *values)
 
 
-def _blobs(blobs):
-    return _numbers(len(blobs)) + b"".join(_numbers(len(blob)) + blob for blob in blobs)
-
-
 class SanitizedProgram:
     """A running host build of a Source with the named kernels. Use it as a context manager."""
 
     def __init__(self, source, names):
         self._names = list(names)
+        self._constants = []
         self._path = _executable(source, self._names)
 
     def __enter__(self):
@@ -98,18 +96,36 @@ class SanitizedProgram:
         self._process.communicate()
         self._log.close()
 
+    def _send(self, blobs, constant):
+        write = self._process.stdin.write
+        write(_numbers(len(blobs)))
+        for blob, is_constant in zip(blobs, constant, strict=True):
+            is_new = not is_constant or blob not in self._constants
+            if is_constant and is_new:
+                self._constants.append(blob)
+            write(_numbers(self._constants.index(blob) + 1 if is_constant else 0, len(blob)))
+            write(blob if is_new else b"")
+
     def run(self, capture, order):
         """The buffers after the launch. The order is "forward", "reversed" or a shuffle's seed."""
         call, process = capture.call, self._process
         head = (_NAMED_ORDERS.get(order, order), self._names.index(capture.name))
+        after = capture.after or [None] * len(capture.before)
+        constant = [
+            len(old) >= _LARGE and old is new and len(self._constants) < _MOST_CONSTANTS
+            for old, new in zip(capture.before, after, strict=True)
+        ]
+        process.stdin.write(_numbers(*head, *call.grid, *call.block, call.shared_bytes))
+        self._send(capture.before, constant)
+        self._send(call.arguments, [False] * len(call.arguments))
         process.stdin.write(
-            _numbers(*head, *call.grid, *call.block, call.shared_bytes)
-            + _blobs(capture.before)
-            + _blobs(call.arguments)
-            + _numbers(len(capture.pointers), *(n for row in capture.pointers for n in row))
+            _numbers(len(capture.pointers), *(n for row in capture.pointers for n in row))
         )
         process.stdin.flush()
-        buffers = [process.stdout.read(len(buffer)) for buffer in capture.before]
+        buffers = [
+            buffer if kept else process.stdout.read(len(buffer))
+            for buffer, kept in zip(capture.before, constant, strict=True)
+        ]
         if process.stdout.read(1) != b".":
             status = process.wait()
             self._log.seek(0)

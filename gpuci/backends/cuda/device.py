@@ -75,9 +75,12 @@ def finish() -> None:
 
 def sort_order(keys: Array) -> Array:
     """The stable order (int64) of a one-dimensional array."""
-    # Thrust does not fail cleanly when it cannot allocate, so it must not be left to find out.
+    # Older CuPy releases return a wrong order, with no error, when Thrust cannot allocate.
     require_memory(SORT_BYTES * len(keys), f"sorting {len(keys):,} keys")
-    return cupy.argsort(keys)
+    try:
+        return cupy.argsort(keys) if len(keys) else cupy.empty(0, np.int64)
+    except MemoryError:  # Thrust's is a plain one, which would read as a lack of host memory.
+        raise TooLargeError(f"the GPU ran out of memory while sorting; {_REMEDY}") from None
 
 
 ROW_LIST = Struct("RowList", rows="const i64*", size="i64")

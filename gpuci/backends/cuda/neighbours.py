@@ -205,7 +205,7 @@ class Neighbours:
             marks, collided = cupy.empty(len(keys), np.int64), cupy.zeros(1, np.int32)
             _MARK.launch(per_thread(len(keys)), self._all, parents, marks, collided)
             if not _last(collided):
-                return parents, cupy.cumsum(marks)
+                return parents, cupy.cumsum(marks) if len(marks) else marks
         raise BackendError("the GPU gives inconsistent results; run `gpuci doctor`")
 
     def _parent_keys(self, current: _Pass) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 #include "scheduler.h"
 
 extern "C" void* memalign(size_t alignment, size_t size);
+extern "C" int mprotect(void* start, size_t size, int protection) noexcept;
 
 namespace {
 
@@ -16,20 +17,38 @@ size_t number() {
 
 dim3 dimensions() { return {unsigned(number()), unsigned(number()), unsigned(number())}; }
 
+char* read_blob(size_t size, size_t alignment) {
+  char* data = (char*)memalign(alignment, size);
+  if (fread(data, 1, size, stdin) != size) _exit(2);
+  return data;
+}
+
+// Large inputs are sent once, under a number, and never come back. Writing to one is a fault.
+char* constant(size_t id, size_t size) {
+  static char* kept[256];
+  if (!kept[id]) {
+    const size_t page = getpagesize();
+    kept[id] = read_blob(size, page);
+    mprotect(kept[id], size / page * page, 1);
+  }
+  return kept[id];
+}
+
 struct Blobs {
   size_t count = number();
   char** data = new char*[count];
-  size_t* sizes = new size_t[count];
+  size_t* sizes = new size_t[count];  // 0 for a constant.
 
   Blobs() {
     for (size_t k = 0; k < count; ++k) {
-      sizes[k] = number();
-      data[k] = (char*)memalign(256, sizes[k]);
-      if (fread(data[k], 1, sizes[k], stdin) != sizes[k]) _exit(2);
+      const size_t id = number(), size = number();
+      sizes[k] = id ? 0 : size;
+      data[k] = id ? constant(id, size) : read_blob(size, 256);
     }
   }
   ~Blobs() {
-    for (size_t k = 0; k < count; ++k) __builtin_free(data[k]);
+    for (size_t k = 0; k < count; ++k)
+      if (sizes[k]) __builtin_free(data[k]);
     delete[] data;
     delete[] sizes;
   }
