@@ -201,6 +201,36 @@ def test_info_sizes_a_space_too_large_to_list(tmp_path):
     assert "neither" in run("info", tmp_path / "f", "--space", "fci").out
 
 
+def test_select_reaches_full_ci(small, backend):
+    report = report_of("select", small[0], "--epsilon", "0.1,0", "--roots", 2, "--backend", backend)
+    assert report["energies"] == pytest.approx(np.linalg.eigvalsh(small[1])[:2], abs=1e-8)
+
+
+def test_select_adds_the_epstein_nesbet_sum(small, tmp_path):
+    path, matrix = small
+    saved = tmp_path / "selected.npz"
+    report = report_of("select", path, "--epsilon", 0, "--max-dets", 20, "--pt2", 0, "-o", saved)
+    result = gpuci.load(saved)
+    rows = gpuci.fci_space(5, (3, 2)).index(result.determinants)
+    assert report["dimension"] == len(rows) <= 20
+    outside = np.setdiff1d(np.arange(100), rows)
+    couplings = matrix[np.ix_(outside, rows)] @ result.vectors[0]
+    expected = np.sum(couplings**2 / (result.energies[0] - matrix.diagonal()[outside]))
+    assert report["pt2"]["corrections"][0] == pytest.approx(expected, rel=1e-6)
+
+    resumed = report_of("select", path, "--dets", saved, "--epsilon", 1000)
+    assert resumed["dimension"] >= len(rows)
+
+
+def test_select_extrapolates_and_plots(tmp_path):
+    plot = tmp_path / "convergence.png"
+    report = report_of("select", N2, "--epsilon", 5e-4, "--plot", plot)
+    assert [stage["epsilon"] for stage in report["stages"]] == [4e-3, 2e-3, 1e-3, 5e-4]
+    assert report["extrapolated"]["energies"][0] == pytest.approx(N2_FCI, abs=5e-5)
+    assert plot.read_bytes().startswith(b"\x89PNG")
+    assert "extrapolated" in run("select", N2, "--epsilon", 2e-3, "--extrapolate").out
+
+
 def test_doctor_tests_a_backend(backend):
     finding = report_of("doctor", "--backend", backend)["backends"][backend]
     assert finding["available"] is finding["passed"] is True

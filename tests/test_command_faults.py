@@ -57,10 +57,14 @@ def chain(tmp_path_factory):
         ("solve N2 --max-memory 1MB", "raise --max-memory"),
         ("build N2", "--output"),
         ("build N2 -o H.npz --threshold -1", "positive"),
+        ("select N2 --epsilon 1e-4,1e-3", "epsilon"),
+        ("select N2 --epsilon 1e-2,1e-3 --extrapolate", "3 or more"),
+        ("select missing --plot plot.nonsense", "nonsense"),
         ("info N2 --norb 3", "10 orbitals"),
         # A missing input would be reported first, if outputs were not checked before the work.
         ("solve missing -o nowhere/result.npz", "folder does not exist"),
         ("build missing -o .", "names a folder"),
+        ("select missing -o same --plot same", "also uses it"),
         ("solve missing -o -", "standard output"),
     ],
 )
@@ -84,7 +88,7 @@ def test_a_hopeless_space_is_refused_with_the_way_out(tmp_path):
 
 @settings(max_examples=150)
 @given(
-    command=st.sampled_from(["solve", "info"]),
+    command=st.sampled_from(["solve", "info", "select"]),
     option=st.sampled_from(
         [
             "--nelec",

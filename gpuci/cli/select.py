@@ -1,0 +1,144 @@
+"""`gpuci select`: heat-bath CI, its PT2 correction and the extrapolation to full CI."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+
+from ..determinants import Determinants
+from ..errors import InputError
+from ..integrals import Integrals
+from ..io import Wavefunction
+from ..memory import require_under_cap
+from ..selected import extrapolate, plot_convergence, pt2, select
+from ..selected.plot import check_plot
+from ..selected.result import Correction, Extrapolation, Round, SelectedResult
+from . import bar, console
+from .outputs import check_outputs
+from .problem import electrons, read_integrals, read_list
+from .report import Report
+from .states import add_states, exit_status, save_if_asked
+
+_EXTRAPOLATION_SCHEDULE = (8, 4, 2, 1)  # Multiples of the threshold, if only one is given.
+_FEWEST_STAGES = 3
+
+
+def run(args: Namespace) -> int:
+    check_outputs(args)
+    if args.plot is not None:
+        check_plot(args.plot)
+    extrapolating = args.extrapolate or args.plot is not None
+    schedule = _schedule(args.epsilon, extrapolating)
+    report = Report(args)
+    ints = read_integrals(args)
+    require_under_cap(0, "starting a selection", "")
+    result = select(
+        ints,
+        epsilon=schedule,
+        nroots=args.roots,
+        start=_start(args, ints),
+        max_determinants=args.max_dets,
+        spin_complete=args.spin_complete,
+        spin=args.spin,
+        irrep=args.irrep,
+        tol=args.tol,
+        callback=_show_round,
+        backend=args.backend,
+    )
+    for note in result.notes:
+        console.tell(f"note: {console.in_options(note)}")
+    report.add_problem(ints, result.determinants, result.backend)
+    report.add_field("epsilon", f"{result.epsilon:g}", epsilon=result.epsilon)
+    add_states(report, result, ints, args.leading)
+    try:
+        save_if_asked(report, result, args.output)
+        if extrapolating:
+            corrections = _add_corrections(report, ints, result.stages, args)
+            if args.plot is not None:
+                plot_convergence(corrections, args.plot)
+                report.add_field("plot", args.plot, plot=args.plot)
+            _add_extrapolation(report, extrapolate(corrections))
+        elif args.pt2 is not None or args.pt2_error is not None:
+            _add_corrections(report, ints, [result], args)
+    finally:
+        report.show()  # What is already known survives a failure or Ctrl-C in a later step.
+    return exit_status(result)
+
+
+def _schedule(thresholds: list[float], extrapolating: bool) -> list[float]:
+    if extrapolating and len(thresholds) == 1 and thresholds[0]:
+        return [factor * thresholds[0] for factor in _EXTRAPOLATION_SCHEDULE]
+    if extrapolating and len(thresholds) < _FEWEST_STAGES:
+        raise InputError(
+            f"extrapolation needs {_FEWEST_STAGES} or more thresholds in --epsilon, "
+            "or a single one above 0"
+        )
+    return thresholds
+
+
+def _start(args: Namespace, ints: Integrals) -> Determinants | Wavefunction | None:
+    if args.dets is None:
+        electrons(ints)
+        return None
+    file = read_list(args, ints)
+    return (
+        file.determinants if file.vectors is None else Wavefunction(file.determinants, file.vectors)
+    )
+
+
+def _show_round(round_: Round) -> None:
+    bar.describe(f"{round_.dimension:,} determinants  E {round_.energies[0]:.8f}")
+
+
+def _correct(ints: Integrals, stage: SelectedResult, args: Namespace) -> Correction:
+    bar.describe(f"{len(stage.determinants):,} determinants")
+    threshold = {} if args.pt2 is None else {"epsilon": args.pt2}
+    return pt2(
+        ints, stage, target_error=args.pt2_error, seed=args.seed, backend=args.backend, **threshold
+    )
+
+
+def _add_corrections(
+    report: Report, ints: Integrals, stages: Sequence[SelectedResult], args: Namespace
+) -> list[Correction]:
+    corrections = [_correct(ints, stage, args) for stage in stages]
+    rows = [("root", "epsilon", "determinants", "variational / Eh", "PT2 / Eh", "total / Eh", "")]
+    for root in range(len(stages[0].energies)):
+        for stage, pt in zip(stages, corrections, strict=True):
+            rows.append(
+                (
+                    str(root),
+                    f"{stage.epsilon:.3g}",
+                    f"{pt.dimension:,}",
+                    f"{pt.variational[root]:.8f}",
+                    f"{pt.corrections[root]:.8f}",
+                    f"{pt.energies[root]:.8f}",
+                    f"+- {pt.errors[root]:.1e}" if pt.errors[root] else "",
+                )
+            )
+    facts = [
+        {"corrections": pt.corrections, "errors": pt.errors, "energies": pt.energies}
+        for pt in corrections
+    ]
+    report.add_section(
+        console.table(rows, ">>>>>><"),
+        pt2=facts[-1],
+        stages=[
+            {
+                "epsilon": stage.epsilon,
+                "dimension": len(stage.determinants),
+                "energies": stage.energies,
+                "pt2": fact,
+            }
+            for stage, fact in zip(stages, facts, strict=True)
+        ],
+    )
+    return corrections
+
+
+def _add_extrapolation(report: Report, limit: Extrapolation) -> None:
+    rows = [("root", "extrapolated / Eh", "")]
+    for root, (energy, error) in enumerate(zip(limit.energies, limit.errors, strict=True)):
+        rows.append((str(root), f"{energy:.8f}", f"+- {error:.1e}"))
+    report.add_section(
+        console.table(rows, ">><"),
+        extrapolated={"energies": limit.energies, "errors": limit.errors},
+    )
