@@ -37,7 +37,7 @@ def solve(
             Lower states are still looked for.
         tol: The largest residual norm |Hc − Ec|. The error in E is about its square over the gap
             to the next state, so the solver goes further where that gap is small.
-        max_iterations: The most steps in each symmetry sector.
+        max_iterations: The most steps of one iteration. The search runs a few in each sector.
         max_memory: Bytes that the solver may allocate. By default, most of what is available.
         callback: Called after each step with its `.number`, `.energies` and `.residuals`.
 

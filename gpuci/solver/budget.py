@@ -61,13 +61,13 @@ def estimate_memory(size: int, nroots: int, dtype: np.dtype) -> tuple[int, int]:
     Symmetry, which is not counted here, lowers both.
     """
     shape = Shape(size, size, nroots, np.dtype(dtype).itemsize)
-    least, most = _capacities(nroots)
+    least, most = capacities(nroots)
     return shape.bytes(least), shape.bytes(most)
 
 
 def plan(engine: Backend, shape: Shape, max_memory: float | None) -> Budget:
     """The largest useful subspace that fits, or TooLargeError."""
-    least, capacity = _capacities(shape.nroots)
+    least, capacity = capacities(shape.nroots)
     what = f"solving for {shape.nroots:,} of {shape.size:,} states"
     remedy = "ask for fewer roots, or use a smaller space (select finds one)"
     if max_memory is not None and shape.bytes(least) > max_memory:
@@ -93,6 +93,6 @@ def plan(engine: Backend, shape: Shape, max_memory: float | None) -> Budget:
     return Budget(capacity, room - shape.bytes(capacity))
 
 
-def _capacities(nroots: int) -> tuple[int, int]:
+def capacities(nroots: int) -> tuple[int, int]:
     """Each root needs its estimate, the one before and a correction; more saves a few steps."""
-    return 3 * nroots + 1, 5 * nroots + 6
+    return 3 * nroots + 1, 4 * nroots + 5

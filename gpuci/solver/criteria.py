@@ -5,6 +5,7 @@ import numpy as np
 DEGENERATE = 1e-7  # Energies closer than this are one level.
 _EQUAL = 2e-9  # Mixing states this close costs no accuracy.
 _USUAL_GAP = 0.2  # At this gap to the next state, the tolerance applies as it is.
+_AMPLITUDES = 1e-4, 3e-3  # Of a lower state, that a dismissed vector may still hold.
 
 
 def accuracy_targets(spectrum: np.ndarray, tol: float) -> np.ndarray:
@@ -23,9 +24,6 @@ def dismissal_targets(margins: np.ndarray, size: int) -> np.ndarray:
     iteration magnifies such a state, but only slowly if the margin is small. Small sectors are
     cheap, so they are held to a stricter amplitude.
     """
-    amplitude = np.clip(size * ETA, 1e-4, ETA_MOST)
+    amplitude = np.clip(size * 1e-6, *_AMPLITUDES)
     margins = np.where(margins > DEGENERATE, margins, 0)
     return amplitude * margins * np.minimum(1, np.sqrt(margins / _USUAL_GAP))
-
-
-ETA, ETA_MOST = 1e-6, 0.03

@@ -21,6 +21,7 @@ class Davidson:
 
     Attributes:
         values, residuals: Of those pairs, as of the last step.
+        progress: From 0 to 1, as the residuals fall from their first values to their targets.
         finished: Whether `steps` ended because nothing more could be gained.
     """
 
@@ -28,7 +29,8 @@ class Davidson:
         self._subspace, self._problem = subspace, subspace.problem
         self._count = min(count, subspace.count)
         self._scale = abs(self._problem.origin) + self._problem.spread
-        self.residuals, self.finished = np.full(self._count, np.inf), False
+        self.residuals, self.finished = np.full(self._count, np.inf), not self._count
+        self.progress, self._stale = 0.0, False
         self._previous = np.zeros((0, 0))
         self._diagonalise()
 
@@ -39,15 +41,18 @@ class Davidson:
     def steps(self, targets: Targets, most: int) -> Iterator[None]:
         """Iterate until every residual meets its target, and yield after each step."""
         everything = active = np.arange(self._count)
-        best, idle = np.inf, 0
+        best, idle, farthest = np.inf, 0, _EPSILON
         for step in range(1, most + 1):
             # Pairs that have converged rest until the others have, and are then checked again.
             wanted = targets(self._spectrum + self._problem.origin)[: self._count]
-            wanted = np.maximum(wanted, _EPSILON * self._scale)
+            wanted = np.maximum(wanted, _EPSILON * (self._scale or 1.0))
             last = step == most or idle == _PATIENCE
             active = self._correct(everything if last else active, wanted)
             if not len(active) and not last and self._stale:
                 active = self._correct(everything, wanted)
+            distance = np.log(max(1.0, (self.residuals / wanted).max()))
+            farthest = max(farthest, distance)
+            self.progress = max(self.progress, 1 - distance / farthest)
             yield
             self.finished = not len(active) or idle == _PATIENCE
             if self.finished or last:
@@ -79,8 +84,10 @@ class Davidson:
         self._spectrum, self._weights = np.linalg.eigh(self._subspace.matrix)
 
     def _correct(self, chosen: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Update the residuals of `chosen`. Those above `wanted` are returned, and their
-        corrections are left in the subspace's free rows."""
+        """Update the residuals of `chosen`, and return those that are above `wanted`.
+
+        Their corrections are left in the subspace's free rows.
+        """
         subspace, algebra = self._subspace, self._problem.algebra
         if subspace.count + len(chosen) > subspace.capacity:
             self._restart(len(chosen))
@@ -100,12 +107,13 @@ class Davidson:
         return chosen[needed]
 
     def _floors(self, chosen: np.ndarray) -> np.ndarray:
-        """Bounds on the preconditioner, which keep it from returning the Ritz vector itself."""
-        model = self._problem.model
-        lowering = model.values[np.minimum(chosen, len(model.values) - 1)] - self._spectrum[chosen]
-        residuals = np.nan_to_num(self.residuals[chosen], posinf=0)
-        floors = np.maximum(FLOOR * np.abs(lowering), FLOOR2 * residuals)
-        return np.maximum(floors, 1e-8 * self._problem.spread + np.finfo(float).tiny ** 0.25)
+        """The least denominators: the model cannot resolve less than its own error.
+
+        Without them a correction would be mostly the Ritz vector itself, or one determinant.
+        """
+        model = self._problem.model.values
+        errors = np.abs(model[np.minimum(chosen, len(model) - 1)] - self._spectrum[chosen])
+        return np.maximum(errors, self._problem.resolution)
 
     def _apply_model(self, rows: Array, values: np.ndarray, floors: np.ndarray) -> None:
         """Within the model's coordinates, divide by its eigenvalues and not by the diagonal."""
@@ -130,6 +138,3 @@ class Davidson:
         subspace.restart(columns)
         self._previous = np.zeros((0, 0))
         self._diagonalise()
-
-
-FLOOR, FLOOR2 = 0.5, 0.1

@@ -1,5 +1,7 @@
 """Small sectors, by dense diagonalisation."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg import eigh
 
@@ -14,17 +16,20 @@ def direct_states(problem: Problem, count: int, spin: float | None) -> States:
         squares, basis = np.linalg.eigh(problem.spin_matrix(coordinates))
         basis = basis[:, np.abs(squares - spin * (spin + 1)) < 0.5]
         reduced = basis.conj().T @ matrix @ basis
-    count = min(count, len(reduced))
-    values, vectors = np.zeros(0), reduced
-    if count:
-        # Bisection is much faster for a few states, but can fail on large clusters.
-        few = (
-            {"subset_by_index": (0, count - 1), "driver": "evx"} if 8 * count < len(reduced) else {}
-        )
-        values, vectors = eigh(reduced, **(few or {"driver": "evd"}))
-        values, vectors = values[:count], vectors[:, :count]
+    values, vectors = _lowest_pairs(reduced, count)
     if spin is not None:
         vectors = basis @ vectors
     residuals = np.linalg.norm(matrix @ vectors - values * vectors, axis=0)
     rows = np.ascontiguousarray(vectors.T, problem.dtype)
     return States(values + problem.origin, problem.engine.to_device(rows), residuals)
+
+
+def _lowest_pairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    # Bisection is much faster for a few states, but may fail on a large degenerate level.
+    if 8 * count < len(matrix):
+        with suppress(np.linalg.LinAlgError):
+            values, vectors = eigh(matrix, subset_by_index=(0, count - 1), driver="evx")
+            if len(values) == count:
+                return values, vectors
+    values, vectors = np.linalg.eigh(matrix)
+    return values[:count], vectors[:, :count]

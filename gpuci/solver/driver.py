@@ -81,7 +81,7 @@ def _normalised(guess: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def _observe(hamiltonian: Hamiltonian, request: Request, report: Any, search: Search) -> None:
-    report(min(search.done, 0.99))
+    report(search.progress)
     if request.callback:
         sources = [*search.found.values(), *(search.current or ())[1:]]
         values = np.concatenate([np.zeros(0), *(source.values for source in sources)])

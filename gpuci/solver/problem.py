@@ -61,6 +61,7 @@ class Problem:
         self.origin = float(self.diagonal.min())
         self.diagonal -= self.origin
         self.spread = float(self.diagonal.max())
+        self.resolution = 1e-8 * (self.spread or 1.0)  # The least energy worth dividing by.
 
     def multiply(self, rows: Array, out: Array) -> None:
         self.block.multiply(rows, out, -self.origin)
@@ -70,12 +71,17 @@ class Problem:
     @cached_property
     def model(self) -> Model:
         # Diagonalising it should cost about as much as one product.
-        count = max(int(np.clip(2.6 * self.size ** (1 / 3), 64, 600)), 4 * self._request.nroots)
+        count = max(int(np.clip(4 * self.size ** (1 / 3), 64, 600)), 4 * self._request.nroots)
         diagonal = self.engine.to_host(self.diagonal)
         coordinates = np.arange(self.size)
         if count < self.size:
             coordinates = np.sort(np.argpartition(diagonal, count)[:count])
         return Model(coordinates, diagonal[coordinates], *np.linalg.eigh(self.matrix(coordinates)))
+
+    @property
+    def estimates(self) -> np.ndarray:
+        """The model's energies, on the scale of `States`."""
+        return self.model.values + self.origin
 
     def matrix(self, coordinates: np.ndarray) -> np.ndarray:
         """The dense operator over some coordinates."""

@@ -23,7 +23,6 @@ from .request import Request
 from .subspace import Subspace
 
 _WORTH_STORING = 4  # Steps from which building the matrix of a list pays.
-_GUESS_SHARE = 1e-2  # The weight from which a guess counts as lying in a sector.
 
 
 class Search:
@@ -32,7 +31,7 @@ class Search:
     Attributes:
         found: The states of each sector that are among the lowest, or degenerate with them.
         exhaustive: False if a probe ran out of steps, so that lower states are not ruled out.
-        done: The fraction of the sectors' visits that are over.
+        current: The iteration under way, and its sector, which is then not in `found`.
     """
 
     def __init__(
@@ -49,51 +48,43 @@ class Search:
         self._projected: set[Problem] = set()
         self.found: dict[Problem, States] = {}
         self.current: tuple[Problem, Davidson] | None = None
-        self.iterations, self.exhaustive, self.done = 0, True, 0.0
+        self.iterations, self.exhaustive = 0, True
+        self._visits, self._visited, self._progress = 1, 0, 0.0
+
+    @property
+    def progress(self) -> float:
+        """A rough fraction of the work that is done. It never falls."""
+        under_way = self.current[1].progress if self.current else 0
+        self._progress = max(self._progress, (self._visited + under_way) / self._visits)
+        return min(self._progress, 0.99)
 
     def run(self) -> None:
-        request = self._request
-        following = request.guess is not None and not request.search
-        direct = [p for p in self._problems if p.size <= dense_limit(request.nroots)]
-        direct = [] if following else direct
-        for problem in direct:
-            self._record(problem, direct_states(problem, request.nroots + 1, request.spin))
-        iterated = [problem for problem in self._problems if problem not in direct]
+        request, guess = self._request, self._request.guess
+        following = guess is not None and not request.search
+        limit = 0 if following else dense_limit(request.nroots)
+        for problem in self._problems:
+            if problem.size <= limit:
+                self._record(problem, direct_states(problem, request.nroots + 1, request.spin))
+        iterated = [problem for problem in self._problems if problem.size > limit]
         if request.spin is not None:
             # The lowest spin of a sector is tried without projection, since it usually lies lowest.
             self._projected = {p for p in iterated if request.spin != p.spins[0]}
-        guesses = {p: self._guess_in(p) for p in iterated} if request.guess is not None else {}
+        guesses = {}
+        if guess is not None:
+            guesses = {p: starts.guessed_states(p, guess, self._capacity - 1) for p in iterated}
         shares = self._shares(iterated, guesses)
-        probed = [] if following else [*shares, *sorted(set_apart(iterated, shares), key=_lowest)]
-        visits = len(shares) + len(probed)
+        self._visits = max(1, len(shares) + (0 if following else len(iterated)))
+        probed = None
         for number, (problem, count) in enumerate(shares.items(), 1):
             # The last of these is probed at once, while its subspace is at hand.
-            probe = not following and number == len(shares)
-            self._visit(problem, count, guesses.pop(problem, None), probe=probe)
-            if probe:
-                probed.remove(problem)
-            self.done += (1 + probe) / visits
-        for problem in probed:
-            self._visit(problem, 0, None, probe=True)
-            self.done += 1 / visits
-        if following and len(self._energies()) < request.nroots:
-            for problem in iterated:
-                self._visit(problem, 0, None, probe=True)
+            probed = problem if number == len(shares) and not following else None
+            self._visit(problem, count, guesses.pop(problem, None), probe=probed is not None)
+        guesses.clear()
+        if not following or len(self._energies()) < request.nroots:
+            for problem in sorted(iterated, key=lambda p: (p not in shares, p.estimates[0])):
+                if problem is not probed:
+                    self._visit(problem, 0, None, probe=True)
         self.__dict__.pop("_storage", None)
-
-    def _guess_in(self, problem: Problem) -> Array:
-        """Rows that span what the guess has in this sector."""
-        engine, algebra = problem.engine, problem.algebra
-        assert self._request.guess is not None
-        rows = engine.xp.stack(
-            [problem.block.compress(engine.to_device(row)) for row in self._request.guess]
-        )
-        weights, directions = np.linalg.eigh(algebra.overlaps(rows, rows))
-        kept = np.flatnonzero(weights > _GUESS_SHARE)[::-1][: self._capacity - 1]
-        spanning = engine.xp.empty((len(kept), problem.size), problem.dtype)
-        if len(kept):
-            algebra.combine(directions[:, kept].T, rows, spanning)
-        return spanning
 
     def _shares(self, problems: list[Problem], guesses: dict[Problem, Array]) -> dict[Problem, int]:
         """How many of the lowest states each sector seems to hold, the likeliest first."""
@@ -102,9 +93,9 @@ class Search:
         missing = nroots - sum(shares.values())
         if missing > 0:
             candidates = [(value, -1) for value in self._energies()] + [
-                (value + problem.origin, place)
+                (value, place)
                 for place, problem in enumerate(problems)
-                for value in problem.model.values[shares.get(problem, 0) : nroots]
+                for value in problem.estimates[shares.get(problem, 0) : nroots]
             ]
             for _, place in sorted(candidates)[:missing]:
                 if place >= 0:
@@ -125,8 +116,9 @@ class Search:
                 and not has_spin(problem, states, spin)
             ):
                 self._projected.add(problem)
-                states = self._explore(problem, max(count, 1), None, probe=probe)
+                states = self._explore(problem, max(count, 1), states.vectors, probe=probe)
             self._record(problem, states)
+        self._visited += 1
 
     def _explore(self, problem: Problem, count: int, guess: Array | None, *, probe: bool) -> States:
         nroots, others = self._request.nroots, self._energies()
@@ -140,6 +132,7 @@ class Search:
             subspace.extend(missing)
         self._add_noise(subspace, count - subspace.count, others)
         solver = self._converge(subspace, count or subspace.count, others, iterate=count > 0)
+        self._visited += bool(count and probe)
         while probe:
             before = _lowest_of(nroots, others, solver.values)
             kept = min(nroots, _count_wanted(solver.values, before))
@@ -155,16 +148,10 @@ class Search:
 
     def _add_noise(self, subspace: Subspace, count: int, energies: np.ndarray) -> bool:
         """False if the sector has no further state."""
-        problem = subspace.problem
-        level = energies.min() - problem.origin if len(energies) else None
+        lowest = energies.min(initial=np.inf)
         for _ in range(count):
-            for even in (False, True):
-                starts.random_state(
-                    problem, subspace.free_rows(1)[0], np.inf if even else level, self._rng
-                )
-                if subspace.extend(1):
-                    break
-            else:
+            starts.random_state(subspace.problem, subspace.free_rows(1)[0], lowest, self._rng)
+            if not subspace.extend(1):
                 return False
         return True
 
@@ -185,7 +172,6 @@ class Search:
                 self.iterations += 1
                 self._observer(self)
             self.current = None
-        solver.finished |= not subspace.count
         return solver
 
     def _record(self, problem: Problem, states: States) -> None:
@@ -203,14 +189,6 @@ class Search:
         """One allocation for all subspaces, since fresh memory is slow to touch."""
         largest = max(self._problems, key=lambda problem: problem.size)
         return largest.engine.xp.empty(2 * self._capacity * largest.size, largest.dtype)
-
-
-def set_apart(problems: list[Problem], shares: dict[Problem, int]) -> list[Problem]:
-    return [problem for problem in problems if problem not in shares]
-
-
-def _lowest(problem: Problem) -> float:
-    return problem.model.values[0] + problem.origin
 
 
 def _lowest_of(count: int, *energies: np.ndarray) -> np.ndarray:

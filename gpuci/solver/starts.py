@@ -5,6 +5,11 @@ import numpy as np
 from ..backends.protocol import Array
 from .problem import Problem
 
+_GUESS_SHARE = 1e-2  # The weight from which a guess counts as lying in a sector.
+# Far above the amplitude at which a probe is dismissed, so that even a state made of high
+# determinants alone cannot be overlooked.
+_LEAST_WEIGHT = 0.05
+
 
 def model_states(problem: Problem, first: int, rows: Array) -> None:
     """Fill `rows` with eigenvectors of the model, from its state number `first` on."""
@@ -14,30 +19,42 @@ def model_states(problem: Problem, first: int, rows: Array) -> None:
     rows[: len(states), engine.to_device(model.coordinates)] = engine.to_device(states.copy())
 
 
-def random_state(
-    problem: Problem, row: Array, level: float | None, rng: np.random.Generator
-) -> None:
-    """Fill `row` with noise that has a share of every state, and most of those near `level`.
+def guessed_states(problem: Problem, guess: np.ndarray, most: int) -> Array:
+    """Rows that span what the normalised rows of `guess` have in this sector."""
+    engine, algebra = problem.engine, problem.algebra
+    rows = engine.xp.stack([problem.block.compress(engine.to_device(row)) for row in guess])
+    weights, directions = np.linalg.eigh(algebra.overlaps(rows, rows))
+    kept = np.flatnonzero(weights > _GUESS_SHARE)[::-1][:most]
+    spanning = engine.xp.empty((len(kept), problem.size), problem.dtype)
+    if len(kept):
+        algebra.combine(directions[:, kept].T, rows, spanning)
+    return spanning
+
+
+def random_state(problem: Problem, row: Array, lowest: float, rng: np.random.Generator) -> None:
+    """Fill `row` with noise that has a share of every state, and most of the low ones.
 
     Each eigenvector of the model, and each determinant outside it, gets a random sign and a
-    weight that falls with its height above `level`. No symmetry survives that.
+    weight that falls with its height above `lowest`, the lowest energy known (or infinity).
+    No symmetry survives that.
     """
-    model, engine, xp = problem.model, problem.engine, problem.engine.xp
-    base = model.values[0]
-    level = base if level is None else level
+    model, engine = problem.model, problem.engine
     # Where the model is poor its energies lie far above the true ones, and the weights even out.
-    width = max(abs(base - level), WIDTH * (model.values[-1] - base), 1e-6 * problem.spread, 1e-30)
+    error = problem.estimates[0] - lowest
+    width = max(error, 0.05 * (model.values[-1] - model.values[0]), problem.resolution)
 
     def weights(energies: Array) -> Array:
-        ratio = energies - base
+        ratio = energies - model.values[0]
         ratio /= width
         ratio += 1
-        return ratio.clip(1, None) ** -POWER
+        ratio = ratio.clip(1, _LEAST_WEIGHT ** (-1 / 2))
+        ratio *= ratio
+        return 1 / ratio
 
     row[:] = engine.to_device(_noise(problem.size, rng))
     row *= weights(problem.diagonal)
     inside = model.vectors @ (_noise(len(model.values), rng) * weights(model.values))
-    row[engine.to_device(model.coordinates)] = xp.asarray(inside)
+    row[engine.to_device(model.coordinates)] = engine.to_device(inside)
 
 
 def _noise(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -45,6 +62,3 @@ def _noise(count: int, rng: np.random.Generator) -> np.ndarray:
     values = rng.random(count)
     values -= values < 0.5
     return values
-
-
-WIDTH, POWER = 0.05, 3

@@ -9,7 +9,7 @@
 namespace gpuci {
 namespace {
 
-constexpr i64 piece = 256, task_size = 16 * piece;
+constexpr i64 piece = 256, task_size = 32 * piece;
 
 template <class T>
 struct Rows {
