@@ -16,7 +16,7 @@ from ..integrals import Integrals
 from ..pairs import excitations, matrix_elements
 from ..reference import lowest_determinant
 from ..solver import Request
-from ..solver.budget import Shape, _capacities
+from ..solver.budget import Shape, capacities
 from ..solver.sectors import find_sectors
 from ..spaces import excitation_count, excitation_space, fci_space
 from ..sparse import csr_bytes, estimate_entries
@@ -131,7 +131,7 @@ class Size:
                 sector = min(size, max(find_sectors(hamiltonian, self.request).values()))
         nroots, itemsize = min(self.request.nroots, size), self.ints.tables.dtype.itemsize
         shape = Shape(size, sector, nroots, itemsize, self.request.spin is not None)
-        least, most = _capacities(nroots)
+        least, most = capacities(nroots)
         return shape.bytes(least), shape.bytes(most)
 
     def _entries_without_listing(self) -> int | None:
