@@ -1,6 +1,6 @@
 """Plants one bug at a time in a copy of the project, and reports which CUDA checks catch it.
 
-It takes about half a minute for each bug, and exits with 1 if a bug passes every step.
+It takes about half a minute for each bug, and exits with 1 on an unexpected outcome.
 """
 
 import argparse
@@ -22,16 +22,18 @@ class Bug(NamedTuple):
     path: str
     right: str
     wrong: str
+    caught: bool = True  # What to expect.
 
 
 # fmt: off
 BUGS = [
-    Bug("none", "stored.cu", DEVICE + "stored.cu", "namespace gpuci {", "namespace gpuci {"),
+    Bug("none", "stored.cu", DEVICE + "stored.cu", "namespace gpuci {", "namespace gpuci {",
+        caught=False),
     Bug("missing `__syncthreads`", "pairs.cu", DEVICE + "pairs.cu", "__syncthreads();", ""),
     Bug("missing `__syncwarp` before a read", "pairs.cu", DEVICE + "pairs.cu",
         "__syncwarp();  // Each", "// Each"),
     Bug("missing `__syncwarp` before reuse", "pairs.cu", DEVICE + "pairs.cu",
-        "__syncwarp();  // The", "// The"),
+        "__syncwarp();  // The", "// The", caught=False),  # A ballot follows it.
     Bug("missing barrier between writers", "vectors.cu", DEVICE + "vectors.cu",
         "__syncthreads();", ""),
     Bug("32-bit popcount", "pairs.cu", "kernels/portable.h", "__popcll(word)", "__popc(word)"),
@@ -122,10 +124,10 @@ def main():
             caught = steps_that_catch(bug)
             marks = " | ".join("caught" if step in caught else "" for step in STEPS)
             print(f"| {bug.name} | {marks} |", flush=True)
-            if bool(caught) == (bug.right == bug.wrong):
+            if bool(caught) != bug.caught:
                 surprises.append(bug.name)
     if surprises:
-        sys.exit(f"missed, or failed with no bug: {', '.join(surprises)}")
+        sys.exit(f"not as expected: {', '.join(surprises)}")
 
 
 if __name__ == "__main__":

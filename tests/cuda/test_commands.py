@@ -2,11 +2,13 @@
 
 import importlib
 import json
+import re
 import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import cupy
+import numpy as np
 import pytest
 
 from gpuci.backends.cuda import pairs
@@ -56,3 +58,14 @@ def test_the_gpu_benchmark_prints_its_table(benchmarks, capsys):
     lines = capsys.readouterr().out.splitlines()
     assert cupy.cuda.runtime.getDeviceProperties(0)["name"].decode() in lines[0]
     assert sum("| native backend |" in line for line in lines) == 5
+
+
+def test_the_examples_in_the_docs(monkeypatch):
+    root, names = Path(__file__).parents[2], {}
+    monkeypatch.chdir(root)
+    text = (root / "docs" / "cuda.md").read_text(encoding="utf-8")
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(code, names)
+    matrix = names["matrix"].get().toarray()
+    assert names["product"].get() == pytest.approx(matrix.sum(axis=1), abs=1e-10)
+    assert names["result"].energies[0] == pytest.approx(np.linalg.eigvalsh(matrix)[0], abs=1e-8)
