@@ -72,7 +72,11 @@ def test_casci_gradient_and_nevpt2():
 
 @pytest.mark.parametrize(
     ("options", "size"),
-    [({"atom": N2, "basis": "sto-3g"}, (8, 10)), ({"symmetry": True}, (4, 4)), ({"charge": 1, "spin": 1, "symmetry": True}, (4, 5))],
+    [
+        ({"atom": N2, "basis": "sto-3g"}, (8, 10)),
+        ({"symmetry": True}, (4, 4)),
+        ({"charge": 1, "spin": 1, "symmetry": True}, (4, 5)),
+    ],
 )
 def test_casscf_and_its_gradient(options, size):
     solvers = pair(mcscf.CASSCF, mean_field(**options), *size)
