@@ -6,6 +6,7 @@ kernels/product.h describes each array.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary, ref
 
 import numpy as np
@@ -136,6 +137,8 @@ class SpinFactor:
 class Factors:
     """What all blocks of one operator, space and set of parities share."""
 
+    prepared: Any = None  # What the backend derives from them.
+
     def __init__(
         self, backend: Backend, tables: Tables, space: ProductSpace, parities: np.ndarray | None
     ) -> None:
@@ -171,7 +174,11 @@ class FactoredBlock:
         self, backend: Backend, tables: Tables, space: ProductSpace, sector: Sector | None
     ) -> None:
         parities = None if sector is None else np.asarray(sector.parities, np.uint64)
-        key = (backend.name, None if parities is None else parities.tobytes())
+        key = (
+            backend.name,
+            getattr(backend, "number", None),
+            None if parities is None else parities.tobytes(),
+        )
         latest = _latest.get(tables)
         if latest is None or latest[0]() is not space or latest[1] != key:
             latest = _latest[tables] = ref(space), key, Factors(backend, tables, space, parities)
@@ -187,10 +194,11 @@ class FactoredBlock:
     def split(self) -> np.ndarray:
         """The columns of each row that are read from the vector itself, not from its mirror."""
         layout = self.layout
+        # The kernels read tiles of 64 columns, none of which may straddle the split.
         own = np.arange(len(layout.first)) - layout.first
         if not layout.flip:
             return layout.columns
-        return np.where(own >= layout.columns, layout.columns, np.maximum(own, 0) // 8 * 8)
+        return np.where(own >= layout.columns, layout.columns, np.maximum(own, 0) // 64 * 64)
 
     @cached_property
     def mirror_offset(self) -> np.ndarray:

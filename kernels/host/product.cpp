@@ -78,22 +78,31 @@ SpinMatrix<T> matrix_of(nb::handle factor) {
           data_at<T>(factor, "values")};
 }
 
+std::vector<RowRange> classes_of(nb::handle links) {
+  const InputArray array = array_at(links.attr("classes"), "start");
+  const i64* start = elements<i64>(array, array.size());
+  std::vector<RowRange> classes;
+  for (size_t k = 1; k < array.size(); ++k) classes.push_back({start[k - 1], start[k]});
+  return classes;
+}
+
+int slots_of(nb::handle links) { return (int)array_at(links, "pair_start").size() - 1; }
+
 template <class T>
 ProductBlock<T> block_of(nb::handle factors, const BlockLayout& layout) {
   const nb::object alpha = factors.attr("alpha").attr("links");
   const nb::object beta = factors.attr("beta").attr("links");
-  std::vector<RowRange> classes;
-  const i64* start = data_at<i64>(alpha.attr("classes"), "start");
-  for (size_t k = 0, count = array_at(alpha.attr("classes"), "labels").size(); k < count; ++k)
-    if (layout.width(start[k + 1] - 1)) classes.push_back({start[k], start[k + 1]});
   const InputArray children = array_at(beta, "children");
+  std::vector<RowRange> classes;
+  for (const RowRange rows : classes_of(alpha))
+    if (layout.width(rows.end - 1)) classes.push_back(rows);
   return {layout,
           classes,
           links_of(alpha),
           links_of(beta),
-          (int)array_at(beta, "pair_start").size() - 1,
-          (int)integer_at(factors, "norb"),
+          slots_of(alpha),
           data_at<i32>(alpha, "schedule"),
+          &nb::cast<const LinkRuns&>(factors.attr("prepared")),
           {data_at<i32>(beta, "children"), data_at<i32>(beta, "child_orbitals"),
            (i64)children.shape(0), (int)children.shape(1)},
           {data_at<T>(factors, "mixed"), (i64)array_at(factors, "mixed").shape(0)},
@@ -176,6 +185,9 @@ void diagonal(nb::handle block, OutputArray out) {
 }
 
 const Bindings bindings([](nb::module_& module) {
+  nb::class_<LinkRuns>(module, "LinkRuns").def("__init__", [](LinkRuns* runs, nb::handle links) {
+    new (runs) LinkRuns(links_of(links), slots_of(links), classes_of(links));
+  });
   module.def("product_diagonal", diagonal);
   module.def("product_multiply", [](nb::handle block, double shift, InputArray in,
                                     OutputArray mirror, OutputArray out, nb::handle progress) {

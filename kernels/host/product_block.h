@@ -3,8 +3,8 @@
 #include <vector>
 
 #include "parallel.h"
-#include "product.h"
 #include "product_lanes.h"
+#include "product_tiles.h"
 
 namespace gpuci {
 
@@ -16,19 +16,15 @@ struct Families {
   int size;
 };
 
-// Consecutive rows of one class.
-struct RowRange {
-  i64 begin, end;
-};
-
 template <class T>
 struct ProductBlock {
   BlockLayout layout;
   std::vector<RowRange> classes;  // Only those with stored columns.
   StringLinks alpha, beta;
-  int slots, norb;
+  int slots;
   const i32* schedule;  // The rows of each class, ordered so that neighbours have alike links.
-  Families families;    // Of the beta strings; none unless the set is full.
+  const LinkRuns* runs;
+  Families families;  // Of the beta strings; none unless the set is full.
   MixedTable<T> mixed;
   SpinMatrix<T> alpha_matrix, beta_matrix;
 
@@ -64,6 +60,10 @@ struct SourceRows {
 // out = the term that couples the spins.
 template <class T>
 void write_cross_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>& c, T* out);
+
+// The same, faster; it returns false and does nothing if the block has no families that suit.
+bool write_cross_term_by_families(Job& job, const ProductBlock<double>& block,
+                                  const SourceRows<double>& c, double* out);
 
 // out += (H_alpha + shift) C + C H_beta^T
 template <class T>

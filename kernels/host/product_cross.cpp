@@ -1,104 +1,60 @@
-// The term that couples the spins. Each lane of a vector owns one row of the result. For the k-th
-// term of every lane at once, the source rows are transposed into lanes, and the beta links are
-// applied with each lane's own integrals. So the lanes never mix, and no zero is multiplied.
-#include <array>
-
-#include "product_block.h"
+// The term that couples the spins, for any strings and integrals. See product_panel.h.
+#include "product_panel.h"
 
 namespace gpuci {
 namespace {
 
-constexpr int link_depth = 4;    // Terms that share one walk over the links...
-constexpr int family_depth = 3;  // ...or over the families.
-constexpr int largest_family = 12;
+constexpr int most_depth = 10;  // Terms that share one walk over the links.
 
-// The transposed rows x[string][depth], their weights v[pair][depth] and the result y[string].
+// The transposed tile x[string][depth], the weights v[pair][depth] and the result y[string].
 template <class T>
-struct Panels {
+struct Operands {
   const Lanes<T>*x, *v;
   Lanes<T>* y;
+  i64 first, limit;  // The strings of y.
 };
 
-struct LinkRange {
-  const Link* links;
-  const i64* start;
-  i64 rows, first_target;
+// The pieces of rows that will be transposed next. Fetching them is spread over the arithmetic.
+template <class T>
+struct Upcoming {
+  const SplitRow<T>* rows;
+  int count;
+  i64 column;
+
+  GPUCI_INLINE void fetch(int wanted) {
+    for (; wanted > 0 && count > 0; --wanted, --count, ++rows) {
+      const char* start = reinterpret_cast<const char*>(rows->at(column));
+#pragma GCC unroll 16
+      for (size_t byte = 0; byte < link_tile * sizeof(T); byte += 64)
+        __builtin_prefetch(start + byte, 0, 2);
+    }
+  }
 };
 
 template <class T, int Depth>
-void apply_links(const Panels<T> panels, const LinkRange range) {
+void apply_runs(const Operands<T> operands, const Span<LinkRuns::Run> runs, Upcoming<T> upcoming) {
   static constexpr double signs[2] = {1, -1};
-  for (i64 row = 0, k = range.start[0]; row < range.rows; ++row) {
-    Lanes<T> sum = panels.y[row];
-    for (const i64 end = range.start[row + 1]; k < end; ++k) {
-      const Link link = range.links[k];
-      const Lanes<T>* x = panels.x + Depth * (link_target(link) - range.first_target);
-      const Lanes<T>* v = panels.v + Depth * (i64)link_index(link);
-      Lanes<T> product = v[0] * x[0];
-#pragma GCC unroll 8
-      for (int d = 1; d < Depth; ++d) product += v[d] * x[d];
-      sum += signs[link_parity(link)] * product;
+  const int fetched_per_run = upcoming.count / (int)runs.size() + 1;
+  for (const LinkRuns::Run run : runs) {
+    upcoming.fetch(fetched_per_run);
+    Lanes<T> v[Depth];
+#pragma GCC unroll 16
+    for (int d = 0; d < Depth; ++d) v[d] = operands.v[Depth * (i64)run.pair + d];
+    for (const Link move : run.moves) {
+      if (link_target(move) >= operands.limit) break;
+      const Lanes<T>* x = operands.x + Depth * (i64)link_index(move);
+      Lanes<T> sums[2];
+#pragma GCC unroll 16
+      for (int d = 0; d < Depth; ++d) sums[d & 1] = d < 2 ? v[d] * x[d] : sums[d & 1] + v[d] * x[d];
+      if (Depth > 1) sums[0] += sums[1];
+      operands.y[link_target(move) - operands.first] += signs[link_parity(move)] * sums[0];
     }
-    panels.y[row] = sum;
   }
 }
 
-// A child of a family, as offsets in bytes: of its result, and of its row and column of weights.
-struct Child {
-  i64 string;
-  u32 row, column;
-};
-
-std::vector<Child> children_of(const Families& families) {
-  constexpr u32 stride = family_depth * vector_bytes;
-  std::vector<Child> children(families.count * families.size);
-  for (size_t i = 0; i < children.size(); ++i) {
-    const u32 r = families.orbitals[i];
-    children[i] = {(i64)families.children[i] * vector_bytes, r * (r + 1) / 2 * stride, r * stride};
-  }
-  return children;
-}
-
-template <class Pointer>
-GPUCI_INLINE Pointer* plus_bytes(Pointer* base, i64 bytes) {
-  return (Pointer*)((char*)base + bytes);
-}
-
-// The links within a family are a dense symmetric matrix, which needs a third of the loads. Its
-// k-th child, with orbital r, has r - k electrons below r; the weights hold the sign (-1)^r.
-template <int Size>
-void apply_families(const Panels<double> panels, const Child* child, const Child* end) {
-  for (; child < end; child += Size) {
-    Reals y[Size];
-#pragma GCC unroll 4
-    for (int d = 0; d < family_depth; ++d) {
-      Reals x[Size];
-#pragma GCC unroll 16
-      for (int k = 0; k < Size; ++k) {
-        x[k] = in_register(*plus_bytes(panels.x + d, family_depth * child[k].string));
-        const Reals* row = plus_bytes(panels.v + d, child[k].row);
-        const Reals own = *plus_bytes(row, child[k].column);
-        y[k] = d ? y[k] + own * x[k] : own * x[k];
-#pragma GCC unroll 16
-        for (int l = 0; l < k; ++l) {
-          const Reals v = in_register(*plus_bytes(row, child[l].column));
-          y[k] = (k + l) & 1 ? y[k] - v * x[l] : y[k] + v * x[l];
-          y[l] = (k + l) & 1 ? y[l] - v * x[k] : y[l] + v * x[k];
-        }
-      }
-    }
-#pragma GCC unroll 16
-    for (int k = 0; k < Size; ++k) *plus_bytes(panels.y, child[k].string) += y[k];
-  }
-}
-
-template <size_t... I>
-constexpr auto family_kernels(std::index_sequence<I...>) {
-  return std::array{&apply_families<I + 1>...};
-}
 template <class T, size_t... I>
-constexpr auto link_kernels(std::index_sequence<I...>) {
-  return std::array{&apply_links<T, I + 1>...};
+constexpr auto run_kernels(std::index_sequence<I...>) {
+  return std::array{&apply_runs<T, I + 1>...};
 }
 
 template <class T>
@@ -106,129 +62,66 @@ class CrossTerm {
   static constexpr int L = lane_count<T>;
 
  public:
-  CrossTerm(const ProductBlock<T>& block, const std::vector<Child>& children,
-            const SourceRows<T>& c, T* out)
+  CrossTerm(const ProductBlock<T>& block, const SourceRows<T>& c, T* out)
       : block_(block),
         c_(c),
         out_(out),
-        children_(children),
-        x_((children.empty() ? link_depth : family_depth) * block.most_columns()),
-        v_(link_depth * block.beta.pair_start[block.slots]),
+        x_(most_depth * link_tile),
+        v_(most_depth * block.beta.pair_start[block.slots]),
         y_(block.most_columns()) {}
 
-  void write(RowRange piece) {
-    const BlockLayout& layout = block_.layout;
-    rows_ = block_.schedule + piece.begin;
-    count_ = int(piece.end - piece.begin);
-    OutputRow<T> out[L];
-    width_ = 0;
-    for (int l = 0; l < count_; ++l) {
-      out[l] = {out_ + layout.offset[rows_[l]], layout.width(rows_[l])};
-      width_ = std::max(width_, out[l].width);
+  void write(const Panel<T> panel) {
+    const i64 first = panel.first(), limit = first + panel.width();
+    std::fill_n(y_.data(), limit - first, Lanes<T>{});
+    for (int slot = 0; slot < block_.slots; ++slot) {
+      if (block_.beta.begin(slot, first) == block_.beta.begin(slot, limit)) continue;
+      const int terms = panel.terms(slot), passes = (terms + most_depth - 1) / most_depth;
+      for (int pass = 0; pass < passes; ++pass)
+        add_terms(panel, slot, {terms * pass / passes, terms * (pass + 1) / passes},
+                  {x_.data(), v_.data(), y_.data(), first, limit});
     }
-    std::fill_n(y_.data(), layout.columns[rows_[0]], Lanes<T>{});
-    for (int slot = 0; slot < block_.slots; ++slot) add_slot(slot);
-    lanes_to_rows<false>(y_.data(), 1, out, count_);
+    panel.write(y_.data(), out_);
   }
 
  private:
-  void add_slot(int slot) {
-    const StringLinks& beta = block_.beta;
-    const i64* start = beta.link_start + slot * beta.strings + block_.layout.first[rows_[0]];
-    if (start[0] == start[width_]) return;
-    int terms = 0;
-    for (int l = 0; l < count_; ++l)
-      terms = std::max(terms, term_count(block_.alpha, slot, rows_[l]));
-    const Panels<T> panels{x_.data(), v_.data(), y_.data()};
-    if constexpr (std::is_same_v<T, double>)
-      if (!children_.empty()) return add_families(panels, terms);
-    static constexpr auto kernels = link_kernels<T>(std::make_index_sequence<link_depth>());
-    for (int term = 0; term < terms; term += link_depth) {
-      const int depth = std::min(link_depth, terms - term);
-      i64 source = 0;
-      for (int d = 0; d < depth; ++d) source = load_term(slot, term + d, d, depth);
-      kernels[depth - 1](panels, {beta.links, start, width_, block_.layout.first[source]});
+  void add_terms(const Panel<T>& panel, int slot, RowRange terms, const Operands<T>& operands) {
+    static constexpr auto kernels = run_kernels<T>(std::make_index_sequence<most_depth>());
+    const int depth = int(terms.end - terms.begin);
+    SplitRow<T> rows[most_depth * L];
+    std::array<i64, L> sources{};
+    for (int d = 0; d < depth; ++d) {
+      sources = panel.load_term(slot, int(terms.begin + d), v_.data() + d, depth);
+      for (int l = 0; l < L; ++l) rows[d * L + l] = c_[sources[l]];
     }
-  }
-
-  void add_families(const Panels<double>& panels, int terms) {
-    static constexpr auto kernels = family_kernels(std::make_index_sequence<largest_family>());
-    Families wanted = block_.families;
-    const auto lowest_child = [&](i64 family) {
-      const i32* children = wanted.children + wanted.size * family;
-      return *std::min_element(children, children + wanted.size);
-    };
-    while (lowest_child(wanted.count - 1) >= width_) --wanted.count;
-    for (int term = 0; term < terms; term += family_depth) {
-      for (int d = 0; d < family_depth; ++d) load_term(0, term + d, d, family_depth);
-      Reals* v = v_.data();
-      for (int r = 0; r < block_.norb; ++r)
-        for (int s = 0; s <= r; ++s)
-          for (int d = 0; d < family_depth; ++d, ++v)
-            if ((r + s) & 1) *v = -*v;
-      kernels[wanted.size - 1](panels, children_.data(),
-                               children_.data() + wanted.count * wanted.size);
-    }
-  }
-
-  // Fills place `d` of x and v, and returns a row that was read. A lane without this term reads
-  // another lane's row, with weights of zero.
-  i64 load_term(int slot, int term, int d, int depth) {
-    const StringLinks& alpha = block_.alpha;
-    Term terms[L] = {};
-    i64 source = rows_[0];
-    for (int l = 0; l < count_; ++l) {
-      terms[l] = term_at(alpha, slot, rows_[l], term);
-      if (terms[l].count) source = terms[l].source();
-    }
-    load_weights(terms, slot, v_.data() + d, depth);
-    SplitRow<T> rows[L];
-    for (int l = 0; l < L; ++l) rows[l] = c_[terms[l].count ? terms[l].source() : source];
-    rows_to_lanes(rows, block_.layout.columns[source], x_.data() + d, depth);
-    return source;
-  }
-
-  // MixedTable::weight of every lane's term, for each beta pair of the slot.
-  void load_weights(const Term* terms, int slot, Lanes<T>* v, int depth) const {
-    const i32* pairs = block_.beta.pairs;
-    const i64 begin = block_.beta.pair_start[slot], end = block_.beta.pair_start[slot + 1];
-    for (int link = 0; link < std::max(terms[0].count, 1); ++link) {
-      const T* rows[L];
-      Lanes<T> signs{};
-      for (int l = 0; l < L; ++l) {
-        rows[l] = block_.mixed.values;
-        if (!terms[l].count) continue;
-        rows[l] = block_.mixed.row(block_.alpha, terms[l].links[link]);
-        set_lane<T>(signs, l, with_parity(T{} + 1.0, link_parity(terms[l].links[link])));
-      }
-      for (i64 k = begin; k < end; ++k) {
-        const Lanes<T> weights = signs * gather_lanes(rows, pairs[k]);
-        v[depth * k] = link ? v[depth * k] + weights : weights;
-      }
+    const i64 source = sources[0];
+    const Tiles& tiles = block_.runs->tiles;
+    const i64 first = block_.layout.first[source], end = first + block_.layout.columns[source];
+    for (i64 tile = tiles.of_string[first]; tile <= tiles.of_string[end - 1]; ++tile) {
+      const Span<LinkRuns::Run> runs = block_.runs->runs(tile, slot, operands.limit);
+      if (!runs.size()) continue;
+      const auto [left, right] = tiles.ranges[tile];
+      for (int d = 0; d < depth; ++d)
+        rows_to_lanes(rows + d * L, left - first, right - first, x_.data() + d, depth);
+      kernels[depth - 1](operands, runs, {rows, right < end ? depth * L : 0, right - first});
     }
   }
 
   const ProductBlock<T>& block_;
   const SourceRows<T>& c_;
   T* out_;
-  const std::vector<Child>& children_;
   LaneBuffer<T> x_, v_, y_;
-  const i32* rows_ = nullptr;
-  int count_ = 0;
-  i64 width_ = 0;
 };
 
 }  // namespace
 
 template <class T>
 void write_cross_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>& c, T* out) {
+  if constexpr (std::is_same_v<T, double>)
+    if (write_cross_term_by_families(job, block, c, out)) return;
   const std::vector<RowRange> pieces = block.pieces(lane_count<T>);
-  const bool by_family = std::is_same_v<T, double> && block.families.size <= largest_family;
-  const std::vector<Child> children =
-      by_family ? children_of(block.families) : std::vector<Child>();
   job.run_workers((i64)pieces.size(), [&] {
     return
-        [&, term = CrossTerm<T>(block, children, c, out)](i64 i) mutable { term.write(pieces[i]); };
+        [&, term = CrossTerm<T>(block, c, out)](i64 i) mutable { term.write({block, pieces[i]}); };
   });
 }
 

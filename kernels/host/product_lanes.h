@@ -105,14 +105,6 @@ GPUCI_INLINE Lanes<T> gather_lanes(const T* const* rows, i64 column) {
   return gather_lanes(rows, column, std::make_index_sequence<lane_count<double>>());
 }
 
-// Keeps the compiler from loading a value again for each use.
-GPUCI_INLINE Reals in_register(Reals value) {
-#ifdef __x86_64__
-  asm("" : "+v"(value));
-#endif
-  return value;
-}
-
 // Transposes a square of runs of `Run` doubles.
 template <int Run, int Rows>
 GPUCI_INLINE void transpose_runs(Reals* rows) {
@@ -147,7 +139,7 @@ class LaneBuffer {
   std::unique_ptr<Cell[]> cells_;
 };
 
-// A row whose columns from `split` on, a multiple of any lane count, are stored elsewhere.
+// A row whose columns from `split` on, a multiple of any tile, are stored elsewhere.
 template <class T>
 struct SplitRow {
   const T *head, *tail;
@@ -158,30 +150,24 @@ struct SplitRow {
   }
 };
 
-// Lane l of to[stride * j] becomes column j of rows[l].
+// Lane l of to[stride * j] becomes column left + j of rows[l], up to column `right`. The columns
+// lie on one side of every row's split.
 template <class T>
-__attribute__((noinline)) void rows_to_lanes(const SplitRow<T>* rows, i64 columns, Lanes<T>* to,
-                                             int stride) {
+GPUCI_INLINE void rows_to_lanes(const SplitRow<T>* rows, i64 left, i64 right, Lanes<T>* to,
+                                int stride) {
   constexpr int L = lane_count<T>;
-  const i64 whole = columns / L * L;
-  for (i64 begin = 0, end; begin < whole; begin = end) {
-    const T* from[L];
-    end = whole;
-    for (int l = 0; l < L; ++l) {
-      from[l] = rows[l].at(begin);
-      if (rows[l].split > begin) end = std::min(end, rows[l].split);
-    }
-    for (i64 j = 0; j < end - begin; j += L) {
-      Lanes<T> square[L];
+  const T* from[L];
+  for (int l = 0; l < L; ++l) from[l] = rows[l].at(left);
+  i64 j = 0;
+  for (; j + L <= right - left; j += L) {
+    Lanes<T> square[L];
 #pragma GCC unroll 8
-      for (int l = 0; l < L; ++l) square[l] = load_lanes(from[l] + j);
-      transpose<T>(square);
+    for (int l = 0; l < L; ++l) square[l] = load_lanes(from[l] + j);
+    transpose<T>(square);
 #pragma GCC unroll 8
-      for (int l = 0; l < L; ++l, to += stride) *to = square[l];
-    }
+    for (int l = 0; l < L; ++l, to += stride) *to = square[l];
   }
-  for (i64 j = whole; j < columns; ++j, to += stride)
-    for (int l = 0; l < L; ++l) set_lane<T>(*to, l, *rows[l].at(j));
+  for (; j < right - left; ++j, to += stride) *to = gather_lanes(from, j);
 }
 
 template <class T>
@@ -192,7 +178,7 @@ struct OutputRow {
 
 // Column j of rows[l] becomes, or with Add gains, lane l of from[stride * j].
 template <bool Add, class T>
-void lanes_to_rows(Lanes<T>* from, int stride, const OutputRow<T>* rows, int count) {
+void lanes_to_rows(const Lanes<T>* from, int stride, const OutputRow<T>* rows, int count) {
   constexpr int L = lane_count<T>;
   i64 whole = rows[0].width;
   for (int l = 1; l < count; ++l) whole = std::min(whole, rows[l].width);

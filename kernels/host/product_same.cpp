@@ -78,7 +78,9 @@ void add_beta_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>& 
       for (int w = 0; w < panel_vectors; ++w) {
         SplitRow<T> rows[L];
         for (int l = 0; l < L; ++l) rows[l] = c[std::min(begin + w * L + l, end - 1)];
-        rows_to_lanes(rows, layout.columns[begin], buffer.data() + w, panel_vectors);
+        for (i64 j = 0; j < layout.columns[begin]; j += chunk)
+          rows_to_lanes(rows, j, std::min(j + chunk, layout.columns[begin]),
+                        buffer.data() + panel_vectors * j + w, panel_vectors);
       }
       const i64 first = layout.first[begin], width = layout.width(end - 1);
       for (i64 column = 0; column < width; column += chunk) {

@@ -9,6 +9,8 @@ from .module import compiled
 
 class NativeProduct(FactoredBlock):
     def multiply(self, vectors: np.ndarray, out: np.ndarray, shift: float) -> None:
+        if self.factors.prepared is None:
+            self.factors.prepared = compiled().LinkRuns(self.factors.beta.links)
         mirror = np.empty(self.mirror_offset[-1], vectors.dtype)
         report = progress.reporter("multiplying")
         for vector, product in zip(vectors, out, strict=True):

@@ -1,0 +1,83 @@
+// The term that couples the spins. Each lane of a vector owns one row of the result. For the k-th
+// term of every lane at once, the source rows are transposed into lanes, and the beta links are
+// applied with each lane's own integrals. So the lanes never mix, and no zero is multiplied.
+#pragma once
+#include <array>
+
+#include "product_block.h"
+
+namespace gpuci {
+
+// The rows that share a vector: a piece of the block's schedule.
+template <class T>
+class Panel {
+  static constexpr int L = lane_count<T>;
+
+ public:
+  Panel(const ProductBlock<T>& block, RowRange piece)
+      : block_(block), rows_(block.schedule + piece.begin), count_(int(piece.end - piece.begin)) {}
+
+  i64 first() const { return block_.layout.first[rows_[0]]; }
+
+  i64 width() const {
+    i64 most = 0;
+    for (int l = 0; l < count_; ++l) most = std::max(most, block_.layout.width(rows_[l]));
+    return most;
+  }
+
+  int terms(int slot) const {
+    int most = 0;
+    for (int l = 0; l < count_; ++l)
+      most = std::max(most, term_count(block_.alpha, slot, rows_[l]));
+    return most;
+  }
+
+  // The row of C that each lane's term reads, and its weights v[stride * beta pair]. A lane
+  // without this term reads another lane's row, with weights of zero.
+  std::array<i64, L> load_term(int slot, int term, Lanes<T>* v, int stride) const {
+    Term terms[L] = {};
+    i64 any = rows_[0];
+    for (int l = 0; l < count_; ++l) {
+      terms[l] = term_at(block_.alpha, slot, rows_[l], term);
+      if (terms[l].count) any = terms[l].source();
+    }
+    load_weights(terms, slot, v, stride);
+    std::array<i64, L> sources;
+    for (int l = 0; l < L; ++l) sources[l] = terms[l].count ? terms[l].source() : any;
+    return sources;
+  }
+
+  void write(const Lanes<T>* y, T* out) const {
+    OutputRow<T> rows[L];
+    for (int l = 0; l < count_; ++l)
+      rows[l] = {out + block_.layout.offset[rows_[l]], block_.layout.width(rows_[l])};
+    lanes_to_rows<false>(y, 1, rows, count_);
+  }
+
+ private:
+  // MixedTable::weight of every lane's term, for each beta pair of the slot.
+  void load_weights(const Term* terms, int slot, Lanes<T>* v, int stride) const {
+    const i32* pairs = block_.beta.pairs;
+    const i64 begin = block_.beta.pair_start[slot], end = block_.beta.pair_start[slot + 1];
+    for (int link = 0; link < std::max(terms[0].count, 1); ++link) {
+      const T* rows[L];
+      Lanes<T> signs{};
+      for (int l = 0; l < L; ++l) {
+        rows[l] = block_.mixed.values;
+        if (!terms[l].count) continue;
+        rows[l] = block_.mixed.row(block_.alpha, terms[l].links[link]);
+        set_lane<T>(signs, l, with_parity(T{} + 1.0, link_parity(terms[l].links[link])));
+      }
+      for (i64 k = begin; k < end; ++k) {
+        const Lanes<T> weights = signs * gather_lanes(rows, pairs[k]);
+        v[stride * k] = link ? v[stride * k] + weights : weights;
+      }
+    }
+  }
+
+  const ProductBlock<T>& block_;
+  const i32* rows_;
+  int count_;
+};
+
+}  // namespace gpuci

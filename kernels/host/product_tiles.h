@@ -1,0 +1,95 @@
+// The factors of one spin, sorted by tiles of the strings that they read, so that the part of a
+// panel in use stays in the first-level cache.
+#pragma once
+#include <algorithm>
+#include <vector>
+
+#include "product.h"
+#include "ragged.h"
+
+namespace gpuci {
+
+// Consecutive strings of one class.
+struct RowRange {
+  i64 begin, end;
+};
+
+// Cuts each class into tiles.
+struct Tiles {
+  std::vector<RowRange> ranges;
+  std::vector<i32> of_string;
+
+  Tiles(const std::vector<RowRange>& classes, i64 size) {
+    for (const RowRange strings : classes)
+      for (i64 begin = strings.begin; begin < strings.end; begin += size) {
+        const i64 end = std::min(begin + size, strings.end);
+        of_string.resize(end, (i32)ranges.size());
+        ranges.push_back({begin, end});
+      }
+  }
+};
+
+constexpr int link_tile = 64;
+
+// The beta links in runs of one orbital pair, whose integrals can then stay in registers.
+class LinkRuns {
+ public:
+  // As a Link, the target is the string that is written and the index a place in the tile.
+  struct Run {
+    Span<Link> moves;  // By ascending target.
+    i32 pair, lowest_target;
+  };
+
+  LinkRuns(const StringLinks& links, int slots, const std::vector<RowRange>& classes)
+      : tiles(classes, link_tile), slots_(slots) {
+    const i64 count = links.begin(slots, 0), pairs = links.pair_start[slots];
+    std::vector<i32> bras(count), slot_of(pairs);
+    for (int slot = 0; slot < slots; ++slot) {
+      std::fill(&*slot_of.begin() + links.pair_start[slot],
+                &*slot_of.begin() + links.pair_start[slot + 1], slot);
+      for (i32 bra = 0; bra < links.strings; ++bra)
+        std::fill(bras.data() + links.begin(slot, bra), bras.data() + links.end(slot, bra), bra);
+    }
+    const auto tile_of = [&](i64 k) { return tiles.of_string[link_target(links.links[k])]; };
+    const auto pair_of = [&](i64 k) { return (i32)link_index(links.links[k]); };
+    const std::vector<i64> by_pair = group_by(pairs, count, pair_of, [](i64 k) { return k; }).items;
+    const Ragged<i64> by_tile =
+        group_by((i64)tiles.ranges.size(), count, [&](i64 i) { return tile_of(by_pair[i]); },
+                 [&](i64 i) { return by_pair[i]; });
+
+    moves_.resize(count);
+    for (i64 tile = 0, i = 0; tile < by_tile.size(); ++tile)
+      for (int slot = 0; slot < slots; ++slot) {
+        for (; i < by_tile.start[tile + 1] && slot_of[pair_of(by_tile.items[i])] == slot; ++i) {
+          const i64 k = by_tile.items[i];
+          const u32 place = u32(link_target(links.links[k]) - tiles.ranges[tile].begin);
+          moves_[i] = make_link(bras[k], place, link_parity(links.links[k]));
+          if (i == by_tile.start[tile] || pair_of(k) != runs_.items.back().pair)
+            runs_.items.push_back({{&moves_[i], &moves_[i]}, pair_of(k), bras[k]});
+          ++runs_.items.back().moves.last;
+        }
+        std::stable_sort(
+            runs_.items.begin() + runs_.start.back(), runs_.items.end(),
+            [](const Run& a, const Run& b) { return a.lowest_target < b.lowest_target; });
+        runs_.close_list();
+      }
+  }
+  LinkRuns(const LinkRuns&) = delete;
+
+  // The runs that write some string below `limit`.
+  Span<Run> runs(i64 tile, int slot, i64 limit) const {
+    const Span<Run> all = runs_[tile * slots_ + slot];
+    return {all.first, std::partition_point(all.first, all.last, [&](const Run& run) {
+              return run.lowest_target < limit;
+            })};
+  }
+
+  const Tiles tiles;
+
+ private:
+  int slots_;
+  std::vector<Link> moves_;
+  Ragged<Run> runs_;
+};
+
+}  // namespace gpuci
