@@ -26,7 +26,7 @@ struct StringLinks {
 };
 
 // Alpha links that read the same row of C: one replacement, or all p+ p of a string together.
-struct Term {
+struct AlphaTerm {
   const Link* links;
   int count;
 
@@ -39,11 +39,12 @@ GPUCI_INLINE int term_count(const StringLinks& alpha, int slot, i64 row) {
 }
 
 // Past the row's last term, the count is zero.
-GPUCI_INLINE Term term_at(const StringLinks& alpha, int slot, i64 row, int term) {
+GPUCI_INLINE AlphaTerm term_at(const StringLinks& alpha, int slot, i64 row, int term) {
   if (term >= term_count(alpha, slot, row)) return {alpha.links, 0};
   const Link* links = alpha.links + alpha.begin(slot, row);
   if (slot) return {links + term, 1};
-  return term ? Term{links + alpha.electrons + term - 1, 1} : Term{links, (int)alpha.electrons};
+  return term ? AlphaTerm{links + alpha.electrons + term - 1, 1}
+              : AlphaTerm{links, (int)alpha.electrons};
 }
 
 // (pq|rs) between the spins, with the alpha pair as the row.
@@ -57,7 +58,7 @@ struct MixedTable {
   }
 
   // The coefficient of E_beta[beta_pair] in a term.
-  GPUCI_INLINE T weight(const StringLinks& alpha, Term term, i32 beta_pair) const {
+  GPUCI_INLINE T weight(const StringLinks& alpha, AlphaTerm term, i32 beta_pair) const {
     T sum{};
     for (int k = 0; k < term.count; ++k)
       sum += with_parity(row(alpha, term.links[k])[beta_pair], link_parity(term.links[k]));
@@ -90,6 +91,36 @@ struct BlockLayout {
   }
   GPUCI_INLINE i64 position(i64 alpha, i64 beta) const {
     return alpha_order[alpha] * beta_strings + beta_order[beta];
+  }
+};
+
+// Consecutive strings of one class.
+struct RowRange {
+  i64 begin, end;
+};
+
+// A row whose columns from `split` on, a multiple of 64 or the row's end, are stored elsewhere.
+template <class T>
+struct SplitRow {
+  const T *head, *tail;
+  i64 split;
+
+  GPUCI_INLINE const T* at(i64 column) const {
+    return column < split ? head + column : tail + (column - split);
+  }
+};
+
+// The whole rows of C. Under spin flip, what the vector lacks of them is in a mirror.
+template <class T>
+struct SourceRows {
+  const T *vector, *mirror;
+  const i64 *offset, *mirror_offset, *split;
+
+  GPUCI_INLINE SplitRow<T> operator[](i64 row) const {
+    return {vector + offset[row], mirror + mirror_offset[row], split[row]};
+  }
+  GPUCI_INLINE i64 mirror_place(i64 row, i64 column) const {
+    return mirror_offset[row] + column - split[row];
   }
 };
 

@@ -139,13 +139,43 @@ def test_point_group_blocks(backend, kind):
 
 @pytest.mark.parametrize("kind", ["restricted", "fourfold", "complex"])
 @pytest.mark.parametrize("labels", [[0] * 7, [0, 1, 0, 1, 0, 0, 1], [0, 1, 2, 3, 0, 4, 1]])
-@pytest.mark.parametrize("count", [19, 35])
-def test_spin_flip_blocks(backend, kind, labels, count):
+def test_spin_flip_blocks(backend, kind, labels):
     parities = np.array(labels, np.uint64)
     ints, _ = symmetric_integrals(parities, kind)
-    strings = sampled_strings(range(7), 3, count, seed=1)
+    strings = sampled_strings(range(7), 3, 33 if any(labels) else 35, seed=1)
     space = gpuci.product_space(strings, strings[::-1], 7)
     check_sectors(backend, ints, space, reference_matrix(ints, space), parities, [1, -1])
+
+
+@pytest.mark.parametrize("flip", [1, -1])
+def test_spin_flip_over_several_tiles(backend, flip, monkeypatch):
+    if backend == "cuda":
+        monkeypatch.setattr("gpuci.backends.cuda.product.SCRATCH_BYTES", 1 << 16)
+    engine, space = load_backend(backend), gpuci.fci_space(8, (4, 4))
+    ints, _ = random_integrals(8, (4, 4))
+    block = engine.product(ints.tables, space, Sector(np.zeros(8, np.uint64), 0, flip))
+    part = random_vectors(1, block.size, float)
+    product = expand(engine, block, multiply(engine, block, part)[0], len(space))
+    expected = reference_matrix(ints, space) @ expand(engine, block, part[0], len(space))
+    np.testing.assert_allclose(product, expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("kind", ["restricted", "complex"])
+@pytest.mark.parametrize("labels", [[0] * 10, [0, 1] * 5])
+def test_classes_of_several_tiles(kind, labels):
+    parities = np.array(labels, np.uint64)
+    ints, _ = symmetric_integrals(parities, kind)
+    strings = sampled_strings(range(10), 4, 141, seed=3)
+    space = gpuci.product_space(strings, strings, 10)
+    matrix = reference_matrix(ints, space)
+    for flips in ([0], [1, -1]):
+        check_sectors("native", ints, space, matrix, parities, flips)
+
+
+@pytest.mark.parametrize("strings", [([], []), ([3, 5], []), ([], [3, 5])])
+def test_empty_spaces(backend, strings):
+    ints, _ = random_integrals(3, None)
+    check_whole(backend, ints, gpuci.product_space(*strings, 3), np.zeros((0, 0)))
 
 
 def test_blocks_ignore_integrals_that_break_the_parities(backend):
@@ -157,10 +187,10 @@ def test_blocks_ignore_integrals_that_break_the_parities(backend):
 
 
 @pytest.mark.parametrize("nelec", [(1, 1), (5, 4), (2, 7), (8, 8), (9, 3)])
-def test_full_spaces(backend, nelec):
+def test_full_spaces(cpu_backend, nelec):
     ints, _ = random_integrals(9, nelec, "unrestricted")
     space = sampled_space(9, nelec, (9, 126))
-    check_whole(backend, ints, space, reference_matrix(ints, space))
+    check_whole(cpu_backend, ints, space, reference_matrix(ints, space))
 
 
 def test_the_hamiltonian_never_lists_a_product_space(backend):

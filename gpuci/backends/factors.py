@@ -6,7 +6,6 @@ kernels/product.h describes each array.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 from weakref import WeakKeyDictionary, ref
 
 import numpy as np
@@ -137,8 +136,6 @@ class SpinFactor:
 class Factors:
     """What all blocks of one operator, space and set of parities share."""
 
-    prepared: Any = None  # What the backend derives from them.
-
     def __init__(
         self, backend: Backend, tables: Tables, space: ProductSpace, parities: np.ndarray | None
     ) -> None:
@@ -174,11 +171,7 @@ class FactoredBlock:
         self, backend: Backend, tables: Tables, space: ProductSpace, sector: Sector | None
     ) -> None:
         parities = None if sector is None else np.asarray(sector.parities, np.uint64)
-        key = (
-            backend.name,
-            getattr(backend, "number", None),
-            None if parities is None else parities.tobytes(),
-        )
+        key = (backend.name, None if parities is None else parities.tobytes())
         latest = _latest.get(tables)
         if latest is None or latest[0]() is not space or latest[1] != key:
             latest = _latest[tables] = ref(space), key, Factors(backend, tables, space, parities)

@@ -89,7 +89,7 @@ std::vector<RowRange> classes_of(nb::handle links) {
 int slots_of(nb::handle links) { return (int)array_at(links, "pair_start").size() - 1; }
 
 template <class T>
-ProductBlock<T> block_of(nb::handle factors, const BlockLayout& layout) {
+ProductBlock<T> block_of(nb::handle factors, const LinkRuns& runs, const BlockLayout& layout) {
   const nb::object alpha = factors.attr("alpha").attr("links");
   const nb::object beta = factors.attr("beta").attr("links");
   const InputArray children = array_at(beta, "children");
@@ -102,7 +102,7 @@ ProductBlock<T> block_of(nb::handle factors, const BlockLayout& layout) {
           links_of(beta),
           slots_of(alpha),
           data_at<i32>(alpha, "schedule"),
-          &nb::cast<const LinkRuns&>(factors.attr("prepared")),
+          &runs,
           {data_at<i32>(beta, "children"), data_at<i32>(beta, "child_orbitals"),
            (i64)children.shape(0), (int)children.shape(1)},
           {data_at<T>(factors, "mixed"), (i64)array_at(factors, "mixed").shape(0)},
@@ -111,11 +111,11 @@ ProductBlock<T> block_of(nb::handle factors, const BlockLayout& layout) {
 }
 
 template <class T>
-void multiply(nb::handle owner, double shift, const InputArray& in, const OutputArray& scratch,
-              const OutputArray& out, nb::handle progress) {
+void multiply(nb::handle owner, const LinkRuns& runs, double shift, const InputArray& in,
+              const OutputArray& scratch, const OutputArray& out, nb::handle progress) {
   const Shape shape(owner);
   const BlockLayout& layout = shape.layout;
-  const ProductBlock<T> block = block_of<T>(owner.attr("factors"), layout);
+  const ProductBlock<T> block = block_of<T>(owner.attr("factors"), runs, layout);
   const i64* mirror_offset = data_at<i64>(owner, "mirror_offset");
   T* mirror = elements<T>(scratch, mirror_offset[shape.rows]);
   T* product = elements<T>(out, shape.size);
@@ -127,7 +127,7 @@ void multiply(nb::handle owner, double shift, const InputArray& in, const Output
     shape.for_each(
         job, [&](i64 row) { return c.split[row]; }, [&](i64 row) { return layout.columns[row]; },
         [&](i64 row, i64 beta) {
-          mirror[mirror_offset[row] + beta - layout.first[row] - c.split[row]] =
+          mirror[c.mirror_place(row, beta - layout.first[row])] =
               unfolded(layout, c.vector, row, beta);
         });
   write_cross_term(job, block, c, product);
@@ -189,11 +189,12 @@ const Bindings bindings([](nb::module_& module) {
     new (runs) LinkRuns(links_of(links), slots_of(links), classes_of(links));
   });
   module.def("product_diagonal", diagonal);
-  module.def("product_multiply", [](nb::handle block, double shift, InputArray in,
-                                    OutputArray mirror, OutputArray out, nb::handle progress) {
-    (holds<Complex>(in) ? multiply<Complex> : multiply<double>)(block, shift, in, mirror, out,
-                                                                progress);
-  });
+  module.def("product_multiply",
+             [](nb::handle block, const LinkRuns& runs, double shift, InputArray in,
+                OutputArray mirror, OutputArray out, nb::handle progress) {
+               (holds<Complex>(in) ? multiply<Complex> : multiply<double>)(block, runs, shift, in,
+                                                                           mirror, out, progress);
+             });
   module.def("product_compress", [](nb::handle block, InputArray in, OutputArray out) {
     (holds<Complex>(in) ? compress<Complex> : compress<double>)(Shape(block), in, out);
   });

@@ -43,17 +43,6 @@ struct ProductBlock {
   }
 };
 
-// The whole rows of C. Under spin flip, what the vector lacks of them is in a mirror.
-template <class T>
-struct SourceRows {
-  const T *vector, *mirror;
-  const i64 *offset, *mirror_offset, *split;
-
-  SplitRow<T> operator[](i64 row) const {
-    return {vector + offset[row], mirror + mirror_offset[row], split[row]};
-  }
-};
-
 // Every pass gives each element of `out` one writer and an order of summation that does not
 // depend on the threads.
 

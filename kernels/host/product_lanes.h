@@ -5,7 +5,7 @@
 #include <memory>
 #include <utility>
 
-#include "portable.h"
+#include "product.h"
 
 namespace gpuci {
 
@@ -137,17 +137,6 @@ class LaneBuffer {
     Lanes<T> lanes;
   };
   std::unique_ptr<Cell[]> cells_;
-};
-
-// A row whose columns from `split` on, a multiple of any tile, are stored elsewhere.
-template <class T>
-struct SplitRow {
-  const T *head, *tail;
-  i64 split;
-
-  GPUCI_INLINE const T* at(i64 column) const {
-    return column < split ? head + column : tail + (column - split);
-  }
 };
 
 // Lane l of to[stride * j] becomes column left + j of rows[l], up to column `right`. The columns

@@ -35,7 +35,7 @@ class Panel {
   // The row of C that each lane's term reads, and its weights v[stride * beta pair]. A lane
   // without this term reads another lane's row, with weights of zero.
   std::array<i64, L> load_term(int slot, int term, Lanes<T>* v, int stride) const {
-    Term terms[L] = {};
+    AlphaTerm terms[L] = {};
     i64 any = rows_[0];
     for (int l = 0; l < count_; ++l) {
       terms[l] = term_at(block_.alpha, slot, rows_[l], term);
@@ -56,7 +56,7 @@ class Panel {
 
  private:
   // MixedTable::weight of every lane's term, for each beta pair of the slot.
-  void load_weights(const Term* terms, int slot, Lanes<T>* v, int stride) const {
+  void load_weights(const AlphaTerm* terms, int slot, Lanes<T>* v, int stride) const {
     const i32* pairs = block_.beta.pairs;
     const i64 begin = block_.beta.pair_start[slot], end = block_.beta.pair_start[slot + 1];
     for (int link = 0; link < std::max(terms[0].count, 1); ++link) {

@@ -9,11 +9,6 @@
 
 namespace gpuci {
 
-// Consecutive strings of one class.
-struct RowRange {
-  i64 begin, end;
-};
-
 // Cuts each class into tiles.
 struct Tiles {
   std::vector<RowRange> ranges;

@@ -9,13 +9,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...checks import on_host
-from ...determinants import Determinants
+from ...determinants import Determinants, ProductSpace
 from ...states import State
 from ...tables import Tables
-from ..protocol import Array, Density, ExchangeLinks, Selection
+from ..protocol import Array, Density, ExchangeLinks, Sector, Selection
 from . import device, pairs
 from .coupling import CudaCoupling
 from .density import compute_density
+from .product import CudaProduct
 from .stored import StoredMatrix
 from .vectors import CudaAlgebra, CudaExchange
 
@@ -59,6 +60,10 @@ class CudaBackend:
     def couple(self, tables: Tables, bra: Determinants, ket: Determinants) -> CudaCoupling:
         with self.scope():
             return CudaCoupling(tables, bra, ket)
+
+    def product(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> CudaProduct:
+        with self.scope():
+            return CudaProduct(self, tables, space, sector)
 
     def density(self, bra: State, ket: State, particles: int) -> Density:
         with self.scope():

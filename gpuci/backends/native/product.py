@@ -1,20 +1,26 @@
 """Blocks of product spaces through the compiled kernels."""
 
+from typing import Any
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from ... import progress
-from ..factors import FactoredBlock
+from ..factors import FactoredBlock, Factors
 from .module import compiled
+
+_link_runs: WeakKeyDictionary[Factors, Any] = WeakKeyDictionary()
 
 
 class NativeProduct(FactoredBlock):
     def multiply(self, vectors: np.ndarray, out: np.ndarray, shift: float) -> None:
-        if self.factors.prepared is None:
-            self.factors.prepared = compiled().LinkRuns(self.factors.beta.links)
+        if self.factors not in _link_runs:
+            _link_runs[self.factors] = compiled().LinkRuns(self.factors.beta.links)
+        runs = _link_runs[self.factors]
         mirror = np.empty(self.mirror_offset[-1], vectors.dtype)
         report = progress.reporter("multiplying")
         for vector, product in zip(vectors, out, strict=True):
-            compiled().product_multiply(self, shift, vector, mirror, product, report)
+            compiled().product_multiply(self, runs, shift, vector, mirror, product, report)
 
     def diagonal(self) -> np.ndarray:
         energies = np.empty(self.size)

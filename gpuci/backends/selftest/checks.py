@@ -9,7 +9,16 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ...states import State
-from ..protocol import Array, Backend, ExchangeLinks, Multiplier, Replacements, RitzPairs, Selection
+from ..protocol import (
+    Array,
+    Backend,
+    ExchangeLinks,
+    Multiplier,
+    Replacements,
+    RitzPairs,
+    Sector,
+    Selection,
+)
 from .problems import Problem
 
 Check = Callable[[Backend, Problem], Iterator[Array]]
@@ -50,6 +59,23 @@ def _matrix_free_product(backend: Backend, problem: Problem) -> Iterator[Array]:
 def _stored_product(backend: Backend, problem: Problem) -> Iterator[Array]:
     matrix = backend.store(backend.couple(problem.tables, problem.dets, problem.dets), Selection())
     yield from products(backend, matrix, problem.vectors(7, len(problem.dets)))
+
+
+def _product_space(backend: Backend, problem: Problem) -> Iterator[Array]:
+    """Each backend chooses a block's coordinates, so only whole vectors are compared."""
+    tables, space = problem.tables, problem.space
+    whole = backend.product(tables, space, None)
+    yield whole.diagonal()
+    yield from products(backend, whole, problem.vectors(2, len(space)))
+    flip = -1 if tables.spin_free and space.nelec[0] == space.nelec[1] else 0
+    parities = np.arange(tables.norb, dtype=np.uint64) % np.uint64(2)
+    block = backend.product(tables, space, Sector(parities, 0, flip))
+    vector = backend.to_device(problem.vectors(1, len(space))[0])
+    part = block.compress(vector)
+    image = backend.xp.empty_like(part)
+    block.multiply(part[None], image[None], _SHIFT)
+    block.expand(image, vector)
+    yield vector
 
 
 def _densities(backend: Backend, problem: Problem) -> Iterator[Array]:
@@ -114,6 +140,7 @@ CHECKS: dict[str, Check] = {
     "sparse matrix": _sparse_matrix,
     "matrix-free product": _matrix_free_product,
     "stored product": _stored_product,
+    "product space": _product_space,
     "vector algebra": _vector_algebra,
     "spin exchange": _spin_exchange,
     "density matrices": _densities,
