@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import qr
@@ -18,7 +19,7 @@ from .plan import Branch, Plan
 from .result import SelectedResult
 from .sources import joined, screened, take
 
-# Up to this size the solver also looks for lower states than those that it is given.
+# Up to this size a final solve also looks for lower states than those that it is given.
 _SEARCHED_SIZE = 2000
 
 
@@ -50,12 +51,19 @@ def state_count(plan: Plan, dets: Determinants) -> int:
 
 
 def solved(
-    plan: Plan, dets: Determinants, count: int, guess: np.ndarray | None, rough: float | None
+    plan: Plan,
+    dets: Determinants,
+    count: int,
+    guess: np.ndarray | None,
+    rough: float | None,
+    *,
+    search: bool = False,
 ) -> Result:
     """The lowest states, from a guess on the first determinants.
 
     `rough` is the threshold of a selection that the vectors are only needed for.
     """
+    looks = plan.search and rough is None and len(dets) <= _SEARCHED_SIZE
     if guess is not None:
         guess = np.pad(guess, ((0, 0), (0, len(dets) - guess.shape[1])))
     request = Request(
@@ -63,7 +71,7 @@ def solved(
         spin=plan.spin,
         guess=guess,
         tol=plan.tol if rough is None else max(plan.tol, min(10 * rough, 3e-3)),
-        search=guess is None or len(guess) < count or (plan.search and len(dets) <= _SEARCHED_SIZE),
+        search=guess is None or len(guess) < count or looks or search,
         measure_spin=rough is None,
     )
     return lowest_states(Hamiltonian(plan.ints, dets, backend=plan.backend), request)
@@ -73,9 +81,10 @@ def as_branch(label: int, result: Result) -> Branch:
     return Branch(label, result.determinants, result.energies, result.vectors)
 
 
-def candidates(plan: Plan, branch: Branch, threshold: float, memory: int) -> Ranked:
-    """The new determinants a with some |⟨a|H|i⟩cᵢ| above the threshold, scored by the largest."""
-    dets, sizes = branch.determinants, np.abs(branch.vectors).max(axis=0)
+def candidates(
+    plan: Plan, dets: Determinants, sizes: np.ndarray, threshold: float, memory: int
+) -> Ranked:
+    """The new determinants a of the sector, scored by a largest |⟨a|H|i⟩|·sizes[i] > threshold."""
     amplitudes = sizes.astype(plan.ints.tables.dtype)
     # At a threshold of zero even a node of the wave function leads on.
     sources = (
@@ -93,7 +102,7 @@ def candidates(plan: Plan, branch: Branch, threshold: float, memory: int) -> Ran
         order = np.argsort(alpha[:, 0] << np.uint64(32) | beta[:, 0])
     else:
         order = np.lexsort(np.hstack([beta, alpha]).T)
-    return found.where(order[plan.labels(found.determinants)[order] == branch.label])
+    return found.where(order[plan.labels(found.determinants)[order] == plan.labels(dets[:1])])
 
 
 def by_weight(plan: Plan, branch: Branch) -> Ranked:
@@ -149,7 +158,7 @@ def combined(plan: Plan, results: Sequence[Result], epsilon: float) -> SelectedR
         roots = np.flatnonzero(owners[chosen] == i)
         here, columns = np.split(columns, [len(results[i].determinants)])
         vectors[roots[:, None], here] = results[i].vectors[: len(roots)]
-    per_root = {
+    per_root: dict[str, Any] = {
         name: np.concatenate([getattr(result, name) for result in results])[chosen]
         for name in ("energies", "spin_square", "residuals", "converged")
     }

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..backends.protocol import Explorer
 from ..determinants import Determinants
+from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
 from ..solver.sectors import determinant_labels
 from .result import SelectedResult
@@ -40,6 +41,9 @@ class Plan:
     def labels(self, dets: Determinants) -> np.ndarray:
         return determinant_labels(dets, self.parities)
 
+    def diagonal(self, dets: Determinants) -> np.ndarray:
+        return Hamiltonian(self.ints, dets, backend=self.backend).diagonal()
+
     def completed(self, dets: Determinants) -> Determinants:
         """`dets`, followed by their missing spin partners if those are wanted."""
         return dets.spin_complete() if self.spin_complete and len(dets) else dets
@@ -67,11 +71,13 @@ class State:
     Attributes:
         threshold: That of the last round.
         stages: The results at the thresholds of the schedule that are finished.
+        judged_size: The number of determinants after the states were last compared.
         decided: Whether the search for lower states is over.
     """
 
     branches: tuple[Branch, ...]
     threshold: float
     stages: tuple[SelectedResult, ...] = ()
+    judged_size: int = 0
     decided: bool = False
     finished: bool = False

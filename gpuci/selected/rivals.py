@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..hamiltonian import Hamiltonian
 from .branches import by_weight, restricted
 from .perturbation import Perturbed
 from .plan import Branch, Plan
 from .sources import take
 
-# A state's true distance below its variational energy, in units of its PT2 correction.
-_LEAST_GAIN, _MOST_GAIN = 0.9, 1.25
+# The range of a state's true distance below its variational energy, in units of its PT2 correction.
+_GAIN_RANGE, _EARLY_GAIN_RANGE = (0.9, 1.25), (0.8, 1.7)
+_EARLY_SIZE = 3000
 _PT2_SCREENING = 1 / 30  # Of the selection's threshold.
 _LEADING = 0.3  # Of the largest coefficient: such a determinant outlives any threshold.
 _TIE = 1e-6
@@ -39,8 +39,10 @@ def narrowed(
         alive[np.argsort(energies - gains, kind="stable")[: plan.nroots]] = True
     else:
         lowest = np.argsort(energies, kind="stable")[: plan.nroots]
-        ceiling = (energies - _LEAST_GAIN * gains)[lowest].max()
-        alive = energies - _MOST_GAIN * np.abs(corrections) <= ceiling + _TIE
+        early = max(len(branch.determinants) for branch in branches) < _EARLY_SIZE
+        least, most = _EARLY_GAIN_RANGE if early else _GAIN_RANGE
+        ceiling = (energies - least * gains)[lowest].max()
+        alive = energies - most * np.abs(corrections) <= ceiling + _TIE
         alive[lowest] = True
     survivors = []
     for branch in branches:
@@ -57,7 +59,7 @@ def _lowest(plan: Plan, branch: Branch, count: int, threshold: float) -> Branch:
     """The branch with fewer states, and without the determinants that only the others needed."""
     branch = replace(branch, energies=branch.energies[:count], vectors=branch.vectors[:count])
     dets, sizes = branch.determinants, np.abs(branch.vectors)
-    diagonal = Hamiltonian(plan.ints, dets, backend=plan.backend).diagonal()
+    diagonal = plan.diagonal(dets)
     # In an eigenvector, cₐ(E − Hₐₐ) is the sum of the terms that reach a.
     needed = sizes * np.abs(branch.energies[:, None] - diagonal) > threshold
     needed |= sizes > _LEADING * sizes.max(axis=1, keepdims=True)

@@ -1,5 +1,6 @@
 """One round of heat-bath selection, as a step from one state of the run to the next."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -24,10 +25,10 @@ from .rivals import narrowed
 from .sources import joined
 
 # The threshold falls by this factor in each round, so that good coefficients do the selecting.
-_DESCENT = 4
+_DESCENT, _LAST_DESCENT = 4, 2.5
+_FINEST_RUNG = 1e-10
 _WORTHWHILE = 0.25  # On the way down, less growth than this does not pay for a diagonalisation.
-_SETTLED = 0.02  # A threshold is finished when the new terms amount to this share of the space.
-_JUDGED_SIZE = 4000  # No state is dropped while following it is this cheap.
+_SETTLED = 0.05  # A threshold is finished when the new terms amount to this share of the space.
 _SEARCH_ROOM = 20000  # Determinants that the search may use, whatever the cap.
 
 
@@ -35,14 +36,18 @@ def advance(plan: Plan, state: State) -> State:
     branches, memory = state.branches, available_memory() // 2
     searching = not state.decided and sum(len(b.energies) for b in branches) > plan.nroots
     size, cap = _size(branches), plan.cap - _kept_elsewhere(plan, branches)
+    if searching and size >= (1 + _WORTHWHILE) * state.judged_size:
+        branches = narrowed(plan, branches, state.threshold, memory, final=False)
+        return replace(state, branches=branches, judged_size=_size(branches))
     if size > cap and not searching:
         return replace(state, branches=_cut_to(plan, state, cap))
 
     target = plan.schedule[len(state.stages)]
-    threshold = state.threshold / _DESCENT
-    if threshold < max(1.5 * target, 1e-10):
-        threshold = target
-    found = [candidates(plan, branch, threshold, memory) for branch in branches]
+    threshold = _next_threshold(state.threshold, target)
+    found = [
+        candidates(plan, b.determinants, np.abs(b.vectors).max(axis=0), threshold, memory)
+        for b in branches
+    ]
     if threshold > target:
         found = [_if_worthwhile(*pair) for pair in zip(branches, found, strict=True)]
     weight = sum(np.sum(ranked.scores**2) for ranked in found)
@@ -55,19 +60,21 @@ def advance(plan: Plan, state: State) -> State:
     if searching and (full or (settled and grown > cap)):
         branches = narrowed(plan, branches, state.threshold, memory, final=True)
         return replace(state, branches=branches, decided=True)
-    if searching and settled and size < _JUDGED_SIZE:
-        fewer = narrowed(plan, branches, threshold, memory, final=False)
-        if fewer != branches:
-            return replace(state, branches=fewer, threshold=threshold)
     if settled or full:
         return _finish_stage(plan, replace(state, threshold=threshold), added, left_out)
     branches = tuple(
         as_branch(b.label, _grown(plan, b, new, threshold)) if len(new) else b
         for b, new in zip(branches, added, strict=True)
     )
-    if searching and grown >= max(_JUDGED_SIZE, (1 + _WORTHWHILE) * size):
-        branches = narrowed(plan, branches, threshold, memory, final=False)
     return replace(state, branches=branches, threshold=threshold)
+
+
+def _next_threshold(last: float, target: float) -> float:
+    """The next rung of a ladder that ends at the target."""
+    rung = _LAST_DESCENT * max(target, _FINEST_RUNG)
+    if last < 1.2 * rung:
+        return target
+    return rung * _DESCENT ** math.floor(math.log(last / (1.1 * rung), _DESCENT))
 
 
 def _size(branches: Sequence[Branch]) -> int:

@@ -14,14 +14,16 @@ from ..determinants import Determinants
 from ..errors import InputError
 from ..memory import available_memory
 from ..solver.irreps import IRREP_BITS
-from ..strings import electron_counts
-from .branches import as_branch, solved, state_count
+from ..strings import electron_counts, unique_rows
+from .branches import Ranked, as_branch, best_within, candidates, solved, state_count
 from .plan import Plan, State
-from .sources import take
+from .sources import joined, take
 from .walk import low_determinants
 
 _SPARE_STATES, _LEAST_SPARE = 8, 2  # Over all sectors, and in each.
 _MOST_PARTNERS = 600
+_NEIGHBOURS = 8  # For each low determinant.
+_FINEST = 1e-4  # Of the scale of the elements.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,7 @@ class _Seed:
     determinants: Determinants
     count: int
     guess: np.ndarray | None
+    threshold: float
 
 
 def first_state(plan: Plan, start: Determinants, guess: np.ndarray | None) -> tuple[Plan, State]:
@@ -52,13 +55,15 @@ def first_state(plan: Plan, start: Determinants, guess: np.ndarray | None) -> tu
         seeds = [_lone_seed(plan, start, guess, pool)]
     if (found := sum(seed.count for seed in seeds)) < plan.nroots:
         raise InputError(f"nroots={plan.nroots}, but {found} states have that spin and symmetry")
+    seeds = [seed for seed in seeds if seed.count]
+    threshold = min(seed.threshold for seed in seeds)
     branches = tuple(
-        as_branch(s.label, solved(plan, s.determinants, s.count, s.guess, plan.schedule[0]))
+        as_branch(
+            s.label, solved(plan, s.determinants, s.count, s.guess, threshold, search=plan.search)
+        )
         for s in seeds
-        if s.count
     )
-    tables = plan.ints.tables
-    return plan, State(branches, float(max(np.abs(x).max() for x in (*tables.h1, tables.fields))))
+    return plan, State(branches, threshold)
 
 
 def _seeds_by_sector(
@@ -69,9 +74,10 @@ def _seeds_by_sector(
     count, seeds = plan.nroots + max(_LEAST_SPARE, _SPARE_STATES // max(len(labels), 1)), []
     for label in labels:
         rows = in_start == label
-        dets = _with_partners(plan, take(start, rows), take(pool, in_pool == label))
+        low, threshold = _with_neighbours(plan, _with_partners(plan, take(pool, in_pool == label)))
+        dets = take(start, rows).union(low)
         part = None if guess is None else _nonzero(guess[:, rows])
-        seeds.append(_Seed(int(label), dets, min(count, state_count(plan, dets)), part))
+        seeds.append(_Seed(int(label), dets, min(count, state_count(plan, dets)), part, threshold))
     return seeds
 
 
@@ -84,7 +90,7 @@ def _lone_seed(
         size += 1
         dets = plan.completed(start.union(pool[:size]))
     count = min(plan.nroots, state_count(plan, dets))
-    return _Seed(plan.irrep, dets, count, None if guess is None else _nonzero(guess))
+    return _Seed(plan.irrep, dets, count, None if guess is None else _nonzero(guess), _scale(plan))
 
 
 def _has_irrep(plan: Plan, dets: Determinants) -> np.ndarray:
@@ -106,14 +112,43 @@ def _selects(plan: Plan, dets: Determinants) -> bool:
         return True
 
 
-def _with_partners(plan: Plan, start: Determinants, pool: Determinants) -> Determinants:
-    """Both lists, and the spin partners of as much of the pool as is cheap."""
-    if plan.spin_complete:
-        return plan.completed(start.union(pool))
-    if plan.ints.kind != "spinor" and len(pool):
-        shells = electron_counts(pool.alpha ^ pool.beta).tolist()
-        excess = abs(pool.nelec[0] - pool.nelec[1])
-        sizes = np.cumsum([min(math.comb(n, (n + excess) // 2), 1 << 30) for n in shells])
-        if count := int(np.searchsorted(sizes, _MOST_PARTNERS, side="right")):
-            pool = pool.union(pool[:count].spin_complete())
-    return start.union(pool)
+def _with_partners(plan: Plan, pool: Determinants) -> Determinants:
+    """With the spin partners of as many of the first as is cheap."""
+    if plan.spin_complete or plan.ints.kind == "spinor":
+        return plan.completed(pool)
+    shells = electron_counts(pool.alpha ^ pool.beta).tolist()
+    configurations = unique_rows(np.hstack([pool.alpha & pool.beta, pool.alpha ^ pool.beta]))[0]
+    excess, room, rows = abs(pool.nelec[0] - pool.nelec[1]), _MOST_PARTNERS, []
+    for row in np.sort(configurations):
+        if (room := room - math.comb(shells[row], (shells[row] + excess) // 2)) < 0:
+            break
+        rows.append(row)
+    return pool.union(pool[rows].spin_complete()) if rows else pool
+
+
+def _with_neighbours(plan: Plan, pool: Determinants) -> tuple[Determinants, float]:
+    """With those that mix most with any of them, and the threshold at which those were found.
+
+    Low determinants alone can put states in the wrong order: among local orbitals, exchange
+    favours high spin until the ionic determinants are there.
+    """
+    threshold, wanted, memory = _scale(plan), _NEIGHBOURS * len(pool), available_memory() // 2
+    if not len(pool):
+        return pool, threshold
+    finest = max(plan.schedule[-1], _FINEST * threshold)
+    while True:
+        threshold = max(threshold / 2, finest)
+        found = candidates(plan, pool, np.ones(len(pool)), threshold, memory)
+        if len(found.scores) >= 2 * wanted or threshold == finest:
+            break
+    if len(found.scores) > wanted:
+        low, high = (plan.diagonal(dets) for dets in (pool, found.determinants))
+        mixing = found.scores / np.hypot(np.maximum(high - low.min(), 0), found.scores)
+        found = Ranked(found.determinants, mixing)
+    return joined(pool, *best_within(plan, [found], wanted)[0]), threshold
+
+
+def _scale(plan: Plan) -> float:
+    """About the largest that an element between two determinants can be."""
+    tables = plan.ints.tables
+    return float(max(np.abs(array).max() for array in (*tables.h1, tables.fields)))
