@@ -57,3 +57,9 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("needs the reference data in ../shared")
     return SHARED / "data"
+
+
+@pytest.fixture
+def iterative(monkeypatch):
+    """Make the solver iterate on small sectors as it does on large ones."""
+    monkeypatch.setattr("gpuci.solver.budget._DENSE", 0)

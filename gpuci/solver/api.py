@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import as_instance, as_integer, as_numbers, as_real
+from ..determinants import ProductSpace
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
 from .driver import lowest_states
@@ -38,7 +39,7 @@ def solve(
         tol: The largest residual norm |Hc − Ec|. The error in E is about its square over the gap
             to the next state, so the solver goes further where that gap is small.
         max_iterations: The most steps of one iteration. The search runs a few in each sector.
-        max_memory: Bytes that the solver may allocate. By default, most of what is available.
+        max_memory: Bytes for the vectors and any stored matrix. By default, what is available.
         callback: Called after each step with its `.number`, `.energies` and `.residuals`.
 
     Warns:
@@ -78,9 +79,13 @@ def _as_guess(guess: Any, hamiltonian: Hamiltonian) -> np.ndarray:
             vectors[:, rows[rows >= 0]] = known[:, rows >= 0]
     else:
         vectors = np.atleast_2d(as_numbers(guess, "guess"))
+        if isinstance(dets, ProductSpace):
+            as_matrix = len(dets.alpha_strings), len(dets.beta_strings)
+            if vectors.shape[-2:] == as_matrix:  # As PySCF holds them.
+                vectors = vectors.reshape(-1, len(dets))
     if vectors.ndim != 2 or vectors.shape[1] != len(dets):
         raise InputError(
-            f"guess must have shape ({len(dets)},) or (k, {len(dets)}), not {np.shape(guess)}"
+            f"guess must have shape ({len(dets)},) or (k, {len(dets)}), not {vectors.shape}"
         )
     if not vectors.any():
         raise InputError("guess is zero on every determinant of the space")

@@ -5,7 +5,8 @@ import numpy as np
 DEGENERATE = 1e-7  # Energies closer than this are one level.
 _EQUAL = 2e-9  # Mixing states this close costs no accuracy.
 _USUAL_GAP = 0.2  # At this gap to the next state, the tolerance applies as it is.
-_AMPLITUDES = 1e-4, 3e-3  # Of a lower state, that a dismissed vector may still hold.
+_AMPLITUDE, _STRICT = 3e-3, 1e-4  # Of a lower state, that a dismissed vector may still hold.
+_SMALL_SECTOR = 20_000
 
 
 def accuracy_targets(spectrum: np.ndarray, tol: float) -> np.ndarray:
@@ -17,13 +18,13 @@ def accuracy_targets(spectrum: np.ndarray, tol: float) -> np.ndarray:
     return tol * np.clip(np.sqrt(gaps / _USUAL_GAP), 1e-3, np.where(shared, 0.1, 1))
 
 
-def dismissal_targets(margins: np.ndarray, size: int) -> np.ndarray:
+def dismissal_targets(margins: np.ndarray, size: int, *, wary: bool) -> np.ndarray:
     """Residuals at which states that lie `margins` above the last wanted one are given up.
 
     A vector with residual r holds an amplitude of at most r / margin of any wanted state. The
     iteration magnifies such a state, but only slowly if the margin is small. Small sectors are
-    cheap, so they are held to a stricter amplitude.
+    cheap, so they are held to a stricter amplitude; with `wary`, all are.
     """
-    amplitude = np.clip(size * 1e-6, *_AMPLITUDES)
+    amplitude = _STRICT if wary or size < _SMALL_SECTOR else _AMPLITUDE
     margins = np.where(margins > DEGENERATE, margins, 0)
     return amplitude * margins * np.minimum(1, np.sqrt(margins / _USUAL_GAP))

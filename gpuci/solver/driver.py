@@ -131,8 +131,8 @@ def _result(
     if len(roots) < nroots:
         asked = {"spin": request.spin, "irrep": request.irrep}
         kind = " and ".join(f"{name}={x:g}" for name, x in asked.items() if x is not None)
-        count = f"only {len(roots)} states" if roots else "no state"
-        raise InputError(f"the space has {count} with {kind}, but nroots={nroots}")
+        count = f"only {len(roots)} of the {nroots} states" if roots else "no state"
+        raise InputError(f"the space has {count} with {kind}")
     values = np.array([states.values[k] for _, states, k in roots])
     notes = []
     if len(roots) > nroots and values[nroots] - values[nroots - 1] <= DEGENERATE:

@@ -46,6 +46,7 @@ class Search:
         self._matrices = MatrixStore(budget.matrix * (request.max_iterations >= _WORTH_STORING))
         self._rng = np.random.default_rng(0)
         self._projected: set[Problem] = set()
+        self._wary = False  # A probe has found a state that its sector's first iteration missed.
         self.found: dict[Problem, States] = {}
         self.current: tuple[Problem, Davidson] | None = None
         self.iterations, self.exhaustive = 0, True
@@ -142,6 +143,7 @@ class Search:
             self.exhaustive &= solver.finished
             after = _lowest_of(nroots, others, solver.values)
             probe = grew and solver.finished and bool((after < before - DEGENERATE).any())
+            self._wary |= probe and kept > 0
         return solver.states(
             _count_wanted(solver.values, _lowest_of(nroots, others, solver.values))
         )
@@ -162,7 +164,7 @@ class Search:
 
         def targets(spectrum: np.ndarray) -> np.ndarray:
             cut = _lowest_of(request.nroots, others, spectrum[:count])[-1]
-            dismissed = dismissal_targets(spectrum - cut, problem.size)
+            dismissed = dismissal_targets(spectrum - cut, problem.size, wary=self._wary)
             return np.maximum(accuracy_targets(spectrum, request.tol), dismissed)
 
         solver = Davidson(subspace, count)
