@@ -110,11 +110,19 @@ struct SplitRow {
   }
 };
 
-// The whole rows of C. Under spin flip, what the vector lacks of them is in a mirror.
+// The rows of C. Under spin flip, what the vector lacks of them is in a mirror. C is zero, and is
+// not read, outside the beta strings from `left` to `right`, which lie at the edges of tiles.
 template <class T>
 struct SourceRows {
   const T *vector, *mirror;
   const i64 *offset, *mirror_offset, *split;
+  i64 left, right;
+
+  // The columns of a row that may be read; `end` is at most `begin` if there are none.
+  GPUCI_INLINE RowRange present(const BlockLayout& layout, i64 row) const {
+    const i64 first = layout.first[row], columns = layout.columns[row];
+    return {left > first ? left - first : 0, right - first < columns ? right - first : columns};
+  }
 
   GPUCI_INLINE SplitRow<T> operator[](i64 row) const {
     return {vector + offset[row], mirror + mirror_offset[row], split[row]};
@@ -123,6 +131,10 @@ struct SourceRows {
     return mirror_offset[row] + column - split[row];
   }
 };
+
+// The terms of a product. The first needs only a row's own elements of C, and is written to the
+// result: C H_beta^T + shift C. The others are added.
+constexpr int own_terms = 1, other_terms = 2;
 
 constexpr double root_half = 0.70710678118654752440;
 

@@ -1,5 +1,6 @@
 """The factored product of a product space, and its symmetry blocks, against the oracle."""
 
+import copy
 import itertools
 
 import numpy as np
@@ -176,6 +177,32 @@ def test_classes_of_several_tiles(kind, labels):
 def test_empty_spaces(backend, strings):
     ints, _ = random_integrals(3, None)
     check_whole(backend, ints, gpuci.product_space(*strings, 3), np.zeros((0, 0)))
+
+
+@pytest.mark.parametrize("labels", [[0] * 8, [0, 1, 0, 0, 0, 0, 0, 0]])
+@pytest.mark.parametrize("backend", ["native", pytest.param("cuda", marks=pytest.mark.cuda)])
+def test_some_rows_from_panels_of_columns(backend, labels):
+    parities = np.array(labels, np.uint64)
+    ints, _ = symmetric_integrals(parities)
+    engine, space = load_backend(backend), sampled_space(8, (3, 4), (13, 70))
+    block = engine.product(ints.tables, space, Sector(parities))
+    whole, layout = block.layout, copy.copy(block.layout)
+    layout.width = whole.width * (np.arange(13) % 5 < 3)
+    layout.offset = np.append(0, np.cumsum(layout.width))
+    layout.size = int(layout.offset[-1])
+    part, vector = block.part(layout), random_vectors(1, block.size, float)[0]
+    alpha, beta = whole.strings(np.arange(block.size))
+    owned = layout.width[alpha] > 0
+    out = engine.to_device(np.full(layout.size, np.nan))
+    part.multiply_own(engine.to_device(vector[owned]), layout.offset, out, SHIFT)
+    for begin, end in itertools.pairwise(whole.beta.start):
+        for left in range(begin, end, 64):
+            inside = (left <= beta) & (beta < min(left + 64, end))
+            start = np.searchsorted(alpha[inside], np.arange(13))
+            columns = range(left, min(left + 64, end))
+            part.add_panel(engine.to_device(vector[inside]), start, columns, out)
+    expected = multiply(engine, block, vector[None])[0]
+    np.testing.assert_allclose(engine.to_host(out), expected[owned], atol=1e-11)
 
 
 def test_blocks_ignore_integrals_that_break_the_parities(backend):

@@ -5,7 +5,6 @@ kernels/product.h describes each array.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from weakref import WeakKeyDictionary, ref
 
 import numpy as np
@@ -15,8 +14,8 @@ from ..determinants import ProductSpace
 from ..memory import require_memory
 from ..sparse import build_csr
 from ..tables import Tables, pair_orbitals
-from .layout import Layout, StringClasses, one_spin_list, string_labels
-from .protocol import Backend, Sector, Selection
+from .layout import StringClasses, one_spin_list, string_labels
+from .protocol import Backend, Selection
 
 
 @dataclass(frozen=True)
@@ -164,36 +163,13 @@ def _pair_slots(tables: Tables, parities: np.ndarray | None) -> np.ndarray:
 _latest: WeakKeyDictionary[Tables, tuple[ref, tuple, Factors]] = WeakKeyDictionary()
 
 
-class FactoredBlock:
-    """The part of a Block that the compiled backends have in common."""
-
-    def __init__(
-        self, backend: Backend, tables: Tables, space: ProductSpace, sector: Sector | None
-    ) -> None:
-        parities = None if sector is None else np.asarray(sector.parities, np.uint64)
-        key = (backend.name, None if parities is None else parities.tobytes())
-        latest = _latest.get(tables)
-        if latest is None or latest[0]() is not space or latest[1] != key:
-            latest = _latest[tables] = ref(space), key, Factors(backend, tables, space, parities)
-        self.factors = factors = latest[2]
-        label, flip = (sector.label, sector.spin_flip) if sector else (0, 0)
-        self.layout = Layout(factors.alpha.links.classes, factors.beta.links.classes, label, flip)
-        self.size = self.layout.size
-
-    def rows(self, coordinates: np.ndarray) -> np.ndarray:
-        return self.layout.rows(coordinates)
-
-    @cached_property
-    def split(self) -> np.ndarray:
-        """The columns of each row that are read from the vector itself, not from its mirror."""
-        layout = self.layout
-        # The kernels read tiles of 64 columns, none of which may straddle the split.
-        own = np.arange(len(layout.first)) - layout.first
-        if not layout.flip:
-            return layout.columns
-        return np.where(own >= layout.columns, layout.columns, np.maximum(own, 0) // 64 * 64)
-
-    @cached_property
-    def mirror_offset(self) -> np.ndarray:
-        """Where the rest of each row starts in the mirror; the last entry is its size."""
-        return np.append(0, np.cumsum(self.layout.columns - self.split))
+def shared_factors(
+    backend: Backend, tables: Tables, space: ProductSpace, parities: np.ndarray | None
+) -> Factors:
+    """The factors, which are not made again if they are the last ones asked of these tables."""
+    parities = None if parities is None else np.asarray(parities, np.uint64)
+    key = (backend.name, None if parities is None else parities.tobytes())
+    latest = _latest.get(tables)
+    if latest is None or latest[0]() is not space or latest[1] != key:
+        latest = _latest[tables] = ref(space), key, Factors(backend, tables, space, parities)
+    return latest[2]

@@ -12,6 +12,14 @@ struct Tiling {
   GPUCI_INLINE i64 columns() const { return tiles * warp_size; }
 };
 
+// Consecutive rows of one class, from a (count, 3) array.
+struct Piece {
+  i64 begin, end, width;
+
+  GPUCI_INLINE Piece(const i64* pieces, i64 i)
+      : begin(pieces[3 * i]), end(pieces[3 * i + 1]), width(pieces[3 * i + 2]) {}
+};
+
 // The element of a thread when each warp has one tile of one row.
 struct Element {
   i64 row, column;
@@ -69,11 +77,12 @@ __global__ void product_transpose(BlockLayout layout, Tiling tiling, const i64* 
                                   SourceRows<T> c, T* panels) {
   __shared__ T square[warp_size][warp_size + 1];
   const i64 piece = blockIdx.x / tiling.tiles, left = blockIdx.x % tiling.tiles * warp_size;
-  const RowRange rows{pieces[2 * piece], pieces[2 * piece + 1]};
+  const Piece rows(pieces, piece);
   const i64 columns = layout.columns[rows.begin];
   if (left >= columns) return;
   for (int i = threadIdx.x / warp_size; i < warp_size; i += square_warps) {
-    const bool inside = rows.begin + i < rows.end && left + lane() < columns;
+    const bool inside =
+        rows.begin + i < rows.end && layout.width(rows.begin + i) && left + lane() < columns;
     square[i][lane()] = inside ? *c[rows.begin + i].at(left + lane()) : T{};
   }
   __syncthreads();
@@ -81,19 +90,28 @@ __global__ void product_transpose(BlockLayout layout, Tiling tiling, const i64* 
     panels[(piece * tiling.columns() + left + j) * warp_size + lane()] = square[lane()][j];
 }
 
+struct SameSpinJob {
+  double shift;
+  int terms;
+  bool is_folded;
+};
+
 // out = (H_alpha + shift) C + C H_beta^T. The lanes are rows for beta and columns for alpha, so a
 // warp always shares one entry of the matrix and reads consecutive elements.
 template <class T>
 __global__ void product_same_spin(BlockLayout layout, Tiling tiling, const i64* pieces,
                                   SourceRows<T> c, const T* panels, SpinMatrix<T> alpha,
-                                  SpinMatrix<T> beta, double shift, T* out) {
+                                  SpinMatrix<T> beta, SameSpinJob job, T* out) {
   __shared__ T square[warp_size][warp_size + 1];
   const i64 piece = blockIdx.x / tiling.tiles, left = blockIdx.x % tiling.tiles * warp_size;
-  const RowRange rows{pieces[2 * piece], pieces[2 * piece + 1]};
-  const i64 first = layout.first[rows.begin], width = layout.width(rows.end - 1);
-  if (left >= width) return;
+  const Piece rows(pieces, piece);
+  const i64 first = layout.first[rows.begin], width = rows.width;
+  const RowRange present = c.present(layout, rows.begin);
+  const bool is_own = job.terms & own_terms;
+  if (left >= width || left < present.begin || left >= present.end) return;
   const T* panel = panels + piece * tiling.columns() * warp_size + lane();
-  for (int j = threadIdx.x / warp_size; j < warp_size && left + j < width; j += square_warps) {
+  for (int j = threadIdx.x / warp_size; is_own && j < warp_size && left + j < width;
+       j += square_warps) {
     T sum{};
     const i64 end = beta.row_start[first + left + j + 1];
     for (i64 k = beta.row_start[first + left + j]; k < end; ++k)
@@ -104,10 +122,13 @@ __global__ void product_same_spin(BlockLayout layout, Tiling tiling, const i64* 
   const i64 column = left + lane();
   for (i64 row = rows.begin + threadIdx.x / warp_size; row < rows.end; row += square_warps) {
     if (column >= layout.width(row)) continue;
-    T sum = square[row - rows.begin][lane()] + shift * *c[row].at(column);
-    for (i64 k = alpha.row_start[row], end = alpha.row_start[row + 1]; k < end; ++k)
-      sum += alpha.values[k] * *c[alpha.columns[k]].at(column);
-    out[layout.offset[row] + column] = folding_factor(layout, row, first + column) * sum;
+    T sum = is_own ? square[row - rows.begin][lane()] + job.shift * *c[row].at(column) : T{};
+    if (job.terms & other_terms)
+      for (i64 k = alpha.row_start[row], end = alpha.row_start[row + 1]; k < end; ++k)
+        sum += alpha.values[k] * *c[alpha.columns[k]].at(column);
+    if (job.is_folded) sum = folding_factor(layout, row, first + column) * sum;
+    T& result = out[layout.offset[row] + column];
+    result = is_own ? sum : result + sum;
   }
 }
 
@@ -136,8 +157,13 @@ __global__ void product_move_alpha(BlockLayout layout, Tiling tiling, const i64*
   const i64* chunk = beta.chunks + 3 * (task % beta.count);
   const int slot = (int)chunk[0], pairs = (int)(chunk[2] - chunk[1]);
   const int warp = threadIdx.x / warp_size;
-  const i64 row = pieces[2 * piece] + warp, column = left + lane();
-  const int terms = row < pieces[2 * piece + 1] ? term_count(alpha, slot, row) : 0;
+  const Piece rows(pieces, piece);
+  const i64 row = rows.begin + warp, column = left + lane();
+  int terms = row < rows.end && layout.width(row) ? term_count(alpha, slot, row) : 0;
+  // The rows that one slot reads are all of one class.
+  const RowRange present =
+      terms ? c.present(layout, term_at(alpha, slot, row, 0).source()) : RowRange{0, 0};
+  if (left < present.begin || left >= present.end) terms = 0;
 
   T sums[chunk_pairs] = {};
   for (int base = 0; base < terms; base += staged_terms) {
@@ -151,7 +177,7 @@ __global__ void product_move_alpha(BlockLayout layout, Tiling tiling, const i64*
     __syncwarp();
     for (int t = 0; t < count; ++t) {
       const i32 source = term_at(alpha, slot, row, base + t).source();
-      const T x = column < layout.columns[source] ? *c[source].at(column) : T{};
+      const T x = column < present.end ? *c[source].at(column) : T{};
 #pragma unroll
       for (int k = 0; k < chunk_pairs; ++k) sums[k] += weights[warp][t][k] * x;
     }
@@ -176,12 +202,14 @@ struct ColumnLinks {
 // A warp for each piece and eight columns. Four lanes share a column, and so a memory sector.
 template <class T>
 __global__ void product_move_beta(BlockLayout layout, Tiling tiling, const i64* pieces,
-                                  ColumnLinks beta, i64 pair_count, const T* moved, T* out) {
+                                  ColumnLinks beta, i64 pair_count, bool is_folded, const T* moved,
+                                  T* out) {
   const i64 cell = thread_number() / piece_rows;
   const i64 piece = cell / tiling.columns(), column = cell % tiling.columns();
   if (piece >= tiling.count) return;
-  const i64 row = pieces[2 * piece] + lane() % piece_rows;
-  if (row >= pieces[2 * piece + 1] || column >= layout.width(row)) return;
+  const Piece rows(pieces, piece);
+  const i64 row = rows.begin + lane() % piece_rows;
+  if (row >= rows.end || column >= layout.width(row)) return;
   const i64 string = layout.first[row] + column;
   const T* own = moved + piece * pair_count * tiling.columns() * piece_rows + lane() % piece_rows;
   T sum{};
@@ -190,7 +218,7 @@ __global__ void product_move_beta(BlockLayout layout, Tiling tiling, const i64* 
     const i64 place = link_index(link) * tiling.columns() + link_target(link);
     sum += with_parity(own[place * piece_rows], link_parity(link));
   }
-  out[layout.offset[row] + column] += folding_factor(layout, row, string) * sum;
+  out[layout.offset[row] + column] += is_folded ? folding_factor(layout, row, string) * sum : sum;
 }
 
 }  // namespace gpuci

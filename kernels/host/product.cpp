@@ -1,5 +1,5 @@
-// The functions of a block of a product space. `block` is a gpuci.backends.factors.FactoredBlock,
-// which keeps every array alive.
+// The functions of a block of a product space. `block` is a FactoredBlock of
+// gpuci.backends.factored_block, which keeps every array alive.
 #include "bindings.h"
 #include "product_block.h"
 
@@ -93,15 +93,21 @@ ProductBlock<T> block_of(nb::handle factors, const LinkRuns& runs, const BlockLa
   const nb::object alpha = factors.attr("alpha").attr("links");
   const nb::object beta = factors.attr("beta").attr("links");
   const InputArray children = array_at(beta, "children");
+  const i32* schedule = data_at<i32>(alpha, "schedule");
   std::vector<RowRange> classes;
-  for (const RowRange rows : classes_of(alpha))
-    if (layout.width(rows.end - 1)) classes.push_back(rows);
+  std::vector<i32> rows;
+  for (const RowRange strings : classes_of(alpha)) {
+    const size_t before = rows.size();
+    std::copy_if(schedule + strings.begin, schedule + strings.end, std::back_inserter(rows),
+                 [&](i32 row) { return layout.width(row) > 0; });
+    if (rows.size() > before) classes.push_back(strings);
+  }
   return {layout,
           classes,
+          rows,
           links_of(alpha),
           links_of(beta),
           slots_of(alpha),
-          data_at<i32>(alpha, "schedule"),
           &runs,
           {data_at<i32>(beta, "children"), data_at<i32>(beta, "child_orbitals"),
            (i64)children.shape(0), (int)children.shape(1)},
@@ -110,32 +116,43 @@ ProductBlock<T> block_of(nb::handle factors, const LinkRuns& runs, const BlockLa
           matrix_of<T>(factors.attr("beta"))};
 }
 
+// `source` is a Source of the same module. It has a mirror to fill if its vector is folded.
 template <class T>
-void multiply(nb::handle owner, const LinkRuns& runs, double shift, const InputArray& in,
-              const OutputArray& scratch, const OutputArray& out, nb::handle progress) {
+void multiply(nb::handle owner, const LinkRuns& runs, nb::handle source, const OutputArray& out,
+              nb::handle progress) {
   const Shape shape(owner);
   const BlockLayout& layout = shape.layout;
   const ProductBlock<T> block = block_of<T>(owner.attr("factors"), runs, layout);
-  const i64* mirror_offset = data_at<i64>(owner, "mirror_offset");
-  T* mirror = elements<T>(scratch, mirror_offset[shape.rows]);
+  const i64* mirror_offset = data_at<i64>(source, "mirror_offset");
+  T* mirror =
+      elements<T>(nb::cast<OutputArray>(source.attr("mirror"), false), mirror_offset[shape.rows]);
   T* product = elements<T>(out, shape.size);
-  const SourceRows<T> c{elements<T>(in, shape.size), mirror, layout.offset, mirror_offset,
-                        data_at<i64>(owner, "split")};
+  const SourceRows<T> c{data_at<T>(source, "vector"),   mirror,
+                        data_at<i64>(source, "offset"), mirror_offset,
+                        data_at<i64>(source, "split"),  integer_at(source, "left"),
+                        integer_at(source, "right")};
+  const i64 terms = integer_at(source, "terms");
+  const double shift = nb::cast<double>(source.attr("shift"));
+  const bool is_folded = nb::cast<bool>(source.attr("is_folded"));
   if (!shape.size) return;
+
   Job job(progress);
-  if (layout.flip)
+  if (is_folded)
     shape.for_each(
         job, [&](i64 row) { return c.split[row]; }, [&](i64 row) { return layout.columns[row]; },
-        [&](i64 row, i64 beta) {
+        [=](i64 row, i64 beta) {
           mirror[c.mirror_place(row, beta - layout.first[row])] =
               unfolded(layout, c.vector, row, beta);
         });
-  write_cross_term(job, block, c, product);
-  add_same_spin_terms(job, block, c, shift, product);
-  for (i64 row = 0; layout.flip && row < shape.rows; ++row)
-    if (const i64 width = layout.width(row)) {
-      T& last = product[layout.offset[row] + width - 1];
-      last = folding_factor(layout, row, layout.first[row] + width - 1) * last;
+  if (terms & own_terms) write_beta_term(job, block, c, shift, product);
+  if (terms & other_terms) {
+    add_alpha_term(job, block, c, product);
+    add_cross_term(job, block, c, product);
+  }
+  if (is_folded)
+    for (const i32 row : block.rows) {
+      T& last = product[layout.offset[row + 1] - 1];
+      last = folding_factor(layout, row, layout.first[row] + layout.width(row) - 1) * last;
     }
 }
 
@@ -189,12 +206,11 @@ const Bindings bindings([](nb::module_& module) {
     new (runs) LinkRuns(links_of(links), slots_of(links), classes_of(links));
   });
   module.def("product_diagonal", diagonal);
-  module.def("product_multiply",
-             [](nb::handle block, const LinkRuns& runs, double shift, InputArray in,
-                OutputArray mirror, OutputArray out, nb::handle progress) {
-               (holds<Complex>(in) ? multiply<Complex> : multiply<double>)(block, runs, shift, in,
-                                                                           mirror, out, progress);
-             });
+  module.def("product_multiply", [](nb::handle block, const LinkRuns& runs, nb::handle source,
+                                    OutputArray out, nb::handle progress) {
+    (holds<Complex>(out) ? multiply<Complex> : multiply<double>)(block, runs, source, out,
+                                                                 progress);
+  });
   module.def("product_compress", [](nb::handle block, InputArray in, OutputArray out) {
     (holds<Complex>(in) ? compress<Complex> : compress<double>)(Shape(block), in, out);
   });

@@ -20,22 +20,31 @@ template <class T>
 struct ProductBlock {
   BlockLayout layout;
   std::vector<RowRange> classes;  // Only those with stored columns.
+  std::vector<i32> rows;  // Those with stored columns, ordered so that neighbours have alike links.
   StringLinks alpha, beta;
   int slots;
-  const i32* schedule;  // The rows of each class, ordered so that neighbours have alike links.
   const LinkRuns* runs;
   Families families;  // Of the beta strings; none unless the set is full.
   MixedTable<T> mixed;
   SpinMatrix<T> alpha_matrix, beta_matrix;
 
-  // Pieces of at most `step` rows, the last ones first since spin flip makes those the longest.
-  std::vector<RowRange> pieces(i64 step) const {
-    std::vector<RowRange> found;
-    for (const RowRange rows : classes)
-      for (i64 begin = rows.begin; begin < rows.end; begin += step)
-        found.push_back({begin, std::min(begin + step, rows.end)});
+  // Pieces of at most `step` rows of one class, longest first under spin flip.
+  std::vector<Span<i32>> pieces(i64 step) const {
+    std::vector<Span<i32>> found;
+    for (const i32& row : rows)
+      if (found.empty() || found.back().size() == step ||
+          layout.first[row] != layout.first[found.back()[0]])
+        found.push_back({&row, &row + 1});
+      else
+        ++found.back().last;
     if (layout.flip) std::reverse(found.begin(), found.end());
     return found;
+  }
+
+  i64 width(Span<i32> piece) const {
+    i64 most = 0;
+    for (const i32 row : piece) most = std::max(most, layout.width(row));
+    return most;
   }
 
   i64 most_columns() const {
@@ -46,17 +55,21 @@ struct ProductBlock {
 // Every pass gives each element of `out` one writer and an order of summation that does not
 // depend on the threads.
 
-// out = the term that couples the spins.
+// out = C H_beta^T + shift C
 template <class T>
-void write_cross_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>& c, T* out);
+void write_beta_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>& c, double shift,
+                     T* out);
+
+// out += H_alpha C
+template <class T>
+void add_alpha_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>& c, T* out);
+
+// out += the term that couples the spins.
+template <class T>
+void add_cross_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>& c, T* out);
 
 // The same, faster; it returns false and does nothing if the block has no families that suit.
-bool write_cross_term_by_families(Job& job, const ProductBlock<double>& block,
-                                  const SourceRows<double>& c, double* out);
-
-// out += (H_alpha + shift) C + C H_beta^T
-template <class T>
-void add_same_spin_terms(Job& job, const ProductBlock<T>& block, const SourceRows<T>& c,
-                         double shift, T* out);
+bool add_cross_term_by_families(Job& job, const ProductBlock<double>& block,
+                                const SourceRows<double>& c, double* out);
 
 }  // namespace gpuci

@@ -70,17 +70,21 @@ class CrossTerm {
         v_(most_depth * block.beta.pair_start[block.slots]),
         y_(block.most_columns()) {}
 
-  void write(const Panel<T> panel) {
+  void add(const Panel<T> panel) {
     const i64 first = panel.first(), limit = first + panel.width();
-    std::fill_n(y_.data(), limit - first, Lanes<T>{});
+    bool started = false;
     for (int slot = 0; slot < block_.slots; ++slot) {
       if (block_.beta.begin(slot, first) == block_.beta.begin(slot, limit)) continue;
+      const i64 source = panel.source(slot);
+      const RowRange present = source < 0 ? RowRange{} : c_.present(block_.layout, source);
+      if (present.end <= present.begin) continue;
+      if (!std::exchange(started, true)) std::fill_n(y_.data(), limit - first, Lanes<T>{});
       const int terms = panel.terms(slot), passes = (terms + most_depth - 1) / most_depth;
       for (int pass = 0; pass < passes; ++pass)
         add_terms(panel, slot, {terms * pass / passes, terms * (pass + 1) / passes},
                   {x_.data(), v_.data(), y_.data(), first, limit});
     }
-    panel.write(y_.data(), out_);
+    if (started) panel.add(y_.data(), out_);
   }
 
  private:
@@ -93,10 +97,11 @@ class CrossTerm {
       sources = panel.load_term(slot, int(terms.begin + d), v_.data() + d, depth);
       for (int l = 0; l < L; ++l) rows[d * L + l] = c_[sources[l]];
     }
-    const i64 source = sources[0];
     const Tiles& tiles = block_.runs->tiles;
-    const i64 first = block_.layout.first[source], end = first + block_.layout.columns[source];
-    for (i64 tile = tiles.of_string[first]; tile <= tiles.of_string[end - 1]; ++tile) {
+    const RowRange present = c_.present(block_.layout, sources[0]);
+    const i64 first = block_.layout.first[sources[0]], end = first + present.end;
+    for (i64 tile = tiles.of_string[first + present.begin]; tile <= tiles.of_string[end - 1];
+         ++tile) {
       const Span<LinkRuns::Run> runs = block_.runs->runs(tile, slot, operands.limit);
       if (!runs.size()) continue;
       const auto [left, right] = tiles.ranges[tile];
@@ -115,19 +120,17 @@ class CrossTerm {
 }  // namespace
 
 template <class T>
-void write_cross_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>& c, T* out) {
+void add_cross_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>& c, T* out) {
   if constexpr (std::is_same_v<T, double>)
-    if (write_cross_term_by_families(job, block, c, out)) return;
-  const std::vector<RowRange> pieces = block.pieces(lane_count<T>);
+    if (add_cross_term_by_families(job, block, c, out)) return;
+  const std::vector<Span<i32>> pieces = block.pieces(lane_count<T>);
   job.run_workers((i64)pieces.size(), [&] {
-    return
-        [&, term = CrossTerm<T>(block, c, out)](i64 i) mutable { term.write({block, pieces[i]}); };
+    return [&, term = CrossTerm<T>(block, c, out)](i64 i) mutable { term.add({block, pieces[i]}); };
   });
 }
 
-template void write_cross_term(Job&, const ProductBlock<double>&, const SourceRows<double>&,
-                               double*);
-template void write_cross_term(Job&, const ProductBlock<Complex>&, const SourceRows<Complex>&,
-                               Complex*);
+template void add_cross_term(Job&, const ProductBlock<double>&, const SourceRows<double>&, double*);
+template void add_cross_term(Job&, const ProductBlock<Complex>&, const SourceRows<Complex>&,
+                             Complex*);
 
 }  // namespace gpuci

@@ -114,16 +114,18 @@ void sign_weights(Reals* v, int norb) {
 
 }  // namespace
 
-bool write_cross_term_by_families(Job& job, const ProductBlock<double>& block,
-                                  const SourceRows<double>& c, double* out) {
+bool add_cross_term_by_families(Job& job, const ProductBlock<double>& block,
+                                const SourceRows<double>& c, double* out) {
   static constexpr auto kernels = family_kernels(std::make_index_sequence<largest_family>());
   const Families& families = block.families;
-  if (!families.count || families.size > largest_family) return false;
+  if (!families.count || families.size > largest_family || c.left > 0 ||
+      c.right < block.beta.strings)
+    return false;
   const i64 strings = block.beta.strings;
   const int norb = int(families.size + block.beta.electrons - 1);
   const std::vector<Child> children = children_of(families);
   const std::vector<Prefix> prefixes = prefixes_of(families, strings);
-  const std::vector<RowRange> pieces = block.pieces(L);
+  const std::vector<Span<i32>> pieces = block.pieces(L);
   job.run_workers((i64)pieces.size(), [&] {
     return [&, x = LaneBuffer<double>(depth * strings), y = LaneBuffer<double>(strings),
             v = LaneBuffer<double>(depth * block.mixed.pairs)](i64 task) {
@@ -137,7 +139,7 @@ bool write_cross_term_by_families(Job& job, const ProductBlock<double>& block,
         kernels[families.size - 1]({x.data(), v.data(), y.data()}, children.data(),
                                    children.data() + prefix.families * families.size);
       }
-      panel.write(y.data(), out);
+      panel.add(y.data(), out);
     };
   });
   return true;

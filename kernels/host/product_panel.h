@@ -8,21 +8,25 @@
 
 namespace gpuci {
 
-// The rows that share a vector: a piece of the block's schedule.
+// The rows that share a vector.
 template <class T>
 class Panel {
   static constexpr int L = lane_count<T>;
 
  public:
-  Panel(const ProductBlock<T>& block, RowRange piece)
-      : block_(block), rows_(block.schedule + piece.begin), count_(int(piece.end - piece.begin)) {}
+  Panel(const ProductBlock<T>& block, Span<i32> piece)
+      : block_(block), rows_(piece), count_((int)piece.size()) {}
 
   i64 first() const { return block_.layout.first[rows_[0]]; }
 
-  i64 width() const {
-    i64 most = 0;
-    for (int l = 0; l < count_; ++l) most = std::max(most, block_.layout.width(rows_[l]));
-    return most;
+  i64 width() const { return block_.width(rows_); }
+
+  // One of the rows that the slot's terms read, which are all of one class; -1 if there is none.
+  i64 source(int slot) const {
+    for (const i32 row : rows_)
+      if (const AlphaTerm term = term_at(block_.alpha, slot, row, 0); term.count)
+        return term.source();
+    return -1;
   }
 
   int terms(int slot) const {
@@ -47,11 +51,11 @@ class Panel {
     return sources;
   }
 
-  void write(const Lanes<T>* y, T* out) const {
+  void add(const Lanes<T>* y, T* out) const {
     OutputRow<T> rows[L];
     for (int l = 0; l < count_; ++l)
       rows[l] = {out + block_.layout.offset[rows_[l]], block_.layout.width(rows_[l])};
-    lanes_to_rows<false>(y, 1, rows, count_);
+    lanes_to_rows<true>(y, 1, rows, count_);
   }
 
  private:
@@ -76,7 +80,7 @@ class Panel {
   }
 
   const ProductBlock<T>& block_;
-  const i32* rows_;
+  Span<i32> rows_;
   int count_;
 };
 

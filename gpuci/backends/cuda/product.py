@@ -8,7 +8,9 @@ import numpy as np
 
 from ...determinants import ProductSpace
 from ...tables import Tables
-from ..factors import FactoredBlock, Factors, SpinFactor, StringLinks
+from ..factored_block import OTHER_TERMS, OWN_TERMS, FactoredBlock, Source
+from ..factors import Factors, SpinFactor, StringLinks
+from ..layout import Layout
 from ..protocol import Array, Backend, Sector
 from . import device
 from .inputs import device_tables
@@ -30,6 +32,8 @@ _SOURCE = Struct(
     vector="const T*",
     mirror="const T*",
     **dict.fromkeys(("offset", "mirror_offset", "split"), _INDICES),
+    left="i64",
+    right="i64",
 )
 _ENERGIES = Struct("StringEnergies", own="const double*", occupied="const i32*", electrons="i64")
 _MATRIX = Struct("SpinMatrix<T>", row_start=_INDICES, columns="const i32*", values="const T*")
@@ -71,7 +75,7 @@ _SAME_SPIN = _kernel(
     panels="const T*",
     alpha=_MATRIX,
     beta=_MATRIX,
-    shift="double",
+    job=Struct("SameSpinJob", shift="double", terms="i32", is_folded="bool"),
     out="T*",
 )
 _MOVE_ALPHA = _kernel(
@@ -90,6 +94,7 @@ _MOVE_BETA = _kernel(
     pieces=_INDICES,
     beta=Struct("ColumnLinks", links="const u64*", start=_INDICES),
     pair_count="i64",
+    is_folded="bool",
     moved="const T*",
     out="T*",
 )
@@ -99,42 +104,10 @@ class CudaProduct(FactoredBlock):
     def __init__(
         self, backend: Backend, tables: Tables, space: ProductSpace, sector: Sector | None
     ) -> None:
-        super().__init__(backend, tables, space, sector)
         self._device = cupy.cuda.runtime.getDevice()
+        super().__init__(backend, tables, space, sector)
         self._factors = device.resident(self.factors, _upload_factors)
         self._mixed = SimpleNamespace(values=device_tables(tables).mixed, pairs=len(tables.mixed))
-        layout = self.layout
-        self._layout = _uploaded(
-            first=layout.first,
-            columns=layout.columns,
-            offset=layout.offset,
-            alpha_order=layout.alpha.order,
-            beta_order=layout.beta.order,
-            beta_strings=len(layout.beta.order),
-            flip=layout.flip,
-            mirror_offset=self.mirror_offset,
-            split=self.split,
-        )
-        tiles = -(-int(layout.columns.max(initial=0)) // WARP_SIZE)
-        self._rows = SimpleNamespace(count=len(layout.first), tiles=tiles)
-        self._row_grid = per_warp(len(layout.first) * tiles)
-        self._pieces = {
-            rows: cupy.asarray(_pieces(layout.alpha.start, rows, layout.width))
-            for rows in (_PIECE_ROWS, WARP_SIZE)
-        }
-        device.finish()
-
-    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
-        if not self.size:
-            return
-        with device.on_device(self._device):
-            mirror = cupy.empty(int(self.mirror_offset[-1]), out.dtype)
-            for k in range(len(vectors)):
-                c = SimpleNamespace(**vars(self._layout), vector=vectors[k], mirror=mirror)
-                if self.layout.flip:
-                    _MIRROR.launch(self._row_grid, self._layout, self._rows, c, mirror, T=out.dtype)
-                self._write_same_spin_terms(c, shift, out[k])
-                self._add_cross_term(c, out[k])
 
     def diagonal(self) -> Array:
         factors = self._factors
@@ -155,14 +128,50 @@ class CudaProduct(FactoredBlock):
             _COMPRESS.launch(self._row_grid, self._layout, self._rows, whole, out, T=out.dtype)
             return out
 
-    def _write_same_spin_terms(self, c: SimpleNamespace, shift: float, out: Array) -> None:
+    def _adopt(self, layout: Layout) -> None:
+        tiles = -(-int(layout.columns.max(initial=0)) // WARP_SIZE)
+        self._rows = SimpleNamespace(count=len(layout.first), tiles=tiles)
+        self._row_grid = per_warp(len(layout.first) * tiles)
+        with device.on_device(self._device):
+            super()._adopt(layout)
+            self._layout = _uploaded(
+                first=layout.first,
+                columns=layout.columns,
+                offset=layout.offset,
+                alpha_order=layout.alpha.order,
+                beta_order=layout.beta.order,
+                beta_strings=len(layout.beta.order),
+                flip=layout.flip,
+            )
+            self._pieces = {
+                n: cupy.asarray(_row_pieces(layout, n)) for n in (_PIECE_ROWS, WARP_SIZE)
+            }
+            device.finish()
+
+    def _empty(self, size: int, dtype: np.dtype) -> Array:
+        with device.on_device(self._device):
+            return cupy.empty(size, dtype)
+
+    def _apply(self, source: Source, out: Array) -> None:
+        if not self.size:
+            return
+        with device.on_device(self._device):
+            if source.is_folded:
+                arguments = self._layout, self._rows, source, source.mirror
+                _MIRROR.launch(self._row_grid, *arguments, T=out.dtype)
+            self._same_spin_terms(source, out)
+            if source.terms & OTHER_TERMS:
+                self._add_cross_term(source, out)
+
+    def _same_spin_terms(self, c: Source, out: Array) -> None:
         matrices = self._factors.alpha, self._factors.beta
         for shape, panels in self._batches(WARP_SIZE, 1, out):
             grid = Grid(shape[1].count * self._rows.tiles, _SQUARE_WARPS * WARP_SIZE)
-            _TRANSPOSE.launch(grid, *shape, c, panels, T=out.dtype)
-            _SAME_SPIN.launch(grid, *shape, c, panels, *matrices, shift, out, T=out.dtype)
+            if c.terms & OWN_TERMS:
+                _TRANSPOSE.launch(grid, *shape, c, panels, T=out.dtype)
+            _SAME_SPIN.launch(grid, *shape, c, panels, *matrices, c, out, T=out.dtype)
 
-    def _add_cross_term(self, c: SimpleNamespace, out: Array) -> None:
+    def _add_cross_term(self, c: Source, out: Array) -> None:
         alpha, chunks, beta = self._factors.links, self._factors.chunks, self._factors.column_links
         if not chunks.count:
             return
@@ -171,7 +180,9 @@ class CudaProduct(FactoredBlock):
             grid = Grid(tiles * chunks.count, threads)
             _MOVE_ALPHA.launch(grid, *shape, c, alpha, chunks, self._mixed, moved, T=out.dtype)
             grid = per_thread(tiles * threads, threads)
-            _MOVE_BETA.launch(grid, *shape, beta, chunks.pair_count, moved, out, T=out.dtype)
+            _MOVE_BETA.launch(
+                grid, *shape, beta, chunks.pair_count, c.is_folded, moved, out, T=out.dtype
+            )
 
     def _batches(self, rows: int, depth: int, out: Array) -> Iterator[tuple[tuple, Array]]:
         """(layout, tiling, pieces of `rows` rows), and scratch of `depth` numbers per element."""
@@ -185,12 +196,18 @@ class CudaProduct(FactoredBlock):
             yield (self._layout, SimpleNamespace(count=len(batch), tiles=tiles), batch), scratch
 
 
-def _pieces(start: np.ndarray, step: int, wanted: np.ndarray | None = None) -> np.ndarray:
-    """(begin, end) of at most `step` items within each range, if the last item is `wanted`."""
+def _pieces(start: np.ndarray, step: int) -> np.ndarray:
+    """(begin, end) of at most `step` items within each of the ranges that `start` delimits."""
     ranges = zip(start[:-1].tolist(), start[1:].tolist(), strict=True)
     found = [(i, min(i + step, end)) for begin, end in ranges for i in range(begin, end, step)]
-    pieces = np.array(found, np.int64).reshape(-1, 2)
-    return pieces if wanted is None else pieces[wanted[pieces[:, 1] - 1] > 0]
+    return np.array(found, np.int64).reshape(-1, 2)
+
+
+def _row_pieces(layout: Layout, step: int) -> np.ndarray:
+    """(begin, end, greatest width) of the pieces of rows that store anything."""
+    pieces = _pieces(layout.alpha.start, step)
+    widths = np.maximum.reduceat(layout.width, pieces[:, 0])
+    return np.column_stack([pieces, widths])[widths > 0]
 
 
 def _uploaded(**fields: np.ndarray | int) -> SimpleNamespace:

@@ -6,21 +6,19 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ... import progress
-from ..factors import FactoredBlock, Factors
+from ..factored_block import FactoredBlock, Source
+from ..factors import Factors
 from .module import compiled
 
 _link_runs: WeakKeyDictionary[Factors, Any] = WeakKeyDictionary()
 
 
 class NativeProduct(FactoredBlock):
-    def multiply(self, vectors: np.ndarray, out: np.ndarray, shift: float) -> None:
+    def _apply(self, source: Source, out: np.ndarray) -> None:
         if self.factors not in _link_runs:
             _link_runs[self.factors] = compiled().LinkRuns(self.factors.beta.links)
-        runs = _link_runs[self.factors]
-        mirror = np.empty(self.mirror_offset[-1], vectors.dtype)
         report = progress.reporter("multiplying")
-        for vector, product in zip(vectors, out, strict=True):
-            compiled().product_multiply(self, runs, shift, vector, mirror, product, report)
+        compiled().product_multiply(self, _link_runs[self.factors], source, out, report)
 
     def diagonal(self) -> np.ndarray:
         energies = np.empty(self.size)

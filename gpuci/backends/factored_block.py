@@ -1,0 +1,106 @@
+"""The part of a block of a product space that the compiled backends have in common."""
+
+import copy
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from ..determinants import ProductSpace
+from ..tables import Tables
+from .factors import shared_factors
+from .layout import Layout
+from .protocol import Array, Backend, Sector
+
+OWN_TERMS, OTHER_TERMS = 1, 2  # As in kernels/product.h.
+_TILE = 64  # The kernels read this many columns at a time, none across a split.
+
+Self = TypeVar("Self", bound="FactoredBlock")
+
+
+@dataclass(frozen=True)
+class Source:
+    """A SourceRows of kernels/product.h, and what to do with it.
+
+    If `is_folded`, the vector is in spin-flip coordinates, and the mirror has yet to be filled.
+    """
+
+    vector: Array
+    mirror: Array
+    offset: Array
+    mirror_offset: Array
+    split: Array
+    left: int
+    right: int
+    terms: int
+    shift: float = 0.0
+    is_folded: bool = False
+
+
+class FactoredBlock:
+    """A backend adds `_apply`, and the methods of Block that are missing here."""
+
+    def __init__(
+        self, backend: Backend, tables: Tables, space: ProductSpace, sector: Sector | None
+    ) -> None:
+        self._backend = backend
+        self.factors = factors = shared_factors(backend, tables, space, sector and sector.parities)
+        label, flip = (sector.label, sector.spin_flip) if sector else (0, 0)
+        self._adopt(Layout(factors.alpha.links.classes, factors.beta.links.classes, label, flip))
+
+    def rows(self, coordinates: np.ndarray) -> np.ndarray:
+        return self.layout.rows(coordinates)
+
+    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
+        mirror = self._empty(self._mirror_size, out.dtype)
+        strings, is_folded = len(self.layout.beta.order), bool(self.layout.flip)
+        for k in range(len(vectors)):
+            rows = vectors[k], mirror, *self._addresses, 0, strings
+            self._apply(Source(*rows, OWN_TERMS | OTHER_TERMS, shift, is_folded), out[k])
+
+    # For a block that is split by rows. These two products know nothing of spin flip: they take
+    # whole rows of C, which start at `start` in the flat array `source`.
+
+    def part(self: Self, layout: Layout) -> Self:
+        """The rows to which `layout`, otherwise this block's own, gives a width."""
+        part = copy.copy(self)
+        part._adopt(layout)
+        return part
+
+    def multiply_own(self, source: Array, start: np.ndarray, out: Array, shift: float) -> None:
+        """out = C Hβᵀ + shift C, which reads only the rows that it writes."""
+        strings = len(self.layout.beta.order)
+        self._apply(Source(*self._unfolded(source, start), 0, strings, OWN_TERMS, shift), out)
+
+    def add_panel(self, source: Array, start: np.ndarray, columns: range, out: Array) -> None:
+        """Add the other terms, for the C that is zero outside these β strings of one class.
+
+        The rows hold only those columns, which are cut at multiples of 64 within the class.
+        """
+        first = self.layout.first
+        rows = self._unfolded(source, start[: len(first)] + first - columns.start)
+        self._apply(Source(*rows, columns.start, columns.stop, OTHER_TERMS), out)
+
+    def _unfolded(
+        self, source: Array, offset: np.ndarray
+    ) -> tuple[Array, Array, Array, Array, Array]:
+        columns, to_device = self.layout.columns, self._backend.to_device
+        no_mirror = self._empty(0, source.dtype), to_device(np.zeros(len(columns) + 1, np.int64))
+        return source, no_mirror[0], to_device(offset), no_mirror[1], to_device(columns)
+
+    def _adopt(self, layout: Layout) -> None:
+        self.layout, self.size = layout, layout.size
+        split = layout.columns
+        if layout.flip:
+            own = np.maximum(np.arange(len(split)) - layout.first, 0)
+            split = np.where(own >= split, split, own // _TILE * _TILE)
+        mirror_offset = np.append(0, np.cumsum(layout.columns - split))
+        to_device = self._backend.to_device
+        self._addresses = to_device(layout.offset), to_device(mirror_offset), to_device(split)
+        self._mirror_size = int(mirror_offset[-1])
+
+    def _empty(self, size: int, dtype: np.dtype) -> Array:
+        return np.empty(size, dtype)
+
+    def _apply(self, source: Source, out: Array) -> None:
+        raise NotImplementedError
