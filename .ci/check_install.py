@@ -13,7 +13,7 @@ PYSCF_FCI_ENERGY = -107.6528287306  # Printed by examples/make_integrals.py.
 root = Path(__file__).resolve().parents[1]
 backend = sys.argv[1]
 folders = [Path(folder) for folder in gpuci.__path__]
-assert not any(folder.is_relative_to(root) for folder in folders), folders
+assert any(folder.is_relative_to(sys.prefix) for folder in folders), folders
 assert gpuci.__version__ == version("gpuci")
 
 for source in (root / "kernels").rglob("*.*"):

@@ -225,8 +225,8 @@ def test_doctor_says_why_a_backend_is_missing():
     ("job", "options"),
     [
         ("solve", ("--max-iterations", 10)),
-        ("solve", ("--max-iterations", 10, "--space", "cisdtq", "--nelec", "6,6")),
-        ("build", ("--nelec", "6,5")),
+        ("solve", ("--max-iterations", 10, "--space", "cisdtq")),
+        ("build", ("--nelec", "6,3")),
     ],
     ids=["product", "list", "build"],
 )
@@ -241,3 +241,12 @@ def test_max_memory_holds_or_the_refusal_names_enough(chain, tmp_path, job, opti
     outcome = attempt(f"{limit}MB")
     assert outcome.status in (0, 3), outcome.err
     assert 0.4e6 * limit < outcome.report["peak_memory"] <= 1e6 * limit
+
+
+def test_the_limit_that_info_gives_is_enough_for_the_spin_of_a_long_list(chain, tmp_path):
+    gpuci.write_determinants(tmp_path / "list.npz", gpuci.fci_space(12, (6, 6))[::3])
+    problem = chain, "--dets", tmp_path / "list.npz", "--json", "-q"
+    limit = run_process("info", *problem).report["solve_memory"]["least"]
+    outcome = run_process("solve", *problem, "--max-iterations", 1, "--max-memory", f"{limit}B")
+    assert outcome.status in (0, 3), outcome.err
+    assert 0.4 * limit < outcome.report["peak_memory"] <= limit

@@ -10,7 +10,7 @@ from ..integrals import Integrals
 from ..io import load_determinants, load_fcidump
 from ..io.fcidump.reader import Fcidump
 from ..io.lists.reader import DeterminantFile
-from ..memory import available_memory, require_memory, require_under_cap
+from ..memory import available_memory, cap_needed, require_memory, require_under_cap
 from ..solver import Request
 from . import console
 from .sizes import Size
@@ -70,18 +70,29 @@ def describe_space(args: Namespace, ints: Integrals) -> Size:
 
 def make_hamiltonian(args: Namespace) -> Hamiltonian:
     ints = read_integrals(args)
+    base = cap_needed(0)
     size = describe_space(args, ints)
-    # Refuse the job as a whole: its first step may take minutes, or need far less than the rest.
-    what = f"a {args.command} over {format_count(size.dimension)} determinants"
-    least = size.certain_bytes(args.command == "build")
-    hopeless = least > available_memory()
-    if hopeless or args.max_memory:
-        estimate = size.solve_bytes() if args.command == "solve" else size.build_bytes()
-        likely = max(least, estimate or 0)
-        require_under_cap(least, what, _SMALLER, likely=likely)
-        if hopeless:
-            require_memory(likely, what, _SMALLER)
+    _refuse_if_too_large(args, size, base)
     return Hamiltonian(ints, size.determinants, backend=args.backend)
+
+
+def _refuse_if_too_large(args: Namespace, size: Size, base: int) -> None:
+    """Judge the job as a whole: its first step may take minutes, or need far less than the rest.
+
+    Like `gpuci info`, this counts from `base`, the cap that was needed before there was a list.
+    """
+    building = args.command == "build"
+    least = size.certain_bytes(building)
+    if not args.max_memory and least <= available_memory():
+        return
+    likely = max(least, (size.build_bytes() if building else size.solve_bytes()) or 0)
+    what = f"a {args.command} over {format_count(size.dimension)} determinants"
+    # A build and the solver of a product space measure their own need exactly, before the work.
+    decisive = least if building or size.is_factored else likely
+    spent = cap_needed(0) - base
+    require_under_cap(decisive - spent, what, _SMALLER, likely=likely - spent)
+    if least - spent > available_memory():
+        require_memory(likely - spent, what, _SMALLER)
 
 
 def electrons(ints: Integrals) -> tuple[int, int]:

@@ -20,7 +20,7 @@ from ..solver.budget import Shape, capacities
 from ..solver.sectors import find_sectors
 from ..spaces import excitation_count, excitation_space, fci_space
 from ..sparse import csr_bytes, estimate_entries
-from ..strings import word_count
+from ..strings import electron_counts, word_count
 
 SPACE_LEVELS = {"cis": 1, "cisd": 2, "cisdt": 3, "cisdtq": 4, "fci": None}
 
@@ -64,7 +64,7 @@ class Size:
 
     def certain_bytes(self, building: bool) -> int:
         """A quick lower bound, whatever the symmetry and however sparse the matrix."""
-        if building or not self._is_factored:
+        if building or not self.is_factored:
             return self._list_bytes
         return _FEWEST_VECTORS * self.dimension * self.ints.tables.dtype.itemsize
 
@@ -73,12 +73,12 @@ class Size:
 
     def solve_bytes(self) -> int:
         """The least with which a solve runs."""
-        return self._vector_bytes[0] + (0 if self._is_factored else self._list_bytes)
+        return self._solve_bytes(self._vector_bytes[0])
 
     def ample_solve_bytes(self) -> int:
         """What a solve takes when memory is free: more vectors, and a list's matrix."""
-        stored = 0 if self._is_factored else self._list_bytes + self._matrix_bytes
-        return self._vector_bytes[1] + stored
+        matrix = 0 if self.is_factored else self._matrix_bytes
+        return self._solve_bytes(self._vector_bytes[1] + matrix)
 
     @cached_property
     def determinants(self) -> Determinants:
@@ -98,15 +98,38 @@ class Size:
         return SPACE_LEVELS[str(self.space)] or sum(self._nelec)
 
     @property
-    def _is_factored(self) -> bool:
+    def is_factored(self) -> bool:
         if isinstance(self.space, Determinants):
             return is_factored(self.space)
         return self.space == "fci" and all(0 < count < self.ints.norb for count in self._nelec)
 
     @property
     def _list_bytes(self) -> int:
-        """The strings, the backend's index of them, and the counts of a build."""
-        return self.dimension * (64 + 48 * word_count(self.ints.norb))
+        """The strings, their copy by sector, the backend's index and a build's counts."""
+        return self.dimension * (80 + 64 * word_count(self.ints.norb))
+
+    def _solve_bytes(self, working: int) -> int:
+        if self.is_factored:
+            return working
+        if self.request.spin is not None:
+            return self._list_bytes + working + self._spin_bytes
+        states = self.request.nroots * self.dimension * self.ints.tables.dtype.itemsize
+        return self._list_bytes + max(working, min(working, 2 * states) + self._spin_bytes)
+
+    @cached_property
+    def _spin_bytes(self) -> int:
+        """For S² over a list: S⁺ has an entry for each β electron that is alone in its orbital."""
+        norb = self.ints.norb
+        if self.ints.kind != "restricted":
+            return 0
+        if isinstance(self.space, str):
+            lone = self.dimension * min(self._level, self._nelec[1], norb - self._nelec[0])
+        else:
+            lone = int(electron_counts(self.space.beta & ~self.space.alpha).sum())
+        raising = lone * (56 + 40 * word_count(norb)) + self.dimension * norb
+        if self.request.spin is None:
+            return raising
+        return max(raising, 32 * lone * (2 + lone // max(1, self.dimension)))
 
     @property
     def _matrix_bytes(self) -> int:
