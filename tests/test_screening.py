@@ -38,7 +38,7 @@ def problem(kind, norb, nelec):
 
 @pytest.mark.parametrize("epsilon", [0.0, 0.15])
 @pytest.mark.parametrize("case", CASES, ids=str)
-def test_terms_equal_the_dense_sum(cpu_backend, case, epsilon):
+def test_terms_equal_the_dense_sum(backend, case, epsilon):
     ints, dets, matrix = problem(*case)
     size = min(max(1, len(dets) // 3), 33)
     used = max(1, size - 3)
@@ -50,7 +50,7 @@ def test_terms_equal_the_dense_sum(cpu_backend, case, epsilon):
     block = matrix[size:, :used]
     terms = np.where(np.abs(block) > sources.cutoffs, block * amplitudes, 0)
     gaps = -40 - matrix.diagonal()[size:].real
-    explorer = load_backend(cpu_backend).explorer(ints.tables, dets.nelec)
+    explorer = load_backend(backend).explorer(ints.tables, dets.nelec)
 
     alpha, beta, squares = explorer.candidates(dets[:size], sources, 1 << 26)
     rows = dets.index(trusted_list(alpha, beta, dets.norb, dets.nelec)) - size
@@ -63,12 +63,12 @@ def test_terms_equal_the_dense_sum(cpu_backend, case, epsilon):
 
 
 @pytest.mark.parametrize("nelec", [(2, 2), (0, 5), (5, 0)])
-def test_little_memory_changes_nothing(cpu_backend, nelec):
+def test_little_memory_changes_nothing(backend, nelec):
     norb = 8 if all(nelec) else 13
     ints, _ = random_integrals(norb, nelec)
     space = random_list(norb, nelec, 12)
     sources = Sources(space, np.linspace(1, 2, 12), np.full(12, 0.01))
-    explorer = load_backend(cpu_backend).explorer(ints.tables, nelec)
+    explorer = load_backend(backend).explorer(ints.tables, nelec)
     ample, scarce = (explorer.second_order(space, sources, -90.0, m, True) for m in (1 << 26, 6000))
     assert ample < 0
     assert scarce == pytest.approx(ample, rel=1e-13)

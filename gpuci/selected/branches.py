@@ -92,6 +92,8 @@ def candidates(
     )
     try:
         alpha, beta, squares = plan.explorer.candidates(dets, sources, memory)
+    except TooLargeError:
+        raise
     except MemoryError:
         raise TooLargeError(
             f"the determinants that epsilon={threshold:.3g} adds to {len(dets):,} do not fit in "

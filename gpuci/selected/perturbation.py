@@ -22,9 +22,10 @@ from .sources import as_wavefunction, screened, take
 
 _BYTES_PER_DETERMINANT = 160  # Its copies, amplitude and index, for strings of one word.
 _LEAST_WORKSPACE = 1 << 19
-_PILOT_BATCHES, _BATCHES = 8, 32
+_PILOT_BATCHES, _BATCHES = 8, 16
 _LEAST_SAMPLE, _PILOT_SHARE = 40, 1 / 512
-_AIM = 0.75  # Of the target error, so that a second attempt, which would bias the bar, is rare.
+_LONGEST_STEP = 8
+_AIM = 0.6  # Of the target error, so that a second attempt, which would bias the bar, is rare.
 
 
 def pt2(
@@ -128,7 +129,7 @@ class Perturbed:
         sizes = np.sort(sizes[sizes > 1e-12])
         split = 0.1 * float(sizes[len(sizes) // 2])
         size, batches = max(_LEAST_SAMPLE, _PILOT_SHARE * len(sizes)), _PILOT_BATCHES
-        while split > epsilon and size * _BATCHES < len(sizes):
+        while split > epsilon and 2 * size * _BATCHES < len(sizes):
             chances = np.minimum(1, np.abs(self.vector) * _scale_for_sample(sizes, size))
             report, values = progress.reporter("sampling PT2"), []
             for batch in range(batches):
@@ -139,11 +140,13 @@ class Perturbed:
             report(1.0)
             if not np.isfinite(values).all():
                 return math.inf, 0.0
-            error = float(np.std(values, ddof=1)) / math.sqrt(_BATCHES)
+            # With ddof=3 this is the width of Student's distribution, not just of the sample.
+            error = float(np.std(values, ddof=3)) / math.sqrt(_BATCHES)
             if batches == _BATCHES and error <= target:
                 return self.exact(split) + float(np.mean(values)), error
-            # The variance has a part in 1/size and one in 1/size², so this errs on the safe side.
-            size, batches = size * max(1, min(error / (_AIM * target), 1e6) ** 2), _BATCHES
+            # The scatter falls about as 1/size. A long step is checked by another pilot.
+            growth = min(max(1, error / (_AIM * target)), _LONGEST_STEP)
+            size, batches = size * growth, _PILOT_BATCHES if growth == _LONGEST_STEP else _BATCHES
         return self.exact(epsilon), 0.0
 
     def _estimate(self, rows: np.ndarray, chances: np.ndarray, epsilon: float) -> float:

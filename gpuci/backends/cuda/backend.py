@@ -16,6 +16,7 @@ from ..protocol import Array, Density, ExchangeLinks, Sector, Selection
 from . import device, pairs
 from .coupling import CudaCoupling
 from .density import compute_density
+from .explorer import CudaExplorer
 from .product import CudaProduct
 from .stored import StoredMatrix
 from .vectors import CudaAlgebra, CudaExchange
@@ -78,6 +79,10 @@ class CudaBackend:
     def exchange(self, links: ExchangeLinks) -> CudaExchange:
         with self.scope():
             return CudaExchange(links)
+
+    def explorer(self, tables: Tables, nelec: tuple[int, int]) -> CudaExplorer:
+        with self.scope():
+            return CudaExplorer(tables, nelec)
 
     def stored(self, matrix: csr_array) -> StoredMatrix:
         with self.scope():

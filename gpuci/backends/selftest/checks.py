@@ -18,6 +18,7 @@ from ..protocol import (
     RitzPairs,
     Sector,
     Selection,
+    Sources,
 )
 from .problems import Problem
 
@@ -125,6 +126,16 @@ def _spin_exchange(backend: Backend, problem: Problem) -> Iterator[Array]:
     yield from products(backend, exchange, problem.vectors(2, 450))
 
 
+def _screening(backend: Backend, problem: Problem) -> Iterator[Array]:
+    dets = problem.dets
+    sources = Sources(dets[:5], problem.vectors(1, 5)[0], np.linspace(0.2, 1.0, 5))
+    explorer = backend.explorer(problem.tables, dets.nelec)
+    alpha, beta, squares = explorer.candidates(dets, sources, 1 << 24)
+    order = np.lexsort(np.hstack([alpha, beta]).T)
+    yield from (alpha[order], beta[order], squares[order])
+    yield np.array([explorer.second_order(dets, sources, -99.0, 1 << 24, x) for x in (True, False)])
+
+
 def products(backend: Backend, multiplier: Multiplier, vectors: np.ndarray) -> Iterator[Array]:
     """With one vector, and with all of them."""
     for block in (vectors[:1], vectors):
@@ -140,6 +151,7 @@ CHECKS: dict[str, Check] = {
     "sparse matrix": _sparse_matrix,
     "matrix-free product": _matrix_free_product,
     "stored product": _stored_product,
+    "heat-bath screening": _screening,
     "product space": _product_space,
     "vector algebra": _vector_algebra,
     "spin exchange": _spin_exchange,

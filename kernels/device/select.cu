@@ -1,0 +1,203 @@
+// Heat-bath screening: warps spread the large terms of their sources into a table, which is then
+// read for new determinants or for the second-order energy.
+#include "term_table.cuh"
+
+namespace gpuci {
+
+constexpr int warps_per_block = 4;  // As per_warp launches them.
+constexpr int slots_per_warp = 256;
+constexpr int sum_limbs = 67;  // 32 bits apart, they span all doubles. The last counts infinities.
+
+// A thread for each determinant of the space.
+template <int W>
+__global__ void mark_inside(TermTable table) {
+  const i64 row = thread_number();
+  if (row >= table.space.size) return;
+  const Target<W> det = Target<W>::load(table.space, row);
+  if (table.covers(det.hash())) table.claim(Recipe::of(row, Recipe::inside, 0, 0), det);
+}
+
+// The lists of moves that every source walks: `Run` in gpuci/backends/cuda/explorer.py.
+enum RunKind { alpha_single, beta_single, opposite_spins, alpha_double, beta_double };
+
+template <class T>
+struct Spread {
+  const T* amplitudes;
+  const double* cutoffs;
+  const u32* runs;  // Kind << 24 | electron << 12 | second electron, or particle.
+  int run_count;
+  int warps_each;  // So many warps share the runs of a source.
+  u64* census;     // If given, the terms are only counted, with those of occupied orbitals.
+};
+
+template <int W>
+GPUCI_INLINE int orbital_of(Bits<W> string, int electron) {
+  int w = 0;
+  while (w + 1 < W && electron >= popcount(string.word[w])) electron -= popcount(string.word[w++]);
+  u64 rest = string.word[w];
+  for (; electron; --electron) rest &= rest - 1;
+  return 64 * w + lowest_bit(rest);
+}
+
+// The entries of one list that are above the cutoff, and the orbitals that the list is for.
+struct Run {
+  i64 first;
+  int count, kind;
+  u32 pair;
+};
+
+template <class T, int W>
+GPUCI_INLINE Run find_run(const Tables<T>& t, const Moves<T>& moves, Target<W> det, u32 code,
+                          double cutoff) {
+  const int kind = code >> 24, spin = kind == beta_single || kind == beta_double;
+  const Bits<W> string = spin ? det.beta : det.alpha;
+  const int q = orbital_of(string, code >> 12 & 0xFFF);
+  const int other = kind >= alpha_double ? orbital_of(string, code & 0xFFF) : code & 0xFFF;
+  if (kind == opposite_spins && string.has(other)) return {};
+  const int list = kind >= alpha_double     ? moves.double_list(spin, q, other)
+                   : kind == opposite_spins ? t.pair(other, q)
+                                            : moves.single_list(spin, q);
+  return {moves.start[list], moves.count_above(list, cutoff), kind, orbital_pair(other, q)};
+}
+
+// The recipe for one entry of a run; zero if the source's occupation forbids it.
+template <int W>
+GPUCI_INLINE Recipe recipe_for(i64 row, Target<W> det, int kind, u32 fixed, u32 entry,
+                               int either_way) {
+  const int spin = kind == beta_single || kind == beta_double;
+  const Bits<W> string = spin || kind == opposite_spins ? det.beta : det.alpha;
+  if (kind < opposite_spins) entry = orbital_pair(first_orbital(entry), second_orbital(fixed));
+  if (!(kind >= alpha_double ? both_empty(string, entry)
+                             : allows_move(string, entry, kind == opposite_spins && either_way)))
+    return {0};
+  return Recipe::of(row, kind == opposite_spins ? 1 : 2 * spin, kind < opposite_spins ? 0 : fixed,
+                    entry);
+}
+
+// Lists are short and uneven, so each lane measures one, and the lanes then stride over all 32 laid
+// end to end. Allowed moves are compacted into a queue, and a full warp takes them to the table.
+template <class T, int W>
+__global__ void spread_terms(Tables<T> tables, Moves<T> moves, Spread<T> work, TermTable table) {
+  __shared__ u64 recipe_queues[warps_per_block][2 * warp_size];
+  __shared__ T element_queues[warps_per_block][2 * warp_size];
+  u64* const recipes = recipe_queues[threadIdx.x / warp_size];
+  T* const elements = element_queues[threadIdx.x / warp_size];
+  const i64 row = warp_number() / work.warps_each;
+  if (row >= table.sources.size) return;
+  if (__ballot_sync(all_lanes, lane() == 0 && atomicOr(table.overflowed, 0))) return;
+  const Target<W> source = Target<W>::load(table.sources, row);
+  const double cutoff = work.cutoffs[row];
+  const T amplitude = work.amplitudes[row];
+
+  const auto deliver = [&](int place) {
+    const Recipe recipe{recipes[place]};
+    const Target<W> det = recipe.applied_to(source);
+    T element = with_parity(elements[place], excitation_phase(det.view(), source.view()) < 0);
+    if (recipe.is_single()) {
+      const int spin = recipe.kind() / 2;
+      const Bits<W> to = spin ? det.beta : det.alpha, other = spin ? det.alpha : det.beta;
+      const Bits<W> from = spin ? source.beta : source.alpha;
+      element = single_element(tables, spin, to.view(), from.view(), other.view());
+      if (!exceeds(element, cutoff)) return;
+    }
+    if (const i64 slot = table.claim(recipe, det); slot >= 0) table.add(slot, element * amplitude);
+  };
+
+  int queued = 0;
+  const int step = warp_size * work.warps_each;
+  for (int base = warp_size * (int)(warp_number() % work.warps_each); base < work.run_count;
+       base += step) {
+    Run run{};
+    if (base + lane() < work.run_count)
+      run = find_run(tables, moves, source, work.runs[base + lane()], cutoff);
+    const int end = warp_running_sum(run.count), total = __shfl_sync(all_lanes, end, warp_size - 1);
+    if (work.census) {
+      if (lane() == 0) atomicAdd(work.census, (u64)total);
+      continue;
+    }
+    for (int first = 0; first < total; first += warp_size) {
+      const int position = first + lane(), owner = lane_holding(position, end);
+      const i64 entry = __shfl_sync(all_lanes, run.first + run.count - end, owner) + position;
+      const int kind = __shfl_sync(all_lanes, run.kind, owner);
+      const u32 fixed = __shfl_sync(all_lanes, run.pair, owner);
+      Recipe recipe{0};
+      if (position < total)
+        recipe = recipe_for(row, source, kind, fixed, moves.orbitals[entry], moves.either_way);
+      const bool kept =
+          recipe.code && (table.shares == 1 || table.covers(recipe.applied_to(source).hash()));
+      const int place = claim_place(kept, queued);
+      if (kept) recipes[place] = recipe.code, elements[place] = moves.values[entry];
+      if (queued >= warp_size) {
+        __syncwarp();
+        deliver((queued -= warp_size) + lane());
+        __syncwarp();
+      }
+    }
+  }
+  __syncwarp();
+  if (lane() < queued) deliver(lane());
+}
+
+// Compacts the warp's slots that hold a determinant outside the space, and returns their number.
+GPUCI_INLINE int outside_slots(const TermTable& table, i32* found) {
+  int count = 0;
+  for (int offset = lane(); offset < slots_per_warp; offset += warp_size) {
+    const i64 slot = warp_number() * slots_per_warp + offset;
+    const Recipe recipe{slot < table.slots ? table.recipes[slot] : 0};
+    const bool outside = recipe.code && recipe.kind() != Recipe::inside;
+    const int place = claim_place(outside, count);
+    if (outside) found[place] = (i32)slot;
+  }
+  __syncwarp();
+  return count;
+}
+
+// Adds to `count`; and writes the determinants and their largest squares, if there are arrays.
+template <int W>
+__global__ void list_candidates(TermTable table, u64* count, u64* alpha, u64* beta,
+                                double* squares) {
+  __shared__ i32 found[warps_per_block][slots_per_warp];
+  i32* const slots = found[threadIdx.x / warp_size];
+  const int own = outside_slots(table, slots);
+  const i64 first = __shfl_sync(all_lanes, lane() == 0 ? (i64)atomicAdd(count, (u64)own) : 0, 0);
+  for (int i = lane(); squares && i < own; i += warp_size) {
+    const Target<W> det = table.target<W>(Recipe{table.recipes[slots[i]]});
+    det.alpha.store(alpha, first + i, table.space.words);
+    det.beta.store(beta, first + i, table.space.words);
+    squares[first + i] = double_from(table.sums[slots[i]]);
+  }
+}
+
+// Adds x exactly. Limb k counts units of 2^(32 k - 1075), and has room for 2^31 terms.
+GPUCI_INLINE void add_exactly(u64* limbs, double x) {
+  const u64 bits = bits_of(x), mantissa = bits << 12 >> 12 | 1ull << 52;
+  const int exponent = (int)(bits >> 52) & 0x7FF, shift = exponent % 32;
+  if (exponent == 0x7FF) atomicAdd(limbs + sum_limbs - 1, 1ull);
+  if (exponent == 0x7FF || exponent == 0) return;
+  const u64 pieces[3] = {(u32)(mantissa << shift), (u32)(mantissa >> (32 - shift)),
+                         mantissa >> 32 >> (32 - shift)};
+  for (int k = 0; k < 3; ++k)
+    atomicAdd(limbs + exponent / 32 + k, bits >> 63 ? 0 - pieces[k] : pieces[k]);
+}
+
+template <int W>
+__global__ void sum_second_order(TermTable table, OccupationEnergies energies, double energy,
+                                 u64* limbs) {
+  __shared__ i32 found[warps_per_block][slots_per_warp];
+  __shared__ u64 block_limbs[sum_limbs];
+  if (threadIdx.x < sum_limbs) block_limbs[threadIdx.x] = 0;
+  __syncthreads();
+  i32* const slots = found[threadIdx.x / warp_size];
+  for (int i = lane(), own = outside_slots(table, slots); i < own; i += warp_size) {
+    const Target<W> det = table.target<W>(Recipe{table.recipes[slots[i]]});
+    const auto level = [&](int p) { return energies.beta_level(det.alpha, p); };
+    const double gap =
+        energy - energies.of_alpha(det.alpha) - energies.of_string(1, det.beta, level);
+    add_exactly(block_limbs, second_order_term(table.numerator(slots[i]), gap));
+  }
+  __syncthreads();
+  if (threadIdx.x < sum_limbs && block_limbs[threadIdx.x])
+    atomicAdd(limbs + threadIdx.x, block_limbs[threadIdx.x]);
+}
+
+}  // namespace gpuci

@@ -1,0 +1,116 @@
+// A hash table of the determinants that terms reach. Sums are kept in fixed point, so that integer
+// atomics give the same bits in any order of threads.
+#pragma once
+#include "../select.h"
+#include "warp.cuh"
+
+namespace gpuci {
+
+template <int W>
+struct Target {
+  Bits<W> alpha, beta;
+
+  static GPUCI_INLINE Target load(DeterminantList list, i64 row) {
+    return {Bits<W>::load(list.alpha, row, list.words), Bits<W>::load(list.beta, row, list.words)};
+  }
+  GPUCI_INLINE Determinant<W> view() const { return {alpha.view(), beta.view()}; }
+  GPUCI_INLINE u64 hash() const { return scrambled(beta.hash(scrambled(alpha.hash()))); }
+};
+
+// A determinant of any width in one word, which one compare-and-swap can claim: a row of the
+// sources and two pairs of orbitals to toggle, or a row of the space. No recipe is zero.
+struct Recipe {
+  static constexpr int inside = 3;  // Otherwise `kind` counts the pairs that are beta's.
+  u64 code;
+
+  static GPUCI_INLINE Recipe of(i64 row, int kind, u32 first, u32 second) {
+    return {(u64)(row + 1) << 38 | (u64)kind << 36 | narrow(first) << 18 | narrow(second)};
+  }
+  GPUCI_INLINE i64 row() const { return (i64)(code >> 38) - 1; }
+  GPUCI_INLINE int kind() const { return (int)(code >> 36) & 3; }
+  GPUCI_INLINE bool is_single() const { return !(code >> 18 & 0x3FFFF); }
+
+  template <int W>
+  GPUCI_INLINE Target<W> applied_to(Target<W> det) const {
+    // Toggling orbital 0 twice does nothing, which spares the lanes a branch.
+    const u32 first = (u32)(code >> 18) & 0x3FFFF, second = (u32)code & 0x3FFFF;
+    return {toggled(toggled(det.alpha, kind() < 2 ? first : 0), kind() < 1 ? second : 0),
+            toggled(toggled(det.beta, kind() < 2 ? 0 : first), kind() < 1 ? 0 : second)};
+  }
+
+ private:
+  static GPUCI_INLINE u64 narrow(u32 pair) {
+    return first_orbital(pair) | second_orbital(pair) << 9;
+  }
+  template <int W>
+  static GPUCI_INLINE Bits<W> toggled(Bits<W> string, u32 pair) {
+    return string.toggled(pair & 511, pair >> 9);
+  }
+};
+
+// Holds the determinants whose hash is `share` modulo `shares`, a power of two.
+struct TermTable {
+  static constexpr int most_probes = 96;
+
+  DeterminantList space, sources;
+  u64* recipes;
+  u64* sums;  // `parts` for each slot: two for complex sums.
+  i32* overflowed;
+  i64 slots;
+  u32 share, shares;
+  int parts;
+  int combine;
+  double unit;  // Of the fixed-point numbers.
+
+  GPUCI_INLINE bool covers(u64 hash) const { return ((u32)hash & (shares - 1)) == share; }
+
+  template <int W>
+  GPUCI_INLINE Target<W> target(Recipe recipe) const {
+    const bool inside = recipe.kind() == Recipe::inside;
+    return recipe.applied_to(Target<W>::load(inside ? space : sources, recipe.row()));
+  }
+
+  // The slot of a determinant, or -1 if it is in the space or the table is too full.
+  template <int W>
+  GPUCI_INLINE i64 claim(Recipe recipe, Target<W> det) const {
+    i64 slot = (i64)((det.hash() >> 32) * slots >> 32);
+    for (int probe = 0; probe < most_probes; ++probe) {
+      const Recipe held{atomicCAS(recipes + slot, 0ull, recipe.code)};
+      if (!held.code) return slot;
+      const Target<W> other = target<W>(held);
+      if (other.alpha == det.alpha && other.beta == det.beta)
+        return held.kind() == Recipe::inside ? -1 : slot;
+      if (++slot == slots) slot = 0;
+    }
+    atomicOr(overflowed, 1);
+    return -1;
+  }
+
+  template <class T>
+  GPUCI_INLINE void add(i64 slot, T term) const {
+    if (combine == largest_square)
+      atomicMax(sums + slot, bits_of(squared(term)));
+    else if (combine == sum_of_squares)
+      add_fixed(slot, squared(term));
+    else
+      add_fixed(slot, term);
+  }
+
+  // |sum|^2, or the sum of squares.
+  GPUCI_INLINE double numerator(i64 slot) const {
+    const double re = (double)(i64)sums[slot * parts] * unit;
+    const double im = parts == 2 ? (double)(i64)sums[2 * slot + 1] * unit : 0.0;
+    return combine == coherent_sum ? re * re + im * im : re;
+  }
+
+ private:
+  GPUCI_INLINE void add_fixed(i64 place, double x) const {
+    const double units = x / unit;
+    atomicAdd(sums + place, (u64)(i64)(units + (units < 0 ? -0.5 : 0.5)));
+  }
+  GPUCI_INLINE void add_fixed(i64 slot, Complex x) const {
+    add_fixed(2 * slot, x.re), add_fixed(2 * slot + 1, x.im);
+  }
+};
+
+}  // namespace gpuci
