@@ -1,6 +1,8 @@
 #include "parallel.h"
 
 #include <algorithm>
+#include <condition_variable>
+#include <mutex>
 
 #ifdef _OPENMP
 #include <omp.h>
@@ -13,6 +15,32 @@ namespace {
 constexpr auto poll_interval = std::chrono::milliseconds(50);
 
 struct Abandoned {};  // Unwinds the threads that did not fail themselves.
+
+// The threads that are still at work.
+class Countdown {
+ public:
+  void enter() { ++count_; }
+
+  void leave() {
+    const std::lock_guard<std::mutex> lock(mutex_);
+    if (--count_ == 0) finished_.notify_one();
+  }
+
+  // Whether all have left within the poll interval. It spins only briefly, since on a busy
+  // machine the others may need this core.
+  bool wait() {
+    const auto until = std::chrono::steady_clock::now() + std::chrono::microseconds(100);
+    while (std::chrono::steady_clock::now() < until)
+      if (count_ == 0) return true;
+    std::unique_lock<std::mutex> lock(mutex_);
+    return finished_.wait_for(lock, poll_interval, [&] { return count_ == 0; });
+  }
+
+ private:
+  std::atomic<int> count_{0};
+  std::mutex mutex_;
+  std::condition_variable finished_;
+};
 
 // GNU OpenMP hangs in the child of a process whose thread pool has started.
 std::atomic<bool> pool_started{false};
@@ -43,7 +71,7 @@ void Job::on_threads(i64 most, void (*body)(void*), void* context) {
   if (threads <= 1) return body(context);
   pool_started = true;
   std::exception_ptr error;
-  std::atomic<int> running{0};
+  Countdown running;
 #pragma omp parallel num_threads(threads)
   {
     const auto guarded = [&](auto work) {
@@ -53,20 +81,13 @@ void Job::on_threads(i64 most, void (*body)(void*), void* context) {
         if (!failed_.exchange(true)) error = std::current_exception();
       }
     };
-    ++running;
+    running.enter();
     guarded([&] { body(context); });
-    --running;
+    running.leave();
     // Only the caller can see signals, so it keeps looking while the others finish.
     if (std::this_thread::get_id() == caller_)
       guarded([&] {
-        const auto start = Clock::now();
-        while (running.load() > 0) {
-          check();
-          if (Clock::now() - start < std::chrono::milliseconds(5))
-            std::this_thread::yield();
-          else
-            std::this_thread::sleep_for(std::chrono::microseconds(200));
-        }
+        while (!running.wait()) check();
       });
   }
   if (error) std::rethrow_exception(error);

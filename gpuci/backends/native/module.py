@@ -3,6 +3,8 @@
 import importlib
 import importlib.util
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -27,9 +29,26 @@ def compiled() -> Any:
         isa = os.environ.get("GPUCI_ISA") or built[-1]
         if isa not in built:
             raise BackendError(f"GPUCI_ISA must be one of {', '.join(built)} here, not {isa!r}")
-        return importlib.import_module(f"gpuci._native_{isa}")
+        with _brief_spinning():
+            return importlib.import_module(f"gpuci._native_{isa}")
     except ImportError as error:
         raise BackendError(
             f"the native backend is not available ({error}); install a C++17 compiler "
             "(GCC or Clang) and the Python headers, then reinstall gpuci from its source"
         ) from None
+
+
+@contextmanager
+def _brief_spinning() -> Iterator[None]:
+    """Have GNU OpenMP, which reads this as it loads, put idle threads to sleep in about 0.1 ms.
+
+    By default they spin for milliseconds, which starves BLAS, PySCF and other jobs on the node.
+    """
+    is_ours = not {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & os.environ.keys()
+    if is_ours:
+        os.environ["GOMP_SPINCOUNT"] = "5000"
+    try:
+        yield
+    finally:
+        if is_ours:
+            del os.environ["GOMP_SPINCOUNT"]
