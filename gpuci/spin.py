@@ -1,5 +1,6 @@
 """Total spin: S² on any space, and projection on one of its eigenvalues."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,9 @@ from .configurations import is_full
 from .determinants import Determinants, ProductSpace
 from .memory import require_memory
 from .tables import Tables, empty_table, pair_index
+
+_BATCH = 1 << 14
+_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 class SpinSquare:
@@ -51,15 +55,7 @@ class SpinSquare:
             return True
         if isinstance(dets, ProductSpace):
             return _has_every_exchange(dets, self._links)
-        # Each determinant that S⁺ reaches must be reached from every one of its open α shells.
-        shells = strings.electron_counts(dets.alpha & ~dets.beta) + 1
-        raising = self._raising
-        return bool(
-            (
-                np.bincount(raising.indices)[raising.indices]
-                == np.repeat(shells, np.diff(raising.indptr))
-            ).all()
-        )
+        return all(_is_closed_under_lowering(dets[rows]) for rows in _configuration_batches(dets))
 
     def apply(self, rows: Array, shift: float = 0.0) -> Array:
         """(S² + shift) on each row of a (k, N) array of the backend."""
@@ -81,11 +77,14 @@ class SpinSquare:
         """⟨S²⟩ of each normalised row of a host array."""
         engine, sz = self._engine, self._projection
         if self._is_list and min(self._dets.nelec):
-            raised = [np.linalg.norm(row @ self._raising) ** 2 for row in rows]
-            return np.maximum(np.array(raised) + sz * (sz + 1), 0)
+            values = np.full(len(rows), sz * (sz + 1))
+            for batch in _configuration_batches(self._dets):
+                raising = _raising_matrix(self._dets[batch])
+                values += [np.linalg.norm(row[batch] @ raising) ** 2 for row in rows]
+            return np.maximum(values, 0)
         on_device = (engine.to_device(np.ascontiguousarray(row[None])) for row in rows)
-        values = [engine.vectors().overlaps(row, self.apply(row)).item() for row in on_device]
-        return np.maximum(np.real(values), 0)
+        squares = [engine.vectors().overlaps(row, self.apply(row)).item() for row in on_device]
+        return np.maximum(np.real(squares), 0)
 
     def matrix(self) -> np.ndarray:
         """The dense matrix, for a small space."""
@@ -94,7 +93,8 @@ class SpinSquare:
             shift = sz * sz + sum(dets.nelec) / 2
             tables = _exchange_tables(self._overlap)
             return self._engine.to_host(self._engine.elements(tables, dets, dets, shift))
-        return (self._raising @ self._raising.T).toarray() + sz * (sz + 1) * np.eye(len(dets))
+        raising = _raising_matrix(dets)
+        return (raising @ raising.T).toarray() + sz * (sz + 1) * np.eye(len(dets))
 
     def project(self, rows: Array, spin: float, among: np.ndarray) -> Array:
         """The part with this spin of rows that hold only the spins `among`, in a complete space."""
@@ -113,18 +113,34 @@ class SpinSquare:
             return engine.couple(tables, dets, dets)
         if isinstance(dets, ProductSpace):
             return engine.exchange(self._links)
-        entries = int((np.bincount(self._raising.indices) ** 2).sum())
+        raising = _raising_matrix(dets)
+        entries = int((np.bincount(raising.indices) ** 2).sum())
         require_memory(entries * 32, "the matrix of S²", "use a smaller space")
-        return engine.stored(csr_array(self._raising @ self._raising.T, dtype=dtype))
-
-    @cached_property
-    def _raising(self) -> csr_array:
-        return _raising_matrix(self._dets)
+        return engine.stored(csr_array(raising @ raising.T, dtype=dtype))
 
     @cached_property
     def _links(self) -> ExchangeLinks:
         assert isinstance(self._dets, ProductSpace)
         return _exchange_links(self._dets)
+
+
+def _configuration_batches(dets: Determinants) -> Iterator[np.ndarray]:
+    """Rows in batches of bounded size that keep configurations whole, so S² stays within each."""
+    count = min(-(-len(dets) // _BATCH), 256)
+    batch = np.empty(len(dets), np.uint8)
+    for start in range(0, len(dets), _BATCH):
+        alpha, beta = dets.alpha[start : start + _BATCH], dets.beta[start : start + _BATCH]
+        mixed = ((alpha & beta) * _ODD + (alpha ^ beta)).sum(axis=1)
+        mixed = (mixed ^ mixed >> np.uint64(32)) * _ODD
+        batch[start : start + _BATCH] = (mixed >> np.uint64(40)) % np.uint64(count)
+    return (np.flatnonzero(batch == number) for number in range(count))
+
+
+def _is_closed_under_lowering(dets: Determinants) -> bool:
+    """Whether each determinant that S⁺ reaches is reached through all of its open α shells."""
+    raising, shells = _raising_matrix(dets), strings.electron_counts(dets.alpha & ~dets.beta) + 1
+    reached = np.bincount(raising.indices)[raising.indices]
+    return np.array_equal(reached, np.repeat(shells, np.diff(raising.indptr)))
 
 
 def _raising_matrix(dets: Determinants) -> csr_array:

@@ -54,7 +54,8 @@ def all_arrangements(dets):
 
 @pytest.mark.parametrize("name", SPACES)
 @pytest.mark.parametrize("imaginary", [0, 1j])
-def test_spin_square(backend, name, imaginary):
+def test_spin_square(monkeypatch, backend, name, imaginary):
+    monkeypatch.setattr("gpuci.spin._BATCH", 7)
     engine, dets, rng = load_backend(backend), SPACES[name](), np.random.default_rng(0)
     operator, matrix = SpinSquare(engine, dets), spin_square_matrix(dets)
     rows = rng.normal(size=(2, len(dets))) + imaginary * rng.normal(size=(2, len(dets)))
@@ -87,7 +88,7 @@ def test_completion_of_nothing_and_of_too_much():
         gpuci.Determinants([2**30 - 1], [(2**30 - 1) << 30], 60).spin_complete()
 
 
-@pytest.mark.parametrize("size", [1, 300, 17_001])
+@pytest.mark.parametrize("size", [1, 300, 100_001])
 @pytest.mark.parametrize("imaginary", [0, 1j])
 def test_vector_algebra(backend, size, imaginary):
     engine, rng = load_backend(backend), np.random.default_rng(size)

@@ -27,7 +27,7 @@ void exchange(nb::handle links, double shift, const InputArray& in, const Output
   const Replacements alpha(links.attr("alpha"), rows), beta(links.attr("beta"), number("pairs"));
   const T* vector = elements<T>(in, rows * columns);
   T* product = elements<T>(out, rows * columns);
-  Job().run_ranges(rows, 1 + 4096 / columns, [&](i64 begin, i64 end) {
+  Job().run_ranges(rows, 1 + 32768 / columns, [&](i64 begin, i64 end) {
     for (i64 row = begin; row < end; ++row) {
       T* __restrict sum = product + row * columns;
       for (i64 i = 0; i < columns; ++i) sum[i] = shift * vector[row * columns + i];

@@ -11,6 +11,13 @@ namespace {
 
 constexpr i64 piece = 256, task_size = 32 * piece;
 
+// The length of a task over `rows` vectors. Short work stays on one thread: on a busy machine,
+// waiting for a second one costs far more than it could save.
+i64 task_length(i64 size, i64 rows) {
+  if (size * rows < (1 << 19)) return std::max<i64>(size, 1);
+  return task_size * (1 + size / (1024 * task_size));
+}
+
 template <class T>
 struct Rows {
   const T* data;
@@ -56,8 +63,8 @@ void add_rows(const T* weights, const Rows<T>& rows, i64 begin, i64 size, T* __r
 
 // total[0, count) = the sum over all tasks of what task(begin, end, sums) adds to sums.
 template <class T, class Task>
-void sum_over_tasks(i64 size, i64 count, T* total, Task task) {
-  const i64 step = task_size * (1 + size / (1024 * task_size)), tasks = (size + step - 1) / step;
+void sum_over_tasks(i64 size, i64 rows, i64 count, T* total, Task task) {
+  const i64 step = task_length(size, rows), tasks = (size + step - 1) / step;
   std::vector<T> parts(tasks * count);
   Job().run_ranges(size, step, [&](i64 begin, i64 end) {
     std::vector<T> sums(count);
@@ -74,7 +81,7 @@ void overlaps(const InputArray& bras, const InputArray& kets, const OutputArray&
   const i64 size = row_size(bras);
   const Rows<T> left(bras, size), right(kets, size);
   const i64 count = left.count * right.count, step = right.count > 8 ? 2 * piece : task_size;
-  sum_over_tasks(size, count, elements<T>(out, count), [&](i64 begin, i64 end, T* sums) {
+  sum_over_tasks(size, count, count, elements<T>(out, count), [&](i64 begin, i64 end, T* sums) {
     for (i64 at = begin; at < end; at += step)
       for (i64 i = 0; i < left.count; ++i)
         for (i64 j = 0; j < right.count; ++j)
@@ -88,10 +95,11 @@ void combine(const InputArray& matrix, const InputArray& vectors, const OutputAr
   const i64 size = row_size(vectors), count = matrix.shape(0);
   const Rows<T> rows(vectors, size), weights(matrix, rows.count);
   T* results = elements<T>(out, count * size);
-  Job().run_workers((size + task_size - 1) / task_size, [&] {
+  const i64 step = task_length(size, count * rows.count);
+  Job().run_workers((size + step - 1) / step, [&] {
     return [&, sums = std::vector<T>(count * piece)](i64 task) mutable {
-      const i64 end = std::min(size, (task + 1) * task_size);
-      for (i64 at = task * task_size; at < end; at += piece) {
+      const i64 end = std::min(size, (task + 1) * step);
+      for (i64 at = task * step; at < end; at += piece) {
         const i64 length = std::min(piece, end - at);
         std::fill(sums.begin(), sums.end(), T{});
         for (i64 k = 0; k < count; ++k) add_rows(weights[k], rows, at, length, &sums[k * piece]);
@@ -118,22 +126,23 @@ void corrections(nb::handle pairs, const InputArray& energies, const OutputArray
   for (i64 i = 0; i < count * basis.count; ++i) scaled[i] = -values[i / basis.count] * weights[i];
 
   double* total = elements<double>(squares, count);
-  sum_over_tasks(size, count, total, [&](i64 begin, i64 end, double* sums) {
-    for (i64 at = begin; at < end; at += piece)
-      for (i64 k = 0; k < count; ++k) {
-        const i64 length = std::min(piece, end - at);
-        T residual[piece] = {};
-        add_rows(weights + k * basis.count, images, at, length, residual);
-        add_rows(scaled.data() + k * basis.count, basis, at, length, residual);
-        sums[k] += real_part(dot(residual, residual, length));
-        const double value = values[k], floor = floors[k];
-        T* __restrict result = results + k * size + at;
-        for (i64 i = 0; i < length; ++i) {
-          const double distance = std::abs(diagonal[at + i] - value);
-          result[i] = (1 / (distance > floor ? distance : floor)) * residual[i];
-        }
-      }
-  });
+  sum_over_tasks(size, 2 * count * basis.count, count, total,
+                 [&](i64 begin, i64 end, double* sums) {
+                   for (i64 at = begin; at < end; at += piece)
+                     for (i64 k = 0; k < count; ++k) {
+                       const i64 length = std::min(piece, end - at);
+                       T residual[piece] = {};
+                       add_rows(weights + k * basis.count, images, at, length, residual);
+                       add_rows(scaled.data() + k * basis.count, basis, at, length, residual);
+                       sums[k] += real_part(dot(residual, residual, length));
+                       const double value = values[k], floor = floors[k];
+                       T* __restrict result = results + k * size + at;
+                       for (i64 i = 0; i < length; ++i) {
+                         const double distance = std::abs(diagonal[at + i] - value);
+                         result[i] = (1 / (distance > floor ? distance : floor)) * residual[i];
+                       }
+                     }
+                 });
 }
 
 const Bindings bindings([](nb::module_& module) {
