@@ -21,6 +21,8 @@ pytestmark = pytest.mark.filterwarnings("error::gpuci.ConvergenceWarning")
 
 WATER = "O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59"
 C2, N2, O2 = "C 0 0 0; C 0 0 1.25", "N 0 0 0; N 0 0 1.1", "O 0 0 0; O 0 0 1.2"
+# No symmetry, so CASSCF meets no saddle point that rounding could tip it off.
+H4 = "H 0 0 0; H 0.1 0 1; H 0 0.3 2.2; H 0.4 0.2 3.1"
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -43,6 +45,7 @@ def pair(method, mf, *size):
     theirs.fcisolver.set(conv_tol=1e-14, lindep=1e-20, max_cycle=500)
     if hasattr(ours, "conv_tol"):
         ours.conv_tol = theirs.conv_tol = 1e-11
+        ours.chkfile = theirs.chkfile = None
     return ours, theirs
 
 
@@ -74,8 +77,8 @@ def test_casci_gradient_and_nevpt2():
     ("options", "size"),
     [
         ({"atom": N2, "basis": "sto-3g"}, (8, 10)),
-        ({"symmetry": True}, (4, 4)),
-        ({"charge": 1, "spin": 1, "symmetry": True}, (4, 5)),
+        ({"atom": H4}, (4, 4)),
+        ({"atom": H4, "charge": 1, "spin": 1}, (4, 3)),
     ],
 )
 def test_casscf_and_its_gradient(options, size):
@@ -95,12 +98,12 @@ def test_casscf_and_its_gradient(options, size):
     ids=["newton", "averaged-newton", "state-specific", "natorb"],
 )
 def test_casscf_variants(variant):
-    solvers = pair(mcscf.CASSCF, mean_field(basis="sto-3g"), 4, 4)
+    solvers = pair(mcscf.CASSCF, mean_field(H4), 4, 4)
     assert_same(energy, [variant(mc) for mc in solvers])
 
 
 def test_a_triplet_by_fix_spin():
-    mf = mean_field(basis="sto-3g")
+    mf = mean_field(H4)
     ours, theirs = pair(mcscf.CASSCF, mf, 4, 4)[0], pair(mcscf.CASSCF, mf, 4, (3, 1))[1]
     assert_same(energy, (ours.fix_spin_(ss=2), theirs))
 
@@ -126,9 +129,9 @@ def test_state_average_mix():
     assert_same(lambda mc: mc.fcisolver.states_spin_square(mc.ci, 4, 4)[0], solvers)
 
 
-@pytest.mark.parametrize(("method", "basis"), [(mcscf.UCASCI, "6-31g"), (mcscf.UCASSCF, "sto-3g")])
-def test_unrestricted(method, basis):
-    solvers = pair(method, mean_field(basis=basis, method="UHF", charge=1, spin=1), 4, (2, 1))
+@pytest.mark.parametrize("method", [mcscf.UCASCI, mcscf.UCASSCF])
+def test_unrestricted(method):
+    solvers = pair(method, mean_field(H4, method="UHF", charge=1, spin=1), 4, (2, 1))
     assert_same(lambda mc: mc.kernel()[0], solvers)
     solvers[0].set(verbose=4, stdout=io.StringIO()).analyze()
     with pytest.raises(gpuci.InputError, match="same orbitals"):
@@ -196,10 +199,9 @@ def test_finds_the_ground_state_of_c2():
 
 
 def test_scanner():
-    solvers = pair(mcscf.CASSCF, mean_field(N2, "sto-3g"), 6, 6)
+    solvers = pair(mcscf.CASSCF, mean_field(H4), 4, 4)
     scanners = [mc.as_scanner() for mc in solvers]
-    for length in (1.1, 1.2):
-        geometry = f"N 0 0 0; N 0 0 {length}"
+    for geometry in (H4, H4.replace("3.1", "3.3")):
         assert_allclose(*(scan(geometry) for scan in scanners), atol=1e-8, rtol=0)
 
 

@@ -31,6 +31,7 @@ class Job:
     """
 
     ints: Integrals
+    nelec: tuple[int, int]
     nroots: int
     guesses: list[State]
     spin: float | None
@@ -74,6 +75,7 @@ class Solver(Densities):
 
     _keys: ClassVar[set[str]] = {"backend", "conv_tol_residual"}
     max_cycle = 500
+    ci: Any
 
     def __init__(self, mol: Any = None, *, backend: str = "auto") -> None:
         super().__init__(mol)
@@ -143,6 +145,7 @@ class Solver(Densities):
         nroots = as_integer(option("nroots"), "nroots", minimum=1)
         job = Job(
             ints=ints,
+            nelec=nelec,
             nroots=nroots,
             guesses=self._guesses(ci0, norb, nelec),
             spin=self._target_spin(ints),
@@ -202,7 +205,6 @@ class Solver(Densities):
             return None
         if wfnsym is None and self.mol is not None and not self.mol.symmetry:
             return None
-        assert ints.nelec is not None
         orbsym = symmetry.as_orbsym(orbsym, ints.norb)
         is_linear = group in symmetry.LINEAR_GROUPS
         if wfnsym is not None:
@@ -212,7 +214,7 @@ class Solver(Densities):
             if is_linear:
                 wfnsym += 5 * linear.AxialMomentum(ints, orbsym, job.backend).of(job.guesses[0])
         else:
-            wfnsym = symmetry.open_shell_irrep(orbsym, ints.nelec, is_linear)
+            wfnsym = symmetry.open_shell_irrep(orbsym, job.nelec, is_linear)
         return Symmetry(orbsym, wfnsym, is_linear)
 
     def _guesses(self, ci0: Any, norb: int, nelec: tuple[int, int]) -> list[State]:
@@ -233,8 +235,7 @@ class Solver(Densities):
 
 def _states_of(wanted: Symmetry | None, find: Callable[[Job], Result], job: Job) -> Result:
     """Like PySCF, this gives fewer roots than were asked for if there are no more."""
-    nelec = job.ints.nelec
-    assert nelec is not None
+    nelec = job.nelec
     if wanted is None:
         count = symmetry.state_count(np.zeros(job.ints.norb, int), 0, nelec, job.spin)
         return find(replace(job, nroots=min(job.nroots, count)))

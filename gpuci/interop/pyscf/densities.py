@@ -15,6 +15,8 @@ from ...spaces import fci_space
 from ...spin import SpinSquare
 from ...states import State
 
+Pair = tuple[np.ndarray, np.ndarray]
+
 full_space = lru_cache(maxsize=4)(fci_space)
 _rdm1_by_spin, _rdm12_by_spin = partial(rdm1, by_spin=True), partial(rdm12, by_spin=True)
 
@@ -49,12 +51,12 @@ class Densities(direct_spin1.FCIBase):
     def make_rdm12(
         self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True
     ) -> Any:
-        return _ordered(*self._density(rdm12, fcivec, fcivec, norb, nelec), reorder)
+        return _ordered(self._density(rdm12, fcivec, fcivec, norb, nelec), reorder)
 
     def make_rdm12s(
         self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True
     ) -> Any:
-        return _spin_blocks(*self._density(_rdm12_by_spin, fcivec, fcivec, norb, nelec), reorder)
+        return _spin_blocks(self._density(_rdm12_by_spin, fcivec, fcivec, norb, nelec), reorder)
 
     def trans_rdm1(
         self, cibra: Any, ciket: Any, norb: int, nelec: Any, link_index: Any = None
@@ -75,7 +77,7 @@ class Densities(direct_spin1.FCIBase):
         link_index: Any = None,
         reorder: bool = True,
     ) -> Any:
-        return _ordered(*self._density(rdm12, cibra, ciket, norb, nelec), reorder)
+        return _ordered(self._density(rdm12, cibra, ciket, norb, nelec), reorder)
 
     def trans_rdm12s(
         self,
@@ -87,7 +89,7 @@ class Densities(direct_spin1.FCIBase):
         reorder: bool = True,
     ) -> Any:
         densities = self._density(_rdm12_by_spin, cibra, ciket, norb, nelec)
-        dm1, (up, mixed, down) = _spin_blocks(*densities, reorder)
+        dm1, (up, mixed, down) = _spin_blocks(densities, reorder)
         return dm1, (up, mixed, mixed.transpose(2, 3, 0, 1).copy(), down)
 
     def _state(self, fcivec: Any, norb: int, nelec: Any) -> State:
@@ -117,14 +119,16 @@ class Densities(direct_spin1.FCIBase):
         return as_electrons((total - down, down), norb)
 
 
-def _ordered(dm1: np.ndarray, dm2: np.ndarray, reorder: bool) -> tuple[np.ndarray, np.ndarray]:
+def _ordered(densities: Pair, reorder: bool) -> Pair:
     """Without `reorder`, dm2 is ⟨p†q r†s⟩ and not ⟨p†r†sq⟩."""
+    dm1, dm2 = densities
     if not reorder:
         for k in range(len(dm1)):
             dm2[:, k, k, :] += dm1.T
     return dm1, dm2
 
 
-def _spin_blocks(dm1: np.ndarray, dm2: np.ndarray, reorder: bool) -> tuple[Any, Any]:
-    up, down = (_ordered(dm1[spin], dm2[2 * spin], reorder)[1] for spin in (0, 1))
+def _spin_blocks(densities: Pair, reorder: bool) -> tuple[Any, Any]:
+    dm1, dm2 = densities
+    up, down = (_ordered((dm1[spin], dm2[2 * spin]), reorder)[1] for spin in (0, 1))
     return tuple(dm1), (up, dm2[1], down)

@@ -74,7 +74,7 @@ class FCISolver(Solver, direct_spin1.FCISolver):
 
     def _lowest_states(self, job: Job) -> Result:
         guess = np.array([state.vector for state in job.guesses]) if job.guesses else None
-        return job.solve(full_space(job.ints.norb, job.ints.nelec), guess)
+        return job.solve(full_space(job.ints.norb, job.nelec), guess)
 
     def _as_ci(self, dets: Determinants, vector: np.ndarray) -> np.ndarray:
         assert isinstance(dets, ProductSpace)

@@ -1,0 +1,188 @@
+"""Heat-bath selected CI in the active space."""
+
+import warnings
+from functools import reduce
+from typing import Any, ClassVar
+
+import numpy as np
+from pyscf.fci.direct_spin1 import FCIvector
+from pyscf.lib import logger
+
+from ...determinants import Determinants, ProductSpace
+from ...errors import InputError
+from ...io.lists.reader import Wavefunction
+from ...memory import require_memory
+from ...properties import expectation
+from ...selected import select
+from ...solver import ConvergenceWarning, Result
+from ...states import State, as_state
+from ...strings import to_integers
+from .base import Job, Solver
+from .densities import full_size, full_space
+
+
+class SelectedVector(np.ndarray):
+    """Coefficients that know their `determinants`. CASSCF restarts only from an array."""
+
+    determinants: Determinants | None
+
+    def __array_finalize__(self, source: Any) -> None:
+        is_whole = getattr(source, "shape", None) == self.shape
+        self.determinants = getattr(source, "determinants", None) if is_whole else None
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else super().__array_wrap__(array, context)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _selected_vector, (self.determinants, np.asarray(self))
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """(1, N), so that this serves wherever gpuci takes a wave function, as in `pt2`."""
+        return np.asarray(self)[None]
+
+    def to_dense(self) -> np.ndarray:
+        """PySCF's `ci` array, over every determinant of the active space."""
+        dets = self.determinants
+        if dets is None:
+            raise InputError("this is only part of a CI vector")
+        size = full_size(dets.norb, dets.nelec)
+        require_memory(size * self.itemsize, "the dense CI vector", "use a smaller active space")
+        space, dense = full_space(dets.norb, dets.nelec), np.zeros(size, self.dtype)
+        dense[space.index(dets)] = self
+        return dense.reshape(len(space.alpha_strings), -1).view(FCIvector)
+
+
+def _selected_vector(dets: Determinants, vector: np.ndarray) -> SelectedVector:
+    array = vector.view(SelectedVector)
+    array.determinants = dets
+    return array
+
+
+def _needs_full_space(*_: Any, **__: Any) -> Any:
+    raise InputError(
+        "this method needs the CI vector over the whole active space; if that fits in memory, "
+        "set mc.ci = mc.ci.to_dense() and mc.fcisolver = FCISolver(mol)"
+    )
+
+
+class SelectedCISolver(Solver):
+    """Heat-bath CI, for active spaces that are too large for `FCISolver`.
+
+    The energy is variational. Each call keeps the determinants of `ci0` and adds to them, so that
+    the energy of a CASSCF can only fall.
+
+    Args:
+        mol: The molecule, for its point group and its settings for output and memory.
+        epsilon: The threshold of `gpuci.select`.
+        max_determinants: Stop selecting at this size.
+        backend: "auto", "cuda", "native" or "numpy".
+    """
+
+    _keys: ClassVar[set[str]] = {"epsilon", "max_determinants"}
+
+    # Without this method, PySCF solves again in the new orbitals.
+    transform_ci_for_orbital_rotation = None
+    contract_1e = contract_2e = contract_ss = absorb_h1e = make_hdiag = _needs_full_space
+    make_rdm123 = make_rdm123s = make_rdm1234 = make_rdm1234s = _needs_full_space
+    gen_linkstr = pspace = _needs_full_space
+    # NEVPT2 calls these of a solver that has them, and would otherwise fail an assertion.
+    nevpt_intermediate = _make_dm123 = _needs_full_space
+
+    def __init__(
+        self,
+        mol: Any = None,
+        *,
+        epsilon: float = 1e-4,
+        max_determinants: int | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(mol, backend=backend)
+        self.epsilon, self.max_determinants = epsilon, max_determinants
+
+    def dump_flags(self, verbose: Any = None) -> Solver:
+        super().dump_flags(verbose)
+        log = logger.new_logger(self, verbose)
+        log.info("epsilon = %s, max_determinants = %s", self.epsilon, self.max_determinants)
+        return self
+
+    def approx_kernel(
+        self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, **options: Any
+    ) -> tuple[Any, Any]:
+        """`kernel` within the determinants of `ci0`, for the small steps of CASSCF."""
+        return self._run(self._relaxed_states, self._integrals(h1e, eri, norb, nelec), ci0, options)
+
+    def large_ci(
+        self, fcivec: Any, norb: int, nelec: Any, tol: float = 0.1, return_strs: bool = True
+    ) -> list[tuple[Any, Any, Any]]:
+        """(coefficient, α, β) above `tol`: the strings in binary, or their occupied orbitals."""
+        state = self._state(fcivec, norb, nelec)
+        sizes = np.abs(state.vector)
+        rows = np.flatnonzero(sizes > tol) if sizes.max() > tol else sizes.argmax(keepdims=True)
+        dets = state.dets[rows]
+        strings: Any = dets.to_occupations()
+        if return_strs:
+            strings = (map(bin, to_integers(side)) for side in (dets.alpha, dets.beta))
+        return list(zip(state.vector[rows], *strings, strict=True))
+
+    def energy(
+        self, h1e: Any, eri: Any, fcivec: Any, norb: int, nelec: Any, link_index: Any = None
+    ) -> float:
+        """⟨H⟩ without the core energy."""
+        state, ints = self._state(fcivec, norb, nelec), self._integrals(h1e, eri, norb, nelec)
+        return expectation(ints, state.dets, state.vector, backend=self.backend).real
+
+    def _lowest_states(self, job: Job) -> Result:
+        with warnings.catch_warnings():
+            # PySCF's solvers report that in `converged`.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            return select(
+                job.ints,
+                epsilon=self.epsilon,
+                nroots=job.nroots,
+                start=_start(job.guesses) if job.guesses else None,
+                max_determinants=self.max_determinants,
+                spin=job.spin,
+                irrep=job.irrep,
+                search=job.search,
+                tol=job.residual_for(full_size(job.ints.norb, job.nelec)),
+                backend=job.backend,
+            )
+
+    def _relaxed_states(self, job: Job) -> Result:
+        if job.search:
+            return self._lowest_states(job)
+        start = _start(job.guesses)
+        return job.solve(start.determinants, start.vectors)
+
+    def _as_ci(self, dets: Determinants, vector: np.ndarray) -> np.ndarray:
+        # In this order, a list that has grown to the full space reads as PySCF's dense array too.
+        order = np.lexsort(np.hstack([dets.beta, dets.alpha]).T)
+        return _selected_vector(dets[order], vector[order])
+
+    def _state(self, fcivec: Any, norb: int, nelec: Any) -> State:
+        dets = getattr(fcivec, "determinants", None)
+        if dets is None:
+            return super()._state(fcivec, norb, nelec)
+        nelec = self._electrons(norb, nelec)
+        if (dets.norb, dets.nelec) != (norb, nelec):
+            raise InputError(
+                f"the CI vector has nelec={dets.nelec} in {dets.norb} orbitals, not {nelec} in "
+                f"{norb}; if it is from another active space, set mc.ci = None"
+            )
+        return as_state(dets, fcivec, "its list of determinants", "the CI vector")
+
+
+def _start(states: list[State]) -> Wavefunction:
+    """The states over one list. Of a dense array, only the entries that matter are kept."""
+    parts = []
+    for state in states:
+        rows: Any = slice(None)
+        if isinstance(state.dets, ProductSpace):
+            rows = np.abs(state.vector) > 1e-4 * np.abs(state.vector).max()
+        parts.append(State(state.dets[rows], state.vector[rows]))
+    dets = reduce(Determinants.union, (part.dets for part in parts))
+    vectors = np.zeros((len(parts), len(dets)), np.result_type(*(part.vector for part in parts)))
+    for row, part in zip(vectors, parts, strict=True):
+        row[dets.index(part.dets) if len(parts) > 1 else slice(None)] = part.vector
+    return Wavefunction(dets, vectors)
