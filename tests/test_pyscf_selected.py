@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from test_pyscf_mcscf import C2, H4, assert_same, mean_field, one_thread, pair  # noqa: F401
 
 import gpuci
-from gpuci.interop.pyscf import FCISolver, SelectedCISolver
 
 mcscf, mrpt = pytest.importorskip("pyscf.mcscf"), pytest.importorskip("pyscf.mrpt")
+
+from gpuci.interop.pyscf import FCISolver, SelectedCISolver  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("error::gpuci.ConvergenceWarning")
 

@@ -1,0 +1,36 @@
+"""The code of the plug-ins' how-to pages runs, and gives what PySCF gives."""
+
+import re
+from pathlib import Path
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+ROOT = Path(__file__).parents[1]
+N2_FULL_CI = -107.6528287306
+
+
+def run_page(name):
+    names = {}
+    text = (ROOT / "docs" / name).read_text(encoding="utf-8")
+    with threadpool_limits(1):
+        for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+            exec(block, names)
+    return names
+
+
+def test_pyscf_page():
+    pytest.importorskip("pyscf.mcscf")
+    page = run_page("pyscf.md")
+    assert all(page[name].converged for name in ("mc", "averaged", "large"))
+    with threadpool_limits(1):
+        theirs = page["mcscf"].CASCI(page["mf"], 6, 6).run(page["mc"].mo_coeff)
+    assert page["mc"].e_tot == pytest.approx(theirs.e_tot, abs=1e-8)
+    assert page["averaged"].e_states[0] > theirs.e_tot
+    assert page["large"].e_tot - 0.02 < page["corrected"] < page["large"].e_tot
+
+
+def test_sqd_page(monkeypatch):
+    pytest.importorskip("qiskit_addon_sqd.fermion")
+    monkeypatch.chdir(ROOT)
+    assert N2_FULL_CI - 1e-9 < run_page("qiskit-sqd.md")["energy"] < N2_FULL_CI + 0.02
