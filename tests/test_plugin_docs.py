@@ -7,7 +7,6 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).parents[1]
-N2_FULL_CI = -107.6528287306
 
 
 def run_page(name):
@@ -31,6 +30,10 @@ def test_pyscf_page():
 
 
 def test_sqd_page(monkeypatch):
-    pytest.importorskip("qiskit_addon_sqd.fermion")
+    fermion = pytest.importorskip("qiskit_addon_sqd.fermion")
     monkeypatch.chdir(ROOT)
-    assert N2_FULL_CI - 1e-9 < run_page("qiskit-sqd.md")["energy"] < N2_FULL_CI + 0.02
+    page = run_page("qiskit-sqd.md")
+    ints, state = page["ints"], page["result"].sci_state
+    problem = (state.ci_strs_a, state.ci_strs_b), ints.h1, ints.eri, ints.norb, ints.nelec
+    theirs = fermion.solve_sci(*problem, spin_sq=0, tol=1e-15, lindep=1e-22, max_cycle=1000)
+    assert page["energy"] == pytest.approx(theirs.energy + ints.core, abs=1e-8)
