@@ -87,10 +87,8 @@ def _refuse_if_too_large(args: Namespace, size: Size, base: int) -> None:
         return
     likely = max(least, (size.build_bytes() if building else size.solve_bytes()) or 0)
     what = f"a {args.command} over {format_count(size.dimension)} determinants"
-    # A build and the solver of a product space measure their own need exactly, before the work.
-    decisive = least if building or size.is_factored else likely
     spent = cap_needed(0) - base
-    require_under_cap(decisive - spent, what, _SMALLER, likely=likely - spent)
+    require_under_cap(least - spent, what, _SMALLER, likely=likely - spent)
     if least - spent > available_memory():
         require_memory(likely - spent, what, _SMALLER)
 

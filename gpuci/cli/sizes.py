@@ -64,7 +64,7 @@ class Size:
 
     def certain_bytes(self, building: bool) -> int:
         """A quick lower bound, whatever the symmetry and however sparse the matrix."""
-        if building or not self.is_factored:
+        if building or not self._is_factored:
             return self._list_bytes
         return _FEWEST_VECTORS * self.dimension * self.ints.tables.dtype.itemsize
 
@@ -77,7 +77,7 @@ class Size:
 
     def ample_solve_bytes(self) -> int:
         """What a solve takes when memory is free: more vectors, and a list's matrix."""
-        matrix = 0 if self.is_factored else self._matrix_bytes
+        matrix = 0 if self._is_factored else self._matrix_bytes
         return self._solve_bytes(self._vector_bytes[1] + matrix)
 
     @cached_property
@@ -98,7 +98,7 @@ class Size:
         return SPACE_LEVELS[str(self.space)] or sum(self._nelec)
 
     @property
-    def is_factored(self) -> bool:
+    def _is_factored(self) -> bool:
         if isinstance(self.space, Determinants):
             return is_factored(self.space)
         return self.space == "fci" and all(0 < count < self.ints.norb for count in self._nelec)
@@ -109,27 +109,19 @@ class Size:
         return self.dimension * (80 + 64 * word_count(self.ints.norb))
 
     def _solve_bytes(self, working: int) -> int:
-        if self.is_factored:
+        if self._is_factored:
             return working
-        if self.request.spin is not None:
-            return self._list_bytes + working + self._spin_bytes
-        states = self.request.nroots * self.dimension * self.ints.tables.dtype.itemsize
-        return self._list_bytes + max(working, min(working, 2 * states) + self._spin_bytes)
+        return working + self._list_bytes + (0 if self.request.spin is None else self._spin_bytes)
 
-    @cached_property
+    @property
     def _spin_bytes(self) -> int:
-        """For S² over a list: S⁺ has an entry for each β electron that is alone in its orbital."""
-        norb = self.ints.norb
-        if self.ints.kind != "restricted":
-            return 0
+        """The matrix of S² over a list, which swaps each lone β electron with each lone α."""
         if isinstance(self.space, str):
-            lone = self.dimension * min(self._level, self._nelec[1], norb - self._nelec[0])
+            lone = min(self._level, self._nelec[1], self.ints.norb - self._nelec[0])
         else:
-            lone = int(electron_counts(self.space.beta & ~self.space.alpha).sum())
-        raising = lone * (56 + 40 * word_count(norb)) + self.dimension * norb
-        if self.request.spin is None:
-            return raising
-        return max(raising, 32 * lone * (2 + lone // max(1, self.dimension)))
+            total = int(electron_counts(self.space.beta & ~self.space.alpha).sum())
+            lone = math.ceil(total / max(1, self.dimension))
+        return 32 * self.dimension * lone * (lone + 1)
 
     @property
     def _matrix_bytes(self) -> int:
