@@ -40,6 +40,7 @@ def select(
     irrep: int | None = None,
     search: bool = True,
     tol: float = DEFAULT_TOLERANCE,
+    max_memory: float | None = None,
     callback: Callable[[Round], object] | None = None,
     backend: str = "auto",
 ) -> SelectedResult:
@@ -57,6 +58,7 @@ def select(
         irrep: Only states of this irrep, numbered as in the integrals' `orbsym`.
         search: Look for lower states of other symmetry or spin. False follows those of `start`.
         tol: The largest residual norm of the final states.
+        max_memory: Bytes that a round may allocate. By default, most of what is available.
         callback: Called after each round with its `.epsilon`, `.dimension` and `.energies`.
         backend: "auto", "cuda", "native" or "numpy".
 
@@ -94,6 +96,7 @@ def select(
         irrep=wanted,
         search=bool(search),
         tol=float(tol),
+        max_memory=None if max_memory is None else as_real(max_memory, "max_memory", minimum=0),
         parities=parities,
         backend=engine.name,
         explorer=engine.explorer(ints.tables, dets.nelec),

@@ -13,6 +13,7 @@ from ..backends.protocol import Sources
 from ..determinants import Determinants, trusted_list
 from ..errors import TooLargeError
 from ..hamiltonian import Hamiltonian
+from ..memory import format_bytes, require_under_cap
 from ..solver import Request, Result, lowest_states
 from ..strings import electron_counts
 from .plan import Branch, Plan
@@ -72,6 +73,7 @@ def solved(
         guess=guess,
         tol=plan.tol if rough is None else max(plan.tol, min(10 * rough, 3e-3)),
         search=guess is None or len(guess) < count or looks or search,
+        max_memory=plan.max_memory,
         measure_spin=rough is None,
     )
     return lowest_states(Hamiltonian(plan.ints, dets, backend=plan.backend), request)
@@ -81,24 +83,23 @@ def as_branch(label: int, result: Result) -> Branch:
     return Branch(label, result.determinants, result.energies, result.vectors)
 
 
-def candidates(
-    plan: Plan, dets: Determinants, sizes: np.ndarray, threshold: float, memory: int
-) -> Ranked:
+def candidates(plan: Plan, dets: Determinants, sizes: np.ndarray, threshold: float) -> Ranked:
     """The new determinants a of the sector, scored by a largest |⟨a|H|i⟩|·sizes[i] > threshold."""
     amplitudes = sizes.astype(plan.ints.tables.dtype)
     # At a threshold of zero even a node of the wave function leads on.
     sources = (
         screened(dets, amplitudes, threshold) if threshold else Sources(dets, amplitudes, 0 * sizes)
     )
+    memory = plan.workspace(dets)
     try:
         alpha, beta, squares = plan.explorer.candidates(dets, sources, memory)
     except TooLargeError:
         raise
     except MemoryError:
-        raise TooLargeError(
-            f"the determinants that epsilon={threshold:.3g} adds to {len(dets):,} do not fit in "
-            "memory; raise epsilon or set max_determinants"
-        ) from None
+        what = f"adding to {len(dets):,} determinants at epsilon={threshold:.3g}"
+        remedy = "raise epsilon or set max_determinants"
+        require_under_cap(4 * memory, what, remedy)
+        raise TooLargeError(f"{what} needs more than {format_bytes(memory)}; {remedy}") from None
     found = Ranked(trusted_list(alpha, beta, dets.norb, dets.nelec), np.sqrt(squares))
     if dets.norb <= 32:
         order = np.argsort(alpha[:, 0] << np.uint64(32) | beta[:, 0])

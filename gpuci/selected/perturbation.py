@@ -11,17 +11,14 @@ from ..backends import select_backend
 from ..backends.protocol import Explorer, Sources
 from ..checks import as_instance, as_integer, as_real
 from ..determinants import Determinants
-from ..errors import InputError, TooLargeError
+from ..errors import InputError
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
-from ..memory import available_memory, format_bytes
 from ..pairs import check_compatible
 from ..solver import Result
 from .result import Correction
-from .sources import as_wavefunction, screened, take
+from .sources import as_wavefunction, screened, take, workspace
 
-_BYTES_PER_DETERMINANT = 160  # Its copies, amplitude and index, for strings of one word.
-_LEAST_WORKSPACE = 1 << 19
 _PILOT_BATCHES, _BATCHES = 8, 16
 _LEAST_SAMPLE, _PILOT_SHARE = 40, 1 / 512
 _LONGEST_STEP = 8
@@ -58,7 +55,9 @@ def pt2(
     if target_error is not None and as_real(target_error, "target_error") <= 0:
         raise InputError(f"target_error must be positive, not {target_error}; None sums exactly")
     engine = select_backend(backend, len(dets))
-    memory = _workspace(dets, max_memory)
+    if max_memory is not None:
+        max_memory = as_real(max_memory, "max_memory", minimum=0)
+    memory = workspace(dets, max_memory, "PT2")
     if isinstance(result, Result):
         energies = np.array(result.energies, float)
     else:
@@ -86,21 +85,6 @@ def pt2(
     return Correction(
         variational=energies, corrections=corrections, errors=errors, dimension=len(dets)
     )
-
-
-def _workspace(dets: Determinants, max_memory: float | None) -> int:
-    """The bytes left for terms."""
-    available = available_memory()
-    budget = available // 2
-    fixed = len(dets) * _BYTES_PER_DETERMINANT * (1 if dets.norb <= 64 else 3)
-    if max_memory is not None:
-        budget = min(int(as_real(max_memory, "max_memory", minimum=0)), available)
-    if budget < fixed + _LEAST_WORKSPACE:
-        raise TooLargeError(
-            f"PT2 on {len(dets):,} determinants needs {format_bytes(fixed + _LEAST_WORKSPACE)} of "
-            f"memory, but may use {format_bytes(budget)}; raise max_memory or use a smaller space"
-        )
-    return budget - fixed
 
 
 @dataclass(frozen=True, eq=False)

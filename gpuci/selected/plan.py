@@ -10,6 +10,7 @@ from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
 from ..solver.sectors import determinant_labels
 from .result import SelectedResult
+from .sources import workspace
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,9 +35,14 @@ class Plan:
     irrep: int
     search: bool
     tol: float
+    max_memory: float | None
     parities: np.ndarray
     backend: str
     explorer: Explorer
+
+    def workspace(self, dets: Determinants) -> int:
+        """Bytes for screening from `dets`."""
+        return workspace(dets, self.max_memory, "selecting")
 
     def labels(self, dets: Determinants) -> np.ndarray:
         return determinant_labels(dets, self.parities)

@@ -19,20 +19,11 @@ _TIE = 1e-6
 
 
 def narrowed(
-    plan: Plan, branches: Sequence[Branch], threshold: float, memory: int, *, final: bool
+    plan: Plan, branches: Sequence[Branch], threshold: float, *, final: bool
 ) -> tuple[Branch, ...]:
     """Without the states that PT2 puts safely above the lowest; if `final`, above them at all."""
     energies = np.concatenate([branch.energies for branch in branches])
-    dtype, core = plan.ints.tables.dtype, plan.ints.core
-    corrections = np.array(
-        [
-            Perturbed(
-                plan.explorer, branch.determinants, vector, energy - core, dtype, memory
-            ).exact(threshold * _PT2_SCREENING)
-            for branch in branches
-            for energy, vector in zip(branch.energies, branch.vectors, strict=True)
-        ]
-    )
+    corrections = np.concatenate([_corrections(plan, branch, threshold) for branch in branches])
     gains = np.maximum(-corrections, 0)
     if final:
         alive = np.zeros(len(energies), bool)
@@ -53,6 +44,16 @@ def narrowed(
                 branch if count == len(own) else _lowest(plan, branch, count, threshold)
             )
     return tuple(survivors)
+
+
+def _corrections(plan: Plan, branch: Branch, threshold: float) -> list[float]:
+    dets, ints = branch.determinants, plan.ints
+    memory, dtype = plan.workspace(dets), ints.tables.dtype
+    states = (
+        Perturbed(plan.explorer, dets, vector, energy - ints.core, dtype, memory)
+        for energy, vector in zip(branch.energies, branch.vectors, strict=True)
+    )
+    return [state.exact(threshold * _PT2_SCREENING) for state in states]
 
 
 def _lowest(plan: Plan, branch: Branch, count: int, threshold: float) -> Branch:

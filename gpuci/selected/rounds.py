@@ -8,7 +8,6 @@ import numpy as np
 
 from ..determinants import Determinants
 from ..errors import InputError
-from ..memory import available_memory
 from ..solver import Result
 from .branches import (
     Ranked,
@@ -33,11 +32,11 @@ _SEARCH_ROOM = 20000  # Determinants that the search may use, whatever the cap.
 
 
 def advance(plan: Plan, state: State) -> State:
-    branches, memory = state.branches, available_memory() // 2
+    branches = state.branches
     searching = not state.decided and sum(len(b.energies) for b in branches) > plan.nroots
     size, cap = _size(branches), plan.cap - _kept_elsewhere(plan, branches)
     if searching and size >= (1 + _WORTHWHILE) * state.judged_size:
-        branches = narrowed(plan, branches, state.threshold, memory, final=False)
+        branches = narrowed(plan, branches, state.threshold, final=False)
         return replace(state, branches=branches, judged_size=_size(branches))
     if size > cap and not searching:
         return replace(state, branches=_cut_to(plan, state, cap))
@@ -45,8 +44,7 @@ def advance(plan: Plan, state: State) -> State:
     target = plan.schedule[len(state.stages)]
     threshold = _next_threshold(state.threshold, target)
     found = [
-        candidates(plan, b.determinants, np.abs(b.vectors).max(axis=0), threshold, memory)
-        for b in branches
+        candidates(plan, b.determinants, np.abs(b.vectors).max(axis=0), threshold) for b in branches
     ]
     if threshold > target:
         found = [_if_worthwhile(*pair) for pair in zip(branches, found, strict=True)]
@@ -58,7 +56,7 @@ def advance(plan: Plan, state: State) -> State:
     full, grown = left_out is not None, size + sum(map(len, added))
 
     if searching and (full or (settled and grown > cap)):
-        branches = narrowed(plan, branches, state.threshold, memory, final=True)
+        branches = narrowed(plan, branches, state.threshold, final=True)
         return replace(state, branches=branches, decided=True)
     if settled or full:
         return _finish_stage(plan, replace(state, threshold=threshold), added, left_out)

@@ -12,7 +12,6 @@ import numpy as np
 from ..backends.protocol import Sources
 from ..determinants import Determinants
 from ..errors import InputError
-from ..memory import available_memory
 from ..solver.irreps import IRREP_BITS
 from ..strings import electron_counts, unique_rows
 from .branches import Ranked, as_branch, best_within, candidates, solved, state_count
@@ -107,7 +106,7 @@ def _selects(plan: Plan, dets: Determinants) -> bool:
     one = dets[:1]
     sources = Sources(one, np.ones(1, plan.ints.tables.dtype), np.array(plan.schedule[-1:]))
     try:
-        return len(plan.explorer.candidates(one, sources, available_memory() // 2)[2]) > 0
+        return len(plan.explorer.candidates(one, sources, plan.workspace(one))[2]) > 0
     except MemoryError:
         return True
 
@@ -132,13 +131,13 @@ def _with_neighbours(plan: Plan, pool: Determinants) -> tuple[Determinants, floa
     Low determinants alone can put states in the wrong order: among local orbitals, exchange
     favours high spin until the ionic determinants are there.
     """
-    threshold, wanted, memory = _scale(plan), _NEIGHBOURS * len(pool), available_memory() // 2
+    threshold, wanted = _scale(plan), _NEIGHBOURS * len(pool)
     if not len(pool):
         return pool, threshold
     finest = max(plan.schedule[-1], _FINEST * threshold)
     while True:
-        threshold = max(threshold / 2, finest)
-        found = candidates(plan, pool, np.ones(len(pool)), threshold, memory)
+        threshold = max(threshold / 3, finest)
+        found = candidates(plan, pool, np.ones(len(pool)), threshold)
         if len(found.scores) >= 2 * wanted or threshold == finest:
             break
     if len(found.scores) > wanted:

@@ -7,7 +7,11 @@ import numpy as np
 from ..backends.protocol import Sources
 from ..checks import as_numbers
 from ..determinants import Determinants, trusted_list
-from ..errors import InputError
+from ..errors import InputError, TooLargeError
+from ..memory import available_memory, format_bytes, require_under_cap
+
+_BYTES_PER_DETERMINANT = 160  # Its copies, amplitude and index, for strings of one word.
+_LEAST_WORKSPACE = 1 << 19
 
 
 def as_wavefunction(value: Any, name: str) -> tuple[Determinants, np.ndarray]:
@@ -50,3 +54,18 @@ def screened(dets: Determinants, amplitudes: np.ndarray, epsilon: float) -> Sour
         dets, amplitudes, sizes = take(dets, rows), amplitudes[rows], sizes[rows]
     with np.errstate(over="ignore"):
         return Sources(dets, np.ascontiguousarray(amplitudes), epsilon / sizes)
+
+
+def workspace(dets: Determinants, max_memory: float | None, work: str) -> int:
+    """The bytes that are left for terms once `dets` are indexed."""
+    fixed = len(dets) * _BYTES_PER_DETERMINANT * (1 if dets.norb <= 64 else 3)
+    what, least = f"{work} from {len(dets):,} determinants", fixed + _LEAST_WORKSPACE
+    require_under_cap(least, what, "use a smaller space", likely=2 * least)
+    available = available_memory()
+    budget = int(min(available, max(available / 2, least) if max_memory is None else max_memory))
+    if budget < least:
+        raise TooLargeError(
+            f"{what} needs {format_bytes(least)} of memory, but may use {format_bytes(budget)}; "
+            "raise max_memory or use a smaller space"
+        )
+    return budget - fixed
