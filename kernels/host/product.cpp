@@ -72,12 +72,6 @@ StringLinks links_of(nb::handle links) {
           integer_at(links, "electrons")};
 }
 
-template <class T>
-SpinMatrix<T> matrix_of(nb::handle factor) {
-  return {data_at<i64>(factor, "row_start"), data_at<i32>(factor, "columns"),
-          data_at<T>(factor, "values")};
-}
-
 std::vector<RowRange> classes_of(nb::handle links) {
   const InputArray array = array_at(links.attr("classes"), "start");
   const i64* start = elements<i64>(array, array.size());
@@ -89,7 +83,32 @@ std::vector<RowRange> classes_of(nb::handle links) {
 int slots_of(nb::handle links) { return (int)array_at(links, "pair_start").size() - 1; }
 
 template <class T>
-ProductBlock<T> block_of(nb::handle factors, const LinkRuns& runs, const BlockLayout& layout) {
+std::shared_ptr<BandedMatrix> banded(nb::handle factor) {
+  const SpinMatrix<T> matrix{data_at<i64>(factor, "row_start"), data_at<i32>(factor, "columns"),
+                             data_at<T>(factor, "values")};
+  return std::make_shared<BandedMatrix>(matrix, classes_of(factor.attr("links")));
+}
+
+// The factors in the host kernels' own orders.
+struct ProductPlan {
+  LinkRuns runs;
+  std::shared_ptr<BandedMatrix> alpha, beta;
+
+  explicit ProductPlan(nb::handle factors)
+      : ProductPlan(factors.attr("alpha"), factors.attr("beta")) {}
+
+ private:
+  ProductPlan(nb::object up, nb::object down)
+      : runs(links_of(down.attr("links")), slots_of(down.attr("links")),
+             classes_of(down.attr("links"))) {
+    const auto make = holds<Complex>(array_at(up, "values")) ? banded<Complex> : banded<double>;
+    alpha = make(up);
+    beta = down.is(up) ? alpha : make(down);
+  }
+};
+
+template <class T>
+ProductBlock<T> block_of(nb::handle factors, const ProductPlan& plan, const BlockLayout& layout) {
   const nb::object alpha = factors.attr("alpha").attr("links");
   const nb::object beta = factors.attr("beta").attr("links");
   const InputArray children = array_at(beta, "children");
@@ -108,21 +127,21 @@ ProductBlock<T> block_of(nb::handle factors, const LinkRuns& runs, const BlockLa
           links_of(alpha),
           links_of(beta),
           slots_of(alpha),
-          &runs,
+          &plan.runs,
           {data_at<i32>(beta, "children"), data_at<i32>(beta, "child_orbitals"),
            (i64)children.shape(0), (int)children.shape(1)},
           {data_at<T>(factors, "mixed"), (i64)array_at(factors, "mixed").shape(0)},
-          matrix_of<T>(factors.attr("alpha")),
-          matrix_of<T>(factors.attr("beta"))};
+          plan.alpha.get(),
+          plan.beta.get()};
 }
 
 // `source` is a Source of the same module. It has a mirror to fill if its vector is folded.
 template <class T>
-void multiply(nb::handle owner, const LinkRuns& runs, nb::handle source, const OutputArray& out,
+void multiply(nb::handle owner, const ProductPlan& plan, nb::handle source, const OutputArray& out,
               nb::handle progress) {
   const Shape shape(owner);
   const BlockLayout& layout = shape.layout;
-  const ProductBlock<T> block = block_of<T>(owner.attr("factors"), runs, layout);
+  const ProductBlock<T> block = block_of<T>(owner.attr("factors"), plan, layout);
   const i64* mirror_offset = data_at<i64>(source, "mirror_offset");
   T* mirror =
       elements<T>(nb::cast<OutputArray>(source.attr("mirror"), false), mirror_offset[shape.rows]);
@@ -202,13 +221,11 @@ void diagonal(nb::handle block, OutputArray out) {
 }
 
 const Bindings bindings([](nb::module_& module) {
-  nb::class_<LinkRuns>(module, "LinkRuns").def("__init__", [](LinkRuns* runs, nb::handle links) {
-    new (runs) LinkRuns(links_of(links), slots_of(links), classes_of(links));
-  });
+  nb::class_<ProductPlan>(module, "ProductPlan").def(nb::init<nb::handle>());
   module.def("product_diagonal", diagonal);
-  module.def("product_multiply", [](nb::handle block, const LinkRuns& runs, nb::handle source,
+  module.def("product_multiply", [](nb::handle block, const ProductPlan& plan, nb::handle source,
                                     OutputArray out, nb::handle progress) {
-    (holds<Complex>(out) ? multiply<Complex> : multiply<double>)(block, runs, source, out,
+    (holds<Complex>(out) ? multiply<Complex> : multiply<double>)(block, plan, source, out,
                                                                  progress);
   });
   module.def("product_compress", [](nb::handle block, InputArray in, OutputArray out) {

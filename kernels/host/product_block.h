@@ -26,7 +26,7 @@ struct ProductBlock {
   const LinkRuns* runs;
   Families families;  // Of the beta strings; none unless the set is full.
   MixedTable<T> mixed;
-  SpinMatrix<T> alpha_matrix, beta_matrix;
+  const BandedMatrix *alpha_matrix, *beta_matrix;
 
   // Pieces of at most `step` rows of one class, longest first under spin flip.
   std::vector<Span<i32>> pieces(i64 step) const {

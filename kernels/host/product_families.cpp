@@ -35,14 +35,6 @@ GPUCI_INLINE Pointer* plus_bytes(Pointer* base, i64 bytes) {
   return (Pointer*)((char*)base + bytes);
 }
 
-// Keeps the compiler from loading a value again for each use.
-GPUCI_INLINE Reals in_register(Reals value) {
-#ifdef __x86_64__
-  asm("" : "+v"(value));
-#endif
-  return value;
-}
-
 // The links within a family are a dense symmetric matrix, which needs a third of the loads. Its
 // k-th child, with orbital r, has r - k electrons below r; the weights hold the sign (-1)^r.
 template <int Size>

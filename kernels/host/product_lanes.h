@@ -105,6 +105,15 @@ GPUCI_INLINE Lanes<T> gather_lanes(const T* const* rows, i64 column) {
   return gather_lanes(rows, column, std::make_index_sequence<lane_count<double>>());
 }
 
+// Keeps the compiler from loading a value again for each use.
+GPUCI_INLINE Reals in_register(Reals value) {
+#ifdef __x86_64__
+  asm("" : "+v"(value));
+#endif
+  return value;
+}
+GPUCI_INLINE Complexes in_register(Complexes value) { return {in_register(value.parts)}; }
+
 // Transposes a square of runs of `Run` doubles.
 template <int Run, int Rows>
 GPUCI_INLINE void transpose_runs(Reals* rows) {

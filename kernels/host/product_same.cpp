@@ -7,22 +7,62 @@ namespace {
 
 constexpr int panel_vectors = 4;
 
-// sum = row `row` of the matrix times the panel, whose first string is `first`.
+constexpr int height = BandedMatrix::height;
+
+// The panel, whose first string is `first`, and the entries of a band that are still to come.
 template <class T>
-GPUCI_INLINE void row_times_panel(const SpinMatrix<T>& matrix, i64 row, const Lanes<T>* panel,
-                                  i64 first, Lanes<T>* sum) {
-  Lanes<T> even[panel_vectors] = {}, odd[panel_vectors] = {};
-  const auto add = [&](i64 k, Lanes<T>* to) {
-    const Lanes<T>* x = panel + panel_vectors * (matrix.columns[k] - first);
-#pragma GCC unroll 8
-    for (int w = 0; w < panel_vectors; ++w) to[w] += matrix.values[k] * x[w];
-  };
-  i64 k = matrix.row_start[row];
-  const i64 end = matrix.row_start[row + 1];
-  for (; k + 1 < end; k += 2) add(k, even), add(k + 1, odd);
-  if (k < end) add(k, even);
-#pragma GCC unroll 8
-  for (int w = 0; w < panel_vectors; ++w) sum[w] = even[w] + odd[w];
+struct BandWalk {
+  const Lanes<T>* panel;
+  i64 first;
+  const i32* columns;
+  const T* values;
+};
+
+template <int Pattern, class T>
+GPUCI_INLINE void add_pattern(BandWalk<T>& walk, u32 count,
+                              Lanes<T> (&sums)[height][panel_vectors]) {
+  for (const i32* end = walk.columns + count; walk.columns < end; ++walk.columns) {
+    const Lanes<T>* from = walk.panel + panel_vectors * (*walk.columns - walk.first);
+    Lanes<T> x[panel_vectors];
+#pragma GCC unroll 4
+    for (int w = 0; w < panel_vectors; ++w) x[w] = in_register(from[w]);
+#pragma GCC unroll 4
+    for (int i = 0; i < height; ++i) {
+      if (!(Pattern >> i & 1)) continue;
+      const T value = *walk.values++;
+#pragma GCC unroll 4
+      for (int w = 0; w < panel_vectors; ++w) sums[i][w] += value * x[w];
+    }
+  }
+}
+
+template <class T, size_t... I>
+GPUCI_INLINE void add_patterns(BandWalk<T> walk, const u32* count,
+                               Lanes<T> (&sums)[height][panel_vectors], std::index_sequence<I...>) {
+  (add_pattern<I + 1>(walk, count[I + 1], sums), ...);
+}
+
+// out[i][w] = the band that starts at `row`, times the panel.
+template <class T>
+void band_times_panel(const BandedMatrix& matrix, i64 row, const Lanes<T>* panel, i64 first,
+                      Lanes<T>* out) {
+  const BandedMatrix::Band& band = matrix.band_from(row);
+  Lanes<T> sums[height][panel_vectors] = {};
+  add_patterns<T>({panel, first, matrix.columns(band), matrix.values<T>(band)}, band.count, sums,
+                  std::make_index_sequence<BandedMatrix::patterns - 1>());
+#pragma GCC unroll 16
+  for (int k = 0; k < height * panel_vectors; ++k)
+    out[k] = sums[k / panel_vectors][k % panel_vectors];
+}
+
+template <class T>
+GPUCI_INLINE void add_to_row(OutputRow<T> row, const Lanes<T>* sum) {
+  constexpr int L = lane_count<T>;
+  if (row.width >= panel_vectors * L)
+    for (int w = 0; w < panel_vectors; ++w)
+      store_lanes(row.data + w * L, load_lanes(row.data + w * L) + sum[w]);
+  else
+    for (int j = 0; j < row.width; ++j) row.data[j] += get_lane<T>(sum[j / L], j % L);
 }
 
 }  // namespace
@@ -53,18 +93,19 @@ void add_alpha_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>&
         else
           for (int j = 0; j < step; ++j) set_lane<T>(x[j / L], j % L, j < present ? from[j] : T{});
       }
-      for (i64 row = rows.begin; row < rows.end; ++row) {
-        const i64 stored = layout.width(row) - column;
-        if (stored <= 0) continue;
-        T* to = out + layout.offset[row] + column;
-        for (int w = 0; w < panel_vectors; ++w) __builtin_prefetch(to + w * L, 1);
-        Lanes<T> sum[panel_vectors];
-        row_times_panel(block.alpha_matrix, row, buffer.data(), rows.begin, sum);
-        if (stored >= step)
-          for (int w = 0; w < panel_vectors; ++w)
-            store_lanes(to + w * L, load_lanes(to + w * L) + sum[w]);
-        else
-          for (int j = 0; j < stored; ++j) to[j] += get_lane<T>(sum[j / L], j % L);
+      for (i64 top = rows.begin; top < rows.end; top += height) {
+        OutputRow<T> to[height] = {};
+        bool is_stored = false;
+        for (int i = 0; i < std::min<i64>(height, rows.end - top); ++i) {
+          if (layout.width(top + i) <= column) continue;
+          to[i] = {out + layout.offset[top + i] + column, layout.width(top + i) - column};
+          for (int j = 0; j <= step; j += 64 / sizeof(T)) __builtin_prefetch(to[i].data + j, 1);
+          is_stored = true;
+        }
+        if (!is_stored) continue;
+        Lanes<T> sums[height * panel_vectors];
+        band_times_panel<T>(*block.alpha_matrix, top, buffer.data(), rows.begin, sums);
+        for (int i = 0; i < height; ++i) add_to_row(to[i], sums + panel_vectors * i);
       }
     };
   });
@@ -90,11 +131,12 @@ void write_beta_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>
       }
       for (i64 column = 0, width = block.width(piece); column < width; column += chunk) {
         Lanes<T> sums[chunk * panel_vectors];
-        for (i64 j = column; j < std::min(column + chunk, width); ++j) {
-          Lanes<T>* sum = sums + panel_vectors * (j - column);
-          row_times_panel(block.beta_matrix, first + j, x, first, sum);
-          for (int w = 0; w < panel_vectors; ++w) sum[w] += shift * x[panel_vectors * j + w];
-        }
+        const i64 length = std::min<i64>(chunk, width - column);
+        for (i64 j = 0; j < length; j += height)
+          band_times_panel<T>(*block.beta_matrix, first + column + j, x, first,
+                              sums + panel_vectors * j);
+        for (i64 k = 0; k < panel_vectors * length; ++k)
+          sums[k] += shift * x[panel_vectors * column + k];
         for (i64 w = 0; w * L < piece.size(); ++w) {
           const int count = (int)std::min<i64>(L, piece.size() - w * L);
           OutputRow<T> rows[L];

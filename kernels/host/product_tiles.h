@@ -1,7 +1,7 @@
-// The factors of one spin, sorted by tiles of the strings that they read, so that the part of a
-// panel in use stays in the first-level cache.
+// The factors of one spin, in the orders in which the host kernels reuse most of what they load.
 #pragma once
 #include <algorithm>
+#include <utility>
 #include <vector>
 
 #include "product.h"
@@ -26,7 +26,8 @@ struct Tiles {
 
 constexpr int link_tile = 64;
 
-// The beta links in runs of one orbital pair, whose integrals can then stay in registers.
+// The beta links by the tile that they read, which stays in the first-level cache, and then in runs
+// of one orbital pair, whose integrals stay in registers.
 class LinkRuns {
  public:
   // As a Link, the target is the string that is written and the index a place in the tile.
@@ -85,6 +86,68 @@ class LinkRuns {
   int slots_;
   std::vector<Link> moves_;
   Ragged<Run> runs_;
+};
+
+// A SpinMatrix in bands of four rows. Neighbouring strings share most of their columns, so a band's
+// columns are sorted by which of its rows have them, and each is then loaded once for all.
+class BandedMatrix {
+ public:
+  static constexpr int height = 4, patterns = 1 << height;
+
+  struct Band {
+    i64 first_column, first_value;
+    u32 count[patterns];  // Bit i of a pattern is row i.
+  };
+
+  template <class T>
+  BandedMatrix(const SpinMatrix<T>& matrix, const std::vector<RowRange>& classes)
+      : tiles_(classes, height), bands_(tiles_.ranges.size()) {
+    const i64 strings = (i64)tiles_.of_string.size();
+    values_.resize(matrix.row_start[strings] * sizeof(T) / sizeof(double));
+    T* values = reinterpret_cast<T*>(values_.data());
+    std::vector<unsigned char> pattern(strings);
+    std::vector<i64> place(strings);
+    std::vector<i32> seen(strings + 1);
+    for (size_t b = 0; b < bands_.size(); ++b) {
+      const auto [top, bottom] = tiles_.ranges[b];
+      Band& band = bands_[b] = {(i64)columns_.size(), matrix.row_start[top], {}};
+      i64 count = 0;
+      for (i64 row = top; row < bottom; ++row)
+        for (i64 k = matrix.row_start[row]; k < matrix.row_start[row + 1]; ++k) {
+          const i32 column = seen[count] = matrix.columns[k];
+          count += !pattern[column];
+          pattern[column] |= 1 << (row - top);
+        }
+      for (i64 i = 0; i < count; ++i) ++band.count[pattern[seen[i]]];
+      i64 next_column[patterns] = {band.first_column}, next_value[patterns] = {band.first_value};
+      for (int p = 1; p < patterns; ++p) {
+        next_column[p] = next_column[p - 1] + band.count[p - 1];
+        next_value[p] = next_value[p - 1] + (i64)band.count[p - 1] * popcount(p - 1);
+      }
+      columns_.resize(band.first_column + count);
+      for (i64 i = 0; i < count; ++i) {
+        const int p = std::exchange(pattern[seen[i]], 0);
+        columns_[next_column[p]++] = seen[i];
+        place[seen[i]] = std::exchange(next_value[p], next_value[p] + popcount(p));
+      }
+      for (i64 k = matrix.row_start[top]; k < matrix.row_start[bottom]; ++k)
+        values[place[matrix.columns[k]]++] = matrix.values[k];
+    }
+  }
+
+  // `row` is a multiple of the height from the start of its class.
+  const Band& band_from(i64 row) const { return bands_[tiles_.of_string[row]]; }
+  const i32* columns(const Band& band) const { return columns_.data() + band.first_column; }
+  template <class T>
+  const T* values(const Band& band) const {
+    return reinterpret_cast<const T*>(values_.data()) + band.first_value;
+  }
+
+ private:
+  Tiles tiles_;
+  std::vector<Band> bands_;
+  std::vector<i32> columns_;
+  std::vector<double> values_;
 };
 
 }  // namespace gpuci

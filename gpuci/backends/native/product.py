@@ -10,15 +10,15 @@ from ..factored_block import FactoredBlock, Source
 from ..factors import Factors
 from .module import compiled
 
-_link_runs: WeakKeyDictionary[Factors, Any] = WeakKeyDictionary()
+_plans: WeakKeyDictionary[Factors, Any] = WeakKeyDictionary()
 
 
 class NativeProduct(FactoredBlock):
     def _apply(self, source: Source, out: np.ndarray) -> None:
-        if self.factors not in _link_runs:
-            _link_runs[self.factors] = compiled().LinkRuns(self.factors.beta.links)
+        if self.factors not in _plans:
+            _plans[self.factors] = compiled().ProductPlan(self.factors)
         report = progress.reporter("multiplying")
-        compiled().product_multiply(self, _link_runs[self.factors], source, out, report)
+        compiled().product_multiply(self, _plans[self.factors], source, out, report)
 
     def diagonal(self) -> np.ndarray:
         energies = np.empty(self.size)
