@@ -50,6 +50,14 @@ def test_any_wave_function_is_normalised_and_gets_its_own_energy(backend):
     np.testing.assert_allclose([pt.variational[0], pt.corrections[0]], expected, rtol=1e-10)
 
 
+def test_a_result_of_other_integrals_gets_the_energy_of_these():
+    (ints, raw), (other, _) = (random_integrals(4, (2, 1), seed=seed) for seed in (0, 1))
+    dets = random_list(4, (2, 1), 100)
+    result = gpuci.solve(gpuci.Hamiltonian(other, dets[:6]))
+    expected = brute_force(by_operators(raw, dets, dets), 6, result.vectors[0], 1e-7)
+    assert gpuci.pt2(ints, result).energies[0] == pytest.approx(sum(expected), rel=1e-10)
+
+
 def test_a_degenerate_neighbour_is_an_error(backend):
     ints = gpuci.hubbard(4, u=0.0, nelec=(1, 1))
     state = SimpleNamespace(determinants=gpuci.lowest_determinant(ints), vectors=[1.0])

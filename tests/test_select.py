@@ -111,12 +111,23 @@ def test_the_cap_holds_and_is_used(cap, nroots, spin_complete):
         assert result.energies[0] < N2_FCI + 2e-3
 
 
+def test_a_cut_through_a_degenerate_level_is_noted():
+    assert "degenerate" in gpuci.select(nitrogen(), epsilon=1e-7, nroots=2).notes[0]
+    assert gpuci.select(nitrogen(), epsilon=1e-7, nroots=3).notes == ()
+
+
+def test_too_little_memory_is_refused():
+    with pytest.raises(gpuci.TooLargeError, match="max_memory"):
+        gpuci.select(nitrogen(), max_memory=1e4)
+
+
 def test_spin_completion_gives_pure_spin():
     result = gpuci.select(nitrogen(), epsilon=1e-2, nroots=2, spin_complete=True)
     assert len(result.determinants.spin_complete()) == len(result.determinants)
     np.testing.assert_allclose(result.spin_square, [0, 2], atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:nroots=1 cuts")
 @pytest.mark.parametrize(
     "target", [{"spin": 1}, {"spin": 3}, {"irrep": 3}, {"spin": 0, "irrep": 5}], ids=str
 )

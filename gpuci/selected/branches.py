@@ -15,6 +15,7 @@ from ..errors import TooLargeError
 from ..hamiltonian import Hamiltonian
 from ..memory import format_bytes, require_under_cap
 from ..solver import Request, Result, lowest_states
+from ..solver.criteria import DEGENERATE
 from ..strings import electron_counts
 from .plan import Branch, Plan
 from .result import SelectedResult
@@ -151,7 +152,13 @@ def best_within(
 def combined(plan: Plan, results: Sequence[Result], epsilon: float) -> SelectedResult:
     """The lowest states of all sectors, over the caller's determinants and those of their own."""
     owners = np.repeat(np.arange(len(results)), [len(result.energies) for result in results])
-    chosen = np.argsort(np.concatenate([x.energies for x in results]), kind="stable")[: plan.nroots]
+    energies = np.concatenate([result.energies for result in results])
+    chosen, others = np.split(np.argsort(energies, kind="stable"), [plan.nroots])
+    notes = []
+    if len(others) and energies[others[0]] - energies[chosen[-1]] <= DEGENERATE:
+        notes.append(
+            f"nroots={plan.nroots} cuts a degenerate level; ask for more roots to get it all"
+        )
     used = np.unique(owners[chosen])
     own = joined(*(results[i].determinants for i in used))
     dets = plan.kept.union(own)
@@ -170,6 +177,7 @@ def combined(plan: Plan, results: Sequence[Result], epsilon: float) -> SelectedR
         vectors=vectors,
         iterations=sum(result.iterations for result in results),
         backend=results[0].backend,
+        notes=tuple(notes),
         epsilon=epsilon,
         **per_root,
     )

@@ -14,7 +14,7 @@ from ..determinants import Determinants
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
-from ..pairs import check_compatible
+from ..pairs import check_compatible, matrix_elements
 from ..solver import Result
 from .result import Correction
 from .sources import as_wavefunction, screened, take, workspace
@@ -58,7 +58,7 @@ def pt2(
     if max_memory is not None:
         max_memory = as_real(max_memory, "max_memory", minimum=0)
     memory = workspace(dets, max_memory, "PT2")
-    if isinstance(result, Result):
+    if isinstance(result, Result) and _solves(ints, result, engine.name):
         energies = np.array(result.energies, float)
     else:
         images = Hamiltonian(ints, dets, backend=engine.name) @ vectors.T
@@ -85,6 +85,19 @@ def pt2(
     return Correction(
         variational=energies, corrections=corrections, errors=errors, dimension=len(dets)
     )
+
+
+def _solves(ints: Integrals, result: Result, backend: str) -> bool:
+    """Whether Hc = Ec holds at each largest coefficient, as it would not for other integrals."""
+    dets = result.determinants
+    for energy, vector, residual in zip(
+        result.energies, result.vectors, result.residuals, strict=True
+    ):
+        row = int(np.abs(vector).argmax())
+        image = matrix_elements(ints, dets[row], dets, backend=backend)[0] @ vector
+        if not abs(image - energy * vector[row]) <= min(residual, 1e-7) + 1e-9:
+            return False
+    return True
 
 
 @dataclass(frozen=True, eq=False)

@@ -124,7 +124,7 @@ def _finish_stage(
     stage = combined(plan, results, state.threshold if left_out is None else left_out)
     if left_out is not None:
         note = f"max_determinants={plan.cap} stopped the selection at epsilon={left_out:.2g}"
-        stage = replace(stage, notes=(note,))
+        stage = replace(stage, notes=(note, *stage.notes))
     stages = (*state.stages, replace(stage, earlier=state.stages))
     return replace(
         state,

@@ -55,7 +55,9 @@ def first_state(plan: Plan, start: Determinants, guess: np.ndarray | None) -> tu
     if (found := sum(seed.count for seed in seeds)) < plan.nroots:
         raise InputError(f"nroots={plan.nroots}, but {found} states have that spin and symmetry")
     seeds = [seed for seed in seeds if seed.count]
-    threshold = min(seed.threshold for seed in seeds)
+    # A sector that ran out of neighbours says nothing about the size of the elements.
+    thresholds = [seed.threshold for seed in seeds]
+    threshold = max(min(thresholds), max(thresholds) / 10)
     branches = tuple(
         as_branch(
             s.label, solved(plan, s.determinants, s.count, s.guess, threshold, search=plan.search)
