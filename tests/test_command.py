@@ -231,8 +231,8 @@ def test_select_extrapolates_and_plots(tmp_path):
     assert "extrapolated" in run("select", N2, "--epsilon", 2e-3, "--extrapolate").out
 
 
-def test_doctor_tests_a_backend(backend):
-    finding = report_of("doctor", "--backend", backend)["backends"][backend]
+def test_doctor_tests_a_backend(cpu_backend):
+    finding = report_of("doctor", "--backend", cpu_backend)["backends"][cpu_backend]
     assert finding["available"] is finding["passed"] is True
     assert finding["checks"]
 
