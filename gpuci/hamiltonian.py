@@ -60,7 +60,8 @@ class Hamiltonian(LinearOperator):
                 return self._diagonal_without_core() + self._integrals.core
         what = f"the diagonal of {self.shape[0]:,} determinants"
         require_memory(self.shape[0] * self.dtype.itemsize, what, "use a smaller space")
-        return self._engine.to_host(self._diagonal_without_core()) + self._integrals.core
+        with self._engine.scope():
+            return self._engine.to_host(self._diagonal_without_core()) + self._integrals.core
 
     def to_dense(self, *, on_device: bool = False) -> Array:
         """The whole matrix as an array."""

@@ -18,6 +18,7 @@ import ladder  # noqa: E402
 import gpuci  # noqa: E402
 from gpuci.backends.protocol import RitzPairs, Selection  # noqa: E402
 
+PRODUCT_STRINGS = 256  # Of each spin.
 HEAD = (
     "| work | kernel | warp instructions | active lanes | sectors per load | sectors per store |\n"
     "|---|---|--:|--:|--:|--:|"
@@ -46,6 +47,18 @@ def workloads(ints, dets):
     yield "Davidson", lambda: algebra.overlaps(basis, images[:1])
     yield "Davidson", lambda: algebra.combine(pairs.weights, basis, out)
     yield "Davidson", lambda: algebra.corrections(pairs, diagonal, out)
+    yield "2-RDM", lambda: gpuci.rdm12(dets, block[:, 0], backend="cuda")
+
+    space = gpuci.product_space(*map(commonest, (dets.alpha, dets.beta)), dets.norb)
+    vector = np.random.default_rng(0).normal(size=len(space))
+    factored = gpuci.Hamiltonian(ints, space, backend="cuda")
+    yield "product H·v", lambda: factored @ vector
+    yield "product 2-RDM", lambda: gpuci.rdm12(space, vector, backend="cuda")
+
+
+def commonest(strings):
+    distinct, counts = np.unique(strings, axis=0, return_counts=True)
+    return distinct[np.argsort(-counts, kind="stable")[:PRODUCT_STRINGS]]
 
 
 def main():
@@ -68,7 +81,9 @@ def main():
         with emulator.trace() as log:
             run()
         for name, counted in log.counters().items():
-            seen.add(ladder.instances()[name][0].name)
+            if name in seen and not ladder.instances()[name][0].hot:
+                continue
+            seen.add(name)
             print(
                 f"| {work} | `{name.replace('gpuci::', '')}` | {counted.instructions:,} "
                 f"| {counted.active_lane_share:.0%} | {counted.sectors_per_load:.1f} "
@@ -78,7 +93,8 @@ def main():
         profiles += [run for run in log.launches if args.profile and args.profile in run.name]
     if profiles:
         print(f"\n{profiles[0].name}\n{profiles[0].profile()}")
-    if missed := {kernel.name for kernel, _ in ladder.instances().values() if kernel.hot} - seen:
+    hot = {kernel.name for kernel, _ in ladder.instances().values() if kernel.hot}
+    if missed := hot - {ladder.instances()[name][0].name for name in seen}:
         print(f"\nHot kernels that this run did not launch: {', '.join(sorted(missed))}")
 
 

@@ -15,10 +15,16 @@ import gpuci
 pytestmark = pytest.mark.cuda
 
 
+either_space = pytest.mark.parametrize("problem", ["list", "product"], indirect=True)
+
+
 @pytest.fixture
-def problem():
+def problem(request):
     """(ints, dets, the matrix). They are new for each test, so nothing is on the device yet."""
     ints, dets = random_integrals(8, (3, 3))[0], random_list(8, (3, 3), 500)
+    if getattr(request, "param", "list") == "product":
+        strings = gpuci.fci_space(8, (3, 3)).alpha_strings
+        dets = gpuci.product_space(strings[:25], strings[:20], 8)
     gc.collect()
     return ints, dets, gpuci.matrix_elements(ints, dets, dets, backend="numpy")
 
@@ -27,6 +33,7 @@ def assert_close(actual, expected):
     assert_allclose(cupy.asnumpy(actual), expected, rtol=0, atol=1e-12)
 
 
+@either_space
 def test_results_stay_on_the_device(problem):
     ints, dets, expected = problem
     H = gpuci.Hamiltonian(ints, dets, backend="cuda")
@@ -101,6 +108,7 @@ def every_operation(H, expected):
     assert_allclose(gpuci.solve(H).energies, np.linalg.eigvalsh(expected)[:1], rtol=0, atol=1e-8)
 
 
+@either_space
 def test_the_current_stream_gets_all_the_work(problem):
     gpuci.Hamiltonian(*problem[:2], backend="cuda")  # Starts CUDA.
     with cupy.cuda.Stream(non_blocking=True) as stream, emulator.trace() as log:
@@ -108,6 +116,7 @@ def test_the_current_stream_gets_all_the_work(problem):
     assert {work.stream for work in log.launches + log.copies} == {stream.ptr}
 
 
+@either_space
 def test_a_hamiltonian_stays_on_the_device_that_it_was_made_on(problem):
     last = cupy.cuda.runtime.getDeviceCount() - 1
     gpuci.Hamiltonian(*problem[:2], backend="cuda").diagonal()  # Device 0 has its own copies.
