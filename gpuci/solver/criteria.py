@@ -5,7 +5,7 @@ import numpy as np
 DEGENERATE = 1e-7  # Energies closer than this are one level.
 _EQUAL = 2e-9  # Mixing states this close costs no accuracy.
 _USUAL_GAP = 0.2  # At this gap to the next state, the tolerance applies as it is.
-_AMPLITUDE, _STRICT = 3e-3, 1e-4  # Of a lower state, that a dismissed vector may still hold.
+_AMPLITUDE, _STRICT = 2e-4, 3e-5  # Of a lower state, that a dismissed vector may still hold.
 _SMALL_SECTOR = 20_000
 
 
