@@ -100,7 +100,8 @@ struct TermTable {
   GPUCI_INLINE double numerator(i64 slot) const {
     const double re = (double)(i64)sums[slot * parts] * unit;
     const double im = parts == 2 ? (double)(i64)sums[2 * slot + 1] * unit : 0.0;
-    return combine == coherent_sum ? re * re + im * im : re;
+    // Spelled out, so that the last bit does not depend on what a compiler fuses.
+    return combine == coherent_sum ? fma(re, re, im * im) : re;
   }
 
  private:
