@@ -11,12 +11,15 @@ from .backends import select_backend
 from .backends.protocol import Array, Backend, Coupling, Multiplier, Selection
 from .checks import as_numbers, as_real, is_on_device
 from .determinants import Determinants
+from .distributed.ranks import ranks_of
+from .distributed.split import Split
 from .errors import InputError
 from .factored import FactoredOperator, is_factored
 from .integrals import Integrals
 from .memory import require_memory
 from .pairs import check_compatible, check_on_device, dense_block
 from .sparse import build_csr
+from .team import ALONE, Team
 
 
 class Hamiltonian(LinearOperator):
@@ -27,14 +30,25 @@ class Hamiltonian(LinearOperator):
         dets: The determinants.
         backend: "auto", "cuda", "native" or "numpy". With CUDA, H stays on the device that is
             current now, and each method's `on_device=True` leaves its result there.
+        comm: An mpi4py communicator. Its ranks all pass the same arguments, and then make the
+            same calls. Each works on its own GPU, and gives and gets only its own `rows` of
+            vectors and matrices.
     """
 
-    def __init__(self, ints: Integrals, dets: Determinants, *, backend: str = "auto") -> None:
-        check_compatible(ints, dets, "dets")
-        if not isinstance(ints, Integrals):
-            raise InputError("a Hamiltonian is Hermitian: pass gpuci.Integrals, not an Operator")
+    def __init__(
+        self, ints: Integrals, dets: Determinants, *, backend: str = "auto", comm: Any = None
+    ) -> None:
+        ranks = None if comm is None else ranks_of(comm)
+        self._team: Team = ranks or ALONE
+        with self._team.together():
+            check_compatible(ints, dets, "dets")
+            if not isinstance(ints, Integrals):
+                raise InputError(
+                    "a Hamiltonian is Hermitian: pass gpuci.Integrals, not an Operator"
+                )
+            self._split = split = Split(ranks, ints, dets, backend) if ranks else None
         self._integrals, self._determinants = ints, dets
-        self._engine: Backend = select_backend(backend, len(dets))
+        self._engine: Backend = split.engine if split else select_backend(backend, len(dets))
         super().__init__(ints.tables.dtype, (len(dets), len(dets)))
 
     @property
@@ -52,22 +66,28 @@ class Hamiltonian(LinearOperator):
         """The name of the backend in use."""
         return self._engine.name
 
+    @property
+    def rows(self) -> range:
+        """The rows that this process owns: all of them, unless there is a `comm`."""
+        return self._split.rows if self._split else range(self.shape[0])
+
     def diagonal(self, *, on_device: bool = False) -> Array:
         """⟨I|H|I⟩, which is real."""
         check_on_device(self._engine, on_device)
-        if on_device:
-            with self._engine.scope():
+        with self._team.together(), self._engine.scope():
+            if on_device:
                 return self._diagonal_without_core() + self._integrals.core
-        what = f"the diagonal of {self.shape[0]:,} determinants"
-        require_memory(self.shape[0] * self.dtype.itemsize, what, "use a smaller space")
-        with self._engine.scope():
+            what = f"the diagonal of {len(self.rows):,} determinants"
+            require_memory(len(self.rows) * self.dtype.itemsize, what, "use a smaller space")
             return self._engine.to_host(self._diagonal_without_core()) + self._integrals.core
 
     def to_dense(self, *, on_device: bool = False) -> Array:
         """The whole matrix as an array."""
         dets = self._determinants
         check_on_device(self._engine, on_device)
-        return dense_block(self._engine, self._integrals, dets, dets, on_device)
+        with self._team.together():
+            bra = self._split.own_list if self._split else dets
+            return dense_block(self._engine, self._integrals, bra, dets, on_device)
 
     def to_csr(
         self,
@@ -87,24 +107,35 @@ class Hamiltonian(LinearOperator):
             raise InputError(f"triangle must be 'upper', 'lower' or None, not {triangle!r}")
         threshold = as_real(threshold, "threshold", minimum=0.0)
         check_on_device(self._engine, on_device)
-        coupling: Any = self._coupling
         selection = Selection(self._integrals.core, threshold, triangle)
+        if self._split:
+            if on_device:
+                raise InputError("to_csr cannot take on_device=True when H has a comm")
+            with self._team.together():
+                return self._split.matrix(selection)
+        coupling: Any = self._coupling
         return coupling.to_device_csr(selection) if on_device else build_csr(coupling, selection)
 
     def dot(self, x: Any) -> Any:
         """H times a vector (N,) or a block (N, k). A device array gives a device array."""
         if isinstance(x, LinearOperator) or np.isscalar(x):
             return super().dot(x)
+        with self._team.together():
+            return self._times(x)
+
+    def _times(self, x: Any) -> Any:
         engine = self._engine
         stays_on_device = is_on_device(x) and engine.xp is not np
         vectors = engine.to_device(x if stays_on_device else as_numbers(x, "the vector"))
-        if vectors.ndim not in (1, 2) or len(vectors) != self.shape[1]:
-            size = self.shape[1]
+        if vectors.ndim not in (1, 2) or len(vectors) != len(self.rows):
+            size = len(self.rows)
             raise InputError(
                 f"H needs a vector ({size},) or a block ({size}, k), not {vectors.shape}"
             )
         if vectors.dtype.kind not in "biufc":
             raise InputError(f"the vector must hold numbers, not {vectors.dtype}")
+        if self._team.any(vectors.dtype.kind == "c") and vectors.dtype.kind != "c":
+            vectors = vectors.astype(complex)
         rows = vectors[None] if vectors.ndim == 1 else vectors.T
         with engine.scope():
             product = self._apply(self._matrix_free, rows, self._integrals.core)
@@ -113,11 +144,11 @@ class Hamiltonian(LinearOperator):
 
     def matvec(self, x: Any) -> Any:
         """As in SciPy, and also for a device array."""
-        return self.dot(x) if is_on_device(x) else super().matvec(x)
+        return self.dot(x) if self._split or is_on_device(x) else super().matvec(x)
 
     def matmat(self, X: Any) -> Any:
         """As in SciPy, and also for a device array."""
-        return self.dot(X) if is_on_device(X) else super().matmat(X)
+        return self.dot(X) if self._split or is_on_device(X) else super().matmat(X)
 
     def _matvec(self, x: Any) -> Any:
         return self.dot(x)
@@ -138,6 +169,8 @@ class Hamiltonian(LinearOperator):
         return product
 
     def _diagonal_without_core(self) -> Array:
+        if self._split:
+            return self._split.diagonal()
         if self._factored:
             return self._factored.whole.diagonal()
         return self._engine.diagonal(self._integrals.tables, self._determinants)
@@ -154,4 +187,6 @@ class Hamiltonian(LinearOperator):
 
     @cached_property
     def _matrix_free(self) -> Multiplier:
+        if self._split:
+            return self._split.operator(self._integrals.tables)
         return self._factored or self._coupling

@@ -23,6 +23,7 @@ _CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_
 _CGROUP_V2 = ("memory.max", "memory.current", "inactive_file")
 
 _cap: int | None = None
+_sharers = 1
 
 
 @contextmanager
@@ -34,6 +35,17 @@ def capped(nbytes: int | None) -> Iterator[None]:
         yield
     finally:
         _cap = previous
+
+
+@contextmanager
+def shared_by(processes: int) -> Iterator[None]:
+    """Within this block, count on only an equal share of the machine's free memory."""
+    global _sharers
+    previous, _sharers = _sharers, processes
+    try:
+        yield
+    finally:
+        _sharers = previous
 
 
 def available_memory() -> int:
@@ -95,7 +107,8 @@ def format_bytes(nbytes: float) -> str:
 
 
 def _system_room() -> int:
-    return max(0, min(psutil.virtual_memory().available, *_cgroup_room(), *_address_room(), 2**63))
+    shared = min(psutil.virtual_memory().available, *_cgroup_room(), 2**63) // _sharers
+    return max(0, min(shared, *_address_room(), 2**63))
 
 
 def _cap_room() -> int:

@@ -34,6 +34,7 @@ class SpinSquare:
         self._projection = (dets.nelec[0] - dets.nelec[1]) / 2
         self._is_list = overlap is None and not isinstance(dets, ProductSpace)
         self._multipliers: dict[np.dtype, Multiplier] = {}
+        self._algebra = engine.vectors()
 
     @cached_property
     def spins(self) -> np.ndarray:
@@ -83,7 +84,7 @@ class SpinSquare:
                 values += [np.linalg.norm(row[batch] @ raising) ** 2 for row in rows]
             return np.maximum(values, 0)
         on_device = (engine.to_device(np.ascontiguousarray(row[None])) for row in rows)
-        squares = [engine.vectors().overlaps(row, self.apply(row)).item() for row in on_device]
+        squares = [self._algebra.overlaps(row, self.apply(row)).item() for row in on_device]
         return np.maximum(np.real(squares), 0)
 
     def matrix(self) -> np.ndarray:
@@ -91,7 +92,7 @@ class SpinSquare:
         dets, sz = self._dets, self._projection
         if self._overlap is not None:
             shift = sz * sz + sum(dets.nelec) / 2
-            tables = _exchange_tables(self._overlap)
+            tables = exchange_tables(self._overlap)
             return self._engine.to_host(self._engine.elements(tables, dets, dets, shift))
         raising = _raising_matrix(dets)
         return (raising @ raising.T).toarray() + sz * (sz + 1) * np.eye(len(dets))
@@ -107,7 +108,7 @@ class SpinSquare:
     def _multiplier(self, dtype: np.dtype) -> Multiplier:
         engine, dets = self._engine, self._dets
         if self._overlap is not None:
-            tables = _exchange_tables(self._overlap)
+            tables = exchange_tables(self._overlap)
             if isinstance(dets, ProductSpace):
                 return engine.product(tables, dets, None)
             return engine.couple(tables, dets, dets)
@@ -189,7 +190,7 @@ def _has_every_exchange(space: ProductSpace, links: ExchangeLinks) -> bool:
     return bool((present >= allowed.ravel()).all())
 
 
-def _exchange_tables(overlap: np.ndarray) -> Tables:
+def exchange_tables(overlap: np.ndarray) -> Tables:
     """S² − Sz² − N/2 = −Σ ⟨pα|sβ⟩⟨rβ|qα⟩ (p†q)α (r†s)β."""
     norb = len(overlap)
     zero, mixed = (empty_table(norb, False, overlap.dtype) for _ in range(2))

@@ -233,7 +233,10 @@ class Backend(Hashable, Protocol):
         """Up to 1 or 2 particles, for real, non-zero vectors of equal (nα, nβ)."""
 
     def store(self, coupling: Any, selection: Selection) -> Multiplier:
-        """Products with a square Coupling's matrix, kept in this backend's memory."""
+        """Products with a Coupling's matrix, kept in this backend's memory.
+
+        It may have fewer rows than columns; a product's shift must then be zero.
+        """
 
     def vectors(self) -> VectorAlgebra: ...
 

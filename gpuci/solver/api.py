@@ -10,9 +10,10 @@ from ..checks import as_instance, as_integer, as_numbers, as_real
 from ..determinants import ProductSpace
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
+from ..team import Team
 from .driver import lowest_states
 from .request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, Request
-from .result import ConvergenceWarning, Iteration, Result
+from .result import ConvergenceWarning, Iteration, Result, SplitResult
 
 
 def solve(
@@ -35,7 +36,7 @@ def solve(
         spin: Only states of this total spin S: 0, 0.5, 1, ...
         irrep: Only states of this irrep, numbered as in the integrals' `orbsym`.
         guess: A start: vectors (N,) or (k, N), or an earlier `Result` on any determinants.
-            Lower states are still looked for.
+            Lower states are still looked for. With a `comm`, the rank's own rows are enough.
         tol: The largest residual norm |Hc − Ec|. The error in E is about its square over the gap
             to the next state, so the solver goes further where that gap is small.
         max_iterations: The most steps of one iteration. The search runs a few in each sector.
@@ -47,21 +48,23 @@ def solve(
         ConvergenceWarning: If a root did not converge. The result is still returned.
     """
     as_instance(hamiltonian, Hamiltonian, "hamiltonian")
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function, not {type(callback).__name__}")
-    if as_real(tol, "tol") <= 0:
-        raise InputError(f"tol must be positive, not {tol}")
-    request = Request(
-        nroots=as_integer(nroots, "nroots", minimum=1),
-        spin=None if spin is None else as_real(spin, "spin", minimum=0),
-        irrep=None if irrep is None else as_integer(irrep, "irrep", minimum=-(2**62)),
-        guess=None if guess is None else _as_guess(guess, hamiltonian),
-        tol=float(tol),
-        max_iterations=as_integer(max_iterations, "max_iterations", minimum=1),
-        max_memory=None if max_memory is None else as_real(max_memory, "max_memory", minimum=0),
-        callback=callback,
-    )
-    result = lowest_states(hamiltonian, request)
+    with hamiltonian._team.together():
+        if callback is not None and not callable(callback):
+            raise InputError(f"callback must be a function, not {type(callback).__name__}")
+        if as_real(tol, "tol") <= 0:
+            raise InputError(f"tol must be positive, not {tol}")
+        request = Request(
+            nroots=as_integer(nroots, "nroots", minimum=1),
+            spin=None if spin is None else as_real(spin, "spin", minimum=0),
+            irrep=None if irrep is None else as_integer(irrep, "irrep", minimum=-(2**62)),
+            guess=None if guess is None else _as_guess(guess, hamiltonian),
+            tol=float(tol),
+            max_iterations=as_integer(max_iterations, "max_iterations", minimum=1),
+            max_memory=None if max_memory is None else as_real(max_memory, "max_memory", minimum=0),
+            callback=callback,
+        )
+        _check_agreement(request, hamiltonian._team)
+        result = lowest_states(hamiltonian, request)
     for note in result.notes:
         warnings.warn(note, UserWarning, stacklevel=2)
     if not result.converged.all():
@@ -70,26 +73,44 @@ def solve(
 
 
 def _as_guess(guess: Any, hamiltonian: Hamiltonian) -> np.ndarray:
-    dets = hamiltonian.determinants
+    dets, own, team = hamiltonian.determinants, hamiltonian.rows, hamiltonian._team
     if hasattr(guess, "determinants") and hasattr(guess, "vectors"):
+        fits = guess.determinants is dets
+        if isinstance(guess, SplitResult) and team.any(not fits or guess.rows != own):
+            guess = guess.gather()
         vectors = np.atleast_2d(as_numbers(guess.vectors, "guess"))
-        if guess.determinants is not dets:
-            rows, known = dets.index(guess.determinants), vectors
-            vectors = np.zeros((len(known), len(dets)), known.dtype)
-            vectors[:, rows[rows >= 0]] = known[:, rows >= 0]
+        if not fits:
+            rows, known = dets.index(guess.determinants) - own.start, vectors
+            inside = (rows >= 0) & (rows < len(own))
+            vectors = np.zeros((len(known), len(own)), known.dtype)
+            vectors[:, rows[inside]] = known[:, inside]
     else:
         vectors = np.atleast_2d(as_numbers(guess, "guess"))
         if isinstance(dets, ProductSpace):
             as_matrix = len(dets.alpha_strings), len(dets.beta_strings)
             if vectors.shape[-2:] == as_matrix:  # As PySCF holds them.
                 vectors = vectors.reshape(-1, len(dets))
-    if vectors.ndim != 2 or vectors.shape[1] != len(dets):
+    if vectors.ndim != 2 or vectors.shape[1] not in (len(dets), len(own)):
         raise InputError(
             f"guess must have shape ({len(dets)},) or (k, {len(dets)}), not {vectors.shape}"
         )
-    if not vectors.any():
+    if vectors.shape[1] != len(own):
+        vectors = vectors[:, own.start : own.stop]
+    if not team.any(vectors.any()):
         raise InputError("guess is zero on every determinant of the space")
     return vectors
+
+
+def _check_agreement(request: Request, team: Team) -> None:
+    if team.size == 1:
+        return
+    names = ("nroots", "spin", "irrep", "tol", "max_iterations")
+    options = {name: getattr(request, name) for name in names}
+    options["guess"] = None if request.guess is None else len(request.guess)
+    everyone = team.collect(np.array([np.inf if x is None else x for x in options.values()], float))
+    for name, values in zip(options, everyone.T, strict=True):
+        if (values != values[0]).any():
+            raise InputError(f"the ranks differ in {name}; pass the same options on all of them")
 
 
 def _not_converged(result: Result, request: Request) -> str:

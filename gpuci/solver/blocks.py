@@ -1,5 +1,6 @@
 """The Hamiltonian within each sector, for product spaces and for lists."""
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -7,9 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from ..backends.protocol import Array, Block, Coupling, Multiplier, Sector, Selection
+from ..distributed.product import ProductPart
+from ..distributed.split import Split
 from ..errors import TooLargeError
 from ..hamiltonian import Hamiltonian
 from ..sparse import csr_bytes, estimate_entries
+from ..team import Share
 from .sectors import determinant_labels, in_factors
 
 _SAMPLING_ERROR = 1.25  # Room for an estimate of the entries that is too low.
@@ -20,6 +24,16 @@ def make_blocks(hamiltonian: Hamiltonian, sectors: Iterable[Sector]) -> dict[Sec
     dets, tables = hamiltonian.determinants, hamiltonian.integrals.tables
     sectors = list(sectors)
     blocks: dict[Sector, Block]
+    if split := hamiltonian._split:
+        parts: dict[Sector, ProductPart | ListPart]
+        if in_factors(dets):
+            parts = {sector: split.block(tables, sector) for sector in sectors}
+        else:
+            labels = determinant_labels(dets, sectors[0].parities)
+            parts = {
+                s: ListPart(hamiltonian, split, np.flatnonzero(labels == s.label)) for s in sectors
+            }
+        return {sector: part for sector, part in parts.items() if part.share.dimension}
     if in_factors(dets):
         blocks = {sector: hamiltonian._engine.product(tables, dets, sector) for sector in sectors}
     else:
@@ -60,7 +74,7 @@ class ListBlock:
             return 0
         coupling = self._coupling
         # Where even a dense matrix would take little room, sampling is not worth its time.
-        size = csr_bytes(coupling.shape, self.size**2, coupling.dtype)
+        size = csr_bytes(coupling.shape, math.prod(coupling.shape), coupling.dtype)
         if size > room / 64:
             entries = int(_SAMPLING_ERROR * estimate_entries(coupling, Selection()))
             size = csr_bytes(coupling.shape, entries, coupling.dtype)
@@ -81,6 +95,38 @@ class ListBlock:
         if self._is_whole:
             return self._hamiltonian._coupling
         return self._engine.couple(self._hamiltonian.integrals.tables, self._dets, self._dets)
+
+
+class ListPart(ListBlock):
+    """This rank's rows of a ListBlock. It reads whole vectors, as it has the whole list."""
+
+    def __init__(self, hamiltonian: Hamiltonian, split: Split, rows: np.ndarray) -> None:
+        super().__init__(hamiltonian, rows)
+        own = split.own(split.balanced(rows))
+        self.share, self.size = Share.of(len(rows), own), len(own)
+        self._split, self._own = split, slice(own.start, own.stop)
+        self._columns, self._dets = self._dets, self._dets[self._own]
+
+    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
+        whole = self._split.joined(vectors)
+        if self.size:
+            super().multiply(whole, out, 0.0)
+            out += shift * vectors
+
+    def expand(self, vector: Array, out: Array) -> None:
+        whole, own = self._split.joined(vector), self._split.rows
+        inside = slice(*np.searchsorted(self._rows, [own.start, own.stop]))
+        out[self._engine.to_device(self._rows[inside] - own.start)] += whole[inside]
+
+    def compress(self, vector: Array) -> Array:
+        return self._split.joined(vector)[self._engine.to_device(self._rows[self._own])]
+
+    def store(self, room: float) -> float:
+        return super().store(room) if self.size else 0
+
+    @cached_property
+    def _coupling(self) -> Coupling:
+        return self._engine.couple(self._hamiltonian.integrals.tables, self._dets, self._columns)
 
 
 class MatrixStore:

@@ -22,6 +22,7 @@ class Shape:
     Attributes:
         size, sector: The dimension of the space, and of its largest sector.
         iterates_spin: Whether S² is applied in every step.
+        ranks: The processes that share the vectors.
     """
 
     size: int
@@ -29,17 +30,21 @@ class Shape:
     nroots: int
     itemsize: int
     iterates_spin: bool = False
+    ranks: int = 1
 
     def bytes(self, capacity: int) -> int:
         """The peak with a subspace of this many vectors, and no stored matrix."""
         # The states found so far, diagonals, and scratch for H·v, start vectors and S².
-        held = (2 * self.nroots + 1) * self.sector + self.size
-        scratch = 3 * self.sector + (3 if self.iterates_spin else 0) * self.size
-        working = 2 * capacity * self.sector + scratch
+        size, sector = -(-self.size // self.ranks), -(-self.sector // self.ranks)
+        held = (2 * self.nroots + 1) * sector + size
+        scratch = 3 * sector + (3 if self.iterates_spin else 0) * size
+        if self.ranks > 1:  # Unfolded rows, a panel and messages.
+            scratch += 4 * sector + (2 if self.iterates_spin else 0) * size
+        working = 2 * capacity * sector + scratch
         if self.sector <= dense_limit(self.nroots):
             working = _DENSE_MATRICES * self.sector**2
         # The subspace is freed before the result is laid out.
-        return self.itemsize * (held + max(working, (self.nroots + 2) * self.size))
+        return self.itemsize * (held + max(working, (self.nroots + 2) * size))
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,8 @@ def plan(engine: Backend, shape: Shape, max_memory: float | None) -> Budget:
     if engine.xp is np:
         require_memory(shape.bytes(least), what, remedy)
     else:
-        require_memory((shape.nroots + 1) * shape.size * shape.itemsize, what, remedy)
+        result = (shape.nroots + 1) * shape.size * shape.itemsize
+        require_memory(result // shape.ranks, what, remedy)
         if shape.bytes(least) > available:
             raise TooLargeError(
                 f"{what} needs {format_bytes(shape.bytes(least))} on the GPU, but "

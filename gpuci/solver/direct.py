@@ -10,7 +10,7 @@ from .problem import Problem, States
 
 def direct_states(problem: Problem, count: int, spin: float | None) -> States:
     """The lowest `count` states, or as many as there are; with `spin`, only those of it."""
-    coordinates = np.arange(problem.size)
+    coordinates = np.arange(problem.dimension)
     matrix = reduced = problem.matrix(coordinates)
     if spin is not None:
         squares, basis = np.linalg.eigh(problem.spin_matrix(coordinates))
@@ -20,7 +20,7 @@ def direct_states(problem: Problem, count: int, spin: float | None) -> States:
     if spin is not None:
         vectors = basis @ vectors
     residuals = np.linalg.norm(matrix @ vectors - values * vectors, axis=0)
-    rows = np.ascontiguousarray(vectors.T, problem.dtype)
+    rows = np.ascontiguousarray(vectors[problem.share.find(coordinates)[0]].T, problem.dtype)
     return States(values + problem.origin, problem.engine.to_device(rows), residuals)
 
 

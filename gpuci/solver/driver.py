@@ -1,5 +1,6 @@
 """From a request to a result."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cache, partial
@@ -12,13 +13,14 @@ from .. import progress
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
 from ..spin import SpinSquare
+from ..team import Team
 from .blocks import make_blocks
 from .budget import Shape, plan
 from .criteria import DEGENERATE
 from .levels import with_pure_spin
 from .problem import Problem, States
 from .request import Request
-from .result import Iteration, Result
+from .result import Iteration, Result, SplitResult
 from .search import Search
 from .sectors import find_sectors
 from .targets import check_spin, spin_operator
@@ -29,6 +31,12 @@ Root = tuple[Problem, States, int]
 
 def lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
     """`solve` for options that are already checked. It never warns."""
+    with hamiltonian._team.together():
+        return _lowest_states(hamiltonian, request)
+
+
+def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
+    team = hamiltonian._team
     size, nroots = len(hamiltonian.determinants), request.nroots
     if nroots > size:
         raise InputError(f"nroots={nroots} is above the dimension of the space, {size}")
@@ -36,14 +44,15 @@ def lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
     sectors = find_sectors(hamiltonian, request)
     iterates_spin = request.spin is not None or request.penalty is not None
     largest = min(size, max(sectors.values()))
-    shape = Shape(size, largest, nroots, hamiltonian.dtype.itemsize, iterates_spin)
+    shape = Shape(size, largest, nroots, hamiltonian.dtype.itemsize, iterates_spin, team.size)
     budget = plan(hamiltonian._engine, shape, request.max_memory)
+    budget = replace(budget, capacity=int(team.min(budget.capacity)))
     report = progress.reporter("solving")
     report(0.0)
     with hamiltonian._engine.scope(), _serial_blas(hamiltonian):
         check_spin(hamiltonian, spin_square, request.spin)
         if request.guess is not None:
-            request = replace(request, guess=_normalised(request.guess, hamiltonian.dtype))
+            request = replace(request, guess=_normalised(request.guess, hamiltonian))
         problems = [
             Problem(hamiltonian, request, sector, block, spin_square)
             for sector, block in make_blocks(hamiltonian, sectors).items()
@@ -70,13 +79,14 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _normalised(guess: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    if guess.dtype.kind == "c" and dtype.kind != "c":
+def _normalised(guess: np.ndarray, hamiltonian: Hamiltonian) -> np.ndarray:
+    team, dtype = hamiltonian._team, hamiltonian.dtype
+    if team.any(guess.dtype.kind == "c") and dtype.kind != "c":
         guess = np.vstack([guess.real, guess.imag])
-    largest = np.abs(guess).max(axis=1, keepdims=True)
+    largest = team.max(np.abs(guess).max(axis=1, keepdims=True, initial=0).astype(float))
     rows = np.ascontiguousarray(guess[largest[:, 0] > 0], dtype)
     rows /= largest[largest[:, 0] > 0]
-    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    rows /= team.sum(np.linalg.norm(rows, axis=1, keepdims=True) ** 2) ** 0.5
     return rows
 
 
@@ -110,15 +120,22 @@ def _ascending(found: dict[Problem, States]) -> list[Root]:
 def _whole_vectors(hamiltonian: Hamiltonian, roots: list[Root]) -> np.ndarray:
     """Host rows over the whole space, each with its largest coefficient real and positive."""
     engine = hamiltonian._engine
-    vectors = engine.xp.zeros((len(roots), hamiltonian.shape[0]), hamiltonian.dtype)
+    vectors = engine.xp.zeros((len(roots), len(hamiltonian.rows)), hamiltonian.dtype)
     for row, (problem, states, k) in zip(vectors, roots, strict=True):
         problem.block.expand(states.vectors[k], row)
     vectors = engine.to_host(vectors)
     for row in vectors:
-        place = np.abs(row).argmax()
-        row *= abs(row[place]) / row[place]
-        row[place] = row[place].real
+        _fix_phase(row, hamiltonian._team)
     return vectors
+
+
+def _fix_phase(row: np.ndarray, team: Team) -> None:
+    place = np.abs(row).argmax() if len(row) else None
+    peaks = team.collect(row.dtype.type(0 if place is None else row[place]))
+    holder = np.abs(peaks).argmax()
+    row *= abs(peaks[holder]) / peaks[holder]
+    if holder == team.rank:
+        row[place] = row[place].real
 
 
 def _result(
@@ -152,7 +169,10 @@ def _result(
     squares = np.full(nroots, np.nan)
     if spin_square is not None and request.measure_spin:
         squares = spin_square.expectations(vectors)
-    return Result(
+    make: Callable[..., Result] = Result
+    if split := hamiltonian._split:
+        make = partial(SplitResult, _team=split.team, _rows=split.rows)
+    return make(
         determinants=hamiltonian.determinants,
         energies=np.sort(values) + hamiltonian.integrals.core,
         vectors=vectors,

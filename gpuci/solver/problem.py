@@ -9,6 +9,7 @@ from ..backends.protocol import Array, Block, Sector
 from ..determinants import Determinants, trusted_list
 from ..hamiltonian import Hamiltonian
 from ..spin import SpinSquare
+from ..team import Share
 from .request import Penalty, Request
 
 
@@ -28,12 +29,17 @@ class States:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The exact eigenpairs (as columns) within the `coordinates` of lowest diagonal energy."""
+    """The exact eigenpairs (as columns) within the `coordinates` of lowest diagonal energy.
+
+    This process holds coordinates[held], at `places` in its part of a vector.
+    """
 
     coordinates: np.ndarray
     diagonal: np.ndarray
     values: np.ndarray
     vectors: np.ndarray
+    held: np.ndarray | slice
+    places: np.ndarray
 
 
 class Problem:
@@ -41,6 +47,9 @@ class Problem:
 
     The operator, its diagonal and its model are measured from `origin`, the lowest diagonal
     energy, so that small differences keep their accuracy. The values of `States` are not.
+
+    The sector has `dimension` coordinates, of which this process holds `size`: its `share`.
+    Processes must decide alike, so nothing but the length of an array may depend on `size`.
     """
 
     def __init__(
@@ -51,16 +60,19 @@ class Problem:
         block: Block,
         spin_square: SpinSquare | None,
     ) -> None:
-        self.engine, self.algebra = hamiltonian._engine, hamiltonian._engine.vectors()
+        self.engine, self.team = hamiltonian._engine, hamiltonian._team
+        self.algebra = self.team.algebra(self.engine.vectors())
+        self.share: Share = getattr(block, "share", None) or Share.of(block.size, range(block.size))
+        self.dimension, self._own_rows = self.share.dimension, hamiltonian.rows
         self.size, self.dtype, self.block = block.size, hamiltonian.dtype, block
         self.spin_square = spin_square
         self._ints, self._dets = hamiltonian.integrals, hamiltonian.determinants
         self._request, self._flip = request, sector.spin_flip
         self.is_spin_free = self._ints.kind == "restricted"
         self.diagonal = block.diagonal()
-        self.origin = float(self.diagonal.min())
+        self.origin = float(self.team.min(float(self.diagonal.min()) if self.size else np.inf))
         self.diagonal -= self.origin
-        self.spread = float(self.diagonal.max())
+        self.spread = float(self.team.max(float(self.diagonal.max()) if self.size else 0.0))
         self.resolution = 1e-8 * (self.spread or 1.0)  # The least energy worth dividing by.
 
     def multiply(self, rows: Array, out: Array) -> None:
@@ -71,12 +83,17 @@ class Problem:
     @cached_property
     def model(self) -> Model:
         # Diagonalising it should cost about as much as one product.
-        count = max(int(np.clip(4 * self.size ** (1 / 3), 64, 600)), 4 * self._request.nroots)
+        count = max(int(np.clip(4 * self.dimension ** (1 / 3), 64, 600)), 4 * self._request.nroots)
         diagonal = self.engine.to_host(self.diagonal)
-        coordinates = np.arange(self.size)
-        if count < self.size:
-            coordinates = np.sort(np.argpartition(diagonal, count)[:count])
-        return Model(coordinates, diagonal[coordinates], *np.linalg.eigh(self.matrix(coordinates)))
+        places = _lowest_places(diagonal, count)
+        coordinates, diagonal = map(
+            self.team.join, (self.share.coordinates(places), diagonal[places])
+        )
+        chosen = np.lexsort((coordinates, diagonal))[:count]
+        chosen = chosen[np.argsort(coordinates[chosen])]
+        coordinates = coordinates[chosen]
+        values, vectors = np.linalg.eigh(self.matrix(coordinates))
+        return Model(coordinates, diagonal[chosen], values, vectors, *self.share.find(coordinates))
 
     @property
     def estimates(self) -> np.ndarray:
@@ -129,7 +146,7 @@ class Problem:
 
     def expanded(self, vector: Array) -> Array:
         """A (1, N) array over the whole space."""
-        whole = self.engine.xp.zeros((1, len(self._dets)), self.dtype)
+        whole = self.engine.xp.zeros((1, len(self._own_rows)), self.dtype)
         self.block.expand(vector, whole[0])
         return whole
 
@@ -163,3 +180,12 @@ class Problem:
             return matrix
         scale = np.where(flips == np.arange(len(flips)), 0.5**0.5, 1.0)
         return (matrix[:, : len(flips)] + self._flip * matrix[:, flips]) * np.outer(scale, scale)
+
+
+def _lowest_places(values: np.ndarray, count: int) -> np.ndarray:
+    """Of equal values the first are taken, so any number of processes choose the same."""
+    if count >= len(values):
+        return np.arange(len(values))
+    cut = np.partition(values, count - 1)[count - 1]
+    below = np.flatnonzero(values < cut)
+    return np.append(below, np.flatnonzero(values == cut)[: count - len(below)])

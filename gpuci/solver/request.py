@@ -25,7 +25,8 @@ class Request:
     """The checked options of `solve`, and a few more.
 
     Attributes:
-        guess: (k, N) on the host. Rows need not be orthonormal, nor k equal to `nroots`.
+        guess: (k, len(hamiltonian.rows)) on the host. Rows need not be orthonormal, nor k equal
+            to `nroots`.
         search: False follows the states of `guess`, and looks for no lower ones elsewhere.
         penalty: Instead of `spin`. The energies that come back are ⟨H⟩ without it.
         measure_spin: False leaves `spin_square` NaN, which saves a product with S².

@@ -1,10 +1,12 @@
 """What a solver returns, and what it tells a callback."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from ..determinants import Determinants
+from ..memory import require_memory
+from ..team import Team
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -19,6 +21,7 @@ class Result:
         determinants: The space.
         energies: (nroots,), ascending, with the core energy.
         vectors: (nroots, N), orthonormal. The largest coefficient of each is real and positive.
+            If the Hamiltonian has a `comm`, only the columns that `rows` names.
         spin_square: (nroots,), ⟨S²⟩; NaN where the integrals do not define it.
         residuals: (nroots,), the norms of Hc − Ec.
         converged: (nroots,) booleans.
@@ -36,6 +39,35 @@ class Result:
     iterations: int = 0
     backend: str = ""
     notes: tuple[str, ...] = ()
+
+    @property
+    def rows(self) -> range:
+        """The determinants whose coefficients are in `vectors`: all, unless ranks share them."""
+        return range(len(self.determinants))
+
+    def gather(self) -> "Result":
+        """The result with whole vectors. If ranks share it, all must call this, and all get it."""
+        return self
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SplitResult(Result):
+    """One rank's part of a result."""
+
+    _team: Team = field(repr=False)
+    _rows: range
+
+    @property
+    def rows(self) -> range:
+        return self._rows
+
+    def gather(self) -> Result:
+        with self._team.together():
+            size = len(self.vectors) * len(self.determinants) * self.vectors.itemsize
+            require_memory(size, "gathering the vectors", "write them with gpuci.save instead")
+            vectors = self._team.join(self.vectors)
+        shared = {entry.name: getattr(self, entry.name) for entry in fields(Result)}
+        return Result(**shared | {"vectors": vectors})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -64,9 +64,9 @@ class Search:
         following = guess is not None and not request.search
         limit = 0 if following else dense_limit(request.nroots)
         for problem in self._problems:
-            if problem.size <= limit:
+            if problem.dimension <= limit:
                 self._record(problem, direct_states(problem, request.nroots + 1, request.spin))
-        iterated = [problem for problem in self._problems if problem.size > limit]
+        iterated = [problem for problem in self._problems if problem.dimension > limit]
         if request.spin is not None:
             # The lowest spin of a sector is tried without projection, since it usually lies lowest.
             self._projected = {p for p in iterated if request.spin != p.spins[0]}
@@ -164,7 +164,7 @@ class Search:
 
         def targets(spectrum: np.ndarray) -> np.ndarray:
             cut = _lowest_of(request.nroots, others, spectrum[:count])[-1]
-            dismissed = dismissal_targets(spectrum - cut, problem.size, wary=self._wary)
+            dismissed = dismissal_targets(spectrum - cut, problem.dimension, wary=self._wary)
             return np.maximum(accuracy_targets(spectrum, request.tol), dismissed)
 
         solver = Davidson(subspace, count)

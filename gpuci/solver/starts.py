@@ -1,8 +1,11 @@
 """The vectors from which an iteration starts."""
 
+from typing import cast
+
 import numpy as np
 
 from ..backends.protocol import Array
+from ..team import Share
 from .problem import Problem
 
 _GUESS_SHARE = 1e-2  # The weight from which a guess counts as lying in a sector.
@@ -14,9 +17,9 @@ _LEAST_WEIGHT = 0.05
 def model_states(problem: Problem, first: int, rows: Array) -> None:
     """Fill `rows` with eigenvectors of the model, from its state number `first` on."""
     model, engine = problem.model, problem.engine
-    states = model.vectors[:, first : first + len(rows)].T
+    states = model.vectors[model.held, first : first + len(rows)].T
     rows[:] = 0
-    rows[: len(states), engine.to_device(model.coordinates)] = engine.to_device(states.copy())
+    rows[: len(states), engine.to_device(model.places)] = engine.to_device(states.copy())
 
 
 def guessed_states(problem: Problem, guess: np.ndarray, most: int) -> Array:
@@ -51,14 +54,21 @@ def random_state(problem: Problem, row: Array, lowest: float, rng: np.random.Gen
         ratio *= ratio
         return 1 / ratio
 
-    row[:] = engine.to_device(_noise(problem.size, rng))
+    row[:] = engine.to_device(_noise(problem.share, rng))
     row *= weights(problem.diagonal)
-    inside = model.vectors @ (_noise(len(model.values), rng) * weights(model.values))
-    row[engine.to_device(model.coordinates)] = engine.to_device(inside)
+    count = len(model.values)
+    mixture = _noise(Share.of(count, range(count)), rng) * weights(model.values)
+    row[engine.to_device(model.places)] = engine.to_device(model.vectors[model.held] @ mixture)
 
 
-def _noise(count: int, rng: np.random.Generator) -> np.ndarray:
+def _noise(share: Share, rng: np.random.Generator) -> np.ndarray:
     """Values of either sign between ½ and 1, so that no state starts too faint by chance."""
-    values = rng.random(count)
+    values, drawn = np.empty(share.size), 0
+    stream = cast(np.random.PCG64, rng.bit_generator)
+    # Skipping the numbers of other processes gives the same vector on any number of them.
+    for first, places in share.runs():
+        stream.advance(first - drawn)
+        drawn = first + len(rng.random(out=values[places]))
+    stream.advance(share.dimension - drawn)
     values -= values < 0.5
     return values

@@ -22,7 +22,8 @@ class Subspace:
 
     def __init__(self, problem: Problem, storage: Array, capacity: int, spin: float | None) -> None:
         self.problem, self.capacity, self.spin = problem, capacity, spin
-        self.basis, self.images = storage[: 2 * capacity * problem.size].reshape(2, capacity, -1)
+        shape = 2, capacity, problem.size
+        self.basis, self.images = storage[: 2 * capacity * problem.size].reshape(shape)
         self.matrix = np.zeros((0, 0), problem.dtype)
 
     @property

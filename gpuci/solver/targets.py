@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..distributed.spin import split_spin
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
 from ..spin import SpinSquare
@@ -21,7 +22,10 @@ def spin_operator(hamiltonian: Hamiltonian, request: Request) -> SpinSquare | No
             if ints.kind == "spinor"
             else "spin needs the α–β overlap of unrestricted orbitals; pass overlap= to Integrals"
         )
-    spin_square = SpinSquare(hamiltonian._engine, dets, ints.overlap)
+    if split := hamiltonian._split:
+        spin_square = split_spin(split, ints.overlap)
+    else:
+        spin_square = SpinSquare(hamiltonian._engine, dets, ints.overlap)
     if spin is not None and spin not in spin_square.spins:
         possible = ", ".join(f"{s:g}" for s in spin_square.spins)
         raise InputError(
@@ -51,8 +55,10 @@ def check_spin(
 
 
 def _commutes(hamiltonian: Hamiltonian, spin_square: SpinSquare) -> bool:
-    noise = np.random.default_rng(0).normal(size=(1, hamiltonian.shape[0]))
+    team = hamiltonian._team
+    noise = np.random.default_rng(team.rank).normal(size=(1, len(hamiltonian.rows)))
     row = hamiltonian._engine.to_device(noise.astype(hamiltonian.dtype))
     one = hamiltonian._apply(hamiltonian._matrix_free, spin_square.apply(row), 0.0)
     other = spin_square.apply(hamiltonian._apply(hamiltonian._matrix_free, row, 0.0))
-    return bool(abs(one - other).max() <= _COMMUTES * abs(one).max())
+    error, scale = (team.max(float(abs(x).max()) if x.size else 0.0) for x in (one - other, one))
+    return bool(error <= _COMMUTES * scale)

@@ -13,11 +13,12 @@ constexpr i64 entries_per_task = 1 << 17;
 template <class T, class Index>
 void multiply(nb::handle matrix, double shift, const InputArray& in, const OutputArray& out) {
   const auto array = [&](const char* name) { return nb::cast<InputArray>(matrix.attr(name)); };
-  const i64 count = in.shape(0), size = in.shape(1);
+  const i64 count = in.shape(0), size = out.shape(1), columns = in.shape(1);
+  if (size > columns) throw nb::value_error("a stored matrix has no more rows than columns");
   const Index* indptr = elements<Index>(array("indptr"), size + 1);
   const Index* indices = elements<Index>(array("indices"), indptr[size]);
   const T* data = elements<T>(array("data"), indptr[size]);
-  const T* vectors = elements<T>(in, count * size);
+  const T* vectors = elements<T>(in, count * columns);
   T* products = elements<T>(out, count * size);
 
   const i64 tasks = indptr[size] / entries_per_task + 1;
@@ -27,7 +28,7 @@ void multiply(nb::handle matrix, double shift, const InputArray& in, const Outpu
   Job().run(tasks, [&](i64 task) {
     for (i64 row = first_row(task), end = first_row(task + 1); row < end; ++row)
       for (i64 k = 0; k < count; ++k) {
-        const T* vector = vectors + k * size;
+        const T* vector = vectors + k * columns;
         const i64 start = indptr[row], length = indptr[row + 1] - start;
         products[k * size + row] =
             sparse_dot(data + start, indices + start, length, vector) + shift * vector[row];

@@ -50,7 +50,7 @@ def bundled(vectors: Array, out: Array) -> Iterator[tuple[int, tuple[Array, int,
 
 
 class StoredMatrix:
-    """A square CSR matrix. `indptr` is on the host; `indices` (int32) and `data` on the device."""
+    """A CSR matrix. `indptr` is on the host; `indices` (int32) and `data` on the device."""
 
     def __init__(self, indptr: np.ndarray, indices: Array, data: Array) -> None:
         self._device = cupy.cuda.runtime.getDevice()

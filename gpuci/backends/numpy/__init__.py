@@ -90,4 +90,4 @@ class _Stored:
         self._matrix = matrix
 
     def multiply(self, vectors: np.ndarray, out: np.ndarray, shift: float) -> None:
-        out[:] = (self._matrix @ vectors.T).T + shift * vectors
+        out[:] = (self._matrix @ vectors.T).T + shift * vectors[:, : out.shape[1]]

@@ -1,0 +1,8 @@
+"""Work shared between MPI ranks. Importing this package does not import MPI.
+
+launch    whether a launcher started this process
+ranks     communication, and errors that end every rank
+split     which rows a rank owns, and the operators over them
+product   blocks of a product space; `unfolding` is their spin flip
+spin      S²
+"""

@@ -1,0 +1,202 @@
+"""Communication between ranks, through host memory.
+
+Every exchange opens with a roll call. A rank that has failed answers the next one with its error,
+so the others raise that error instead of waiting for data that will never come.
+"""
+
+import math
+import os
+import pickle
+import sys
+import time
+import traceback
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .. import memory
+from ..backends.protocol import VectorAlgebra
+from ..errors import InputError
+from ..team import Team
+from .algebra import SharedAlgebra
+from .launch import import_mpi, launched_local_rank
+
+MESSAGE_BYTES = 1 << 30  # Before version 4, MPI counts in 32 bits.
+_SPIN_SECONDS = 2e-3  # A rank that waits longer sleeps, and leaves its core to others.
+_NAP_SECONDS = 1e-4
+_INTERRUPTED = 130
+
+
+def ranks_of(comm: Any) -> "Ranks | None":
+    """The team of a communicator, which is made once; None if it has a single rank."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or not isinstance(comm, mpi.Intracomm) or comm == mpi.COMM_NULL:
+        raise InputError(f"comm must be a communicator such as mpi4py.MPI.COMM_WORLD, not {comm!r}")
+    if comm.size == 1:
+        return None
+    if comm.Get_attr(_attribute()) is None:
+        comm.Set_attr(_attribute(), Ranks(comm))
+    return comm.Get_attr(_attribute())
+
+
+@cache
+def _attribute() -> int:
+    return import_mpi().Comm.Create_keyval(delete_fn=lambda _, key, ranks: ranks.close())
+
+
+class Ranks(Team):
+    """The ranks of a communicator.
+
+    Attributes:
+        local_rank, local_size: Among the ranks on this machine.
+        received: The bytes of vectors that have arrived from other ranks.
+    """
+
+    def __init__(self, comm: Any) -> None:
+        self._mpi = import_mpi()
+        self._comm = comm.Dup()  # The caller's own messages cannot be mistaken for ours.
+        self.rank, self.size = comm.rank, comm.size
+        machine = comm.Split_type(self._mpi.COMM_TYPE_SHARED)
+        launched = launched_local_rank()
+        self.local_rank = machine.rank if launched is None else launched
+        self.local_size = machine.size
+        machine.Free()
+        self.received = 0
+        self._in_flight = False
+        self._known_to_all: BaseException | None = None
+
+    def close(self) -> None:
+        self._comm.Free()
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            with memory.shared_by(self.local_size):
+                yield
+            self.meet()
+        except BaseException as error:
+            if self._in_flight:
+                self._abort(error)
+            if error is not self._known_to_all:
+                self._roll_call(error)
+            raise
+
+    def meet(self) -> None:
+        """Wait for all ranks, and raise the error of any that has failed."""
+        self._roll_call(None)
+        self._in_flight = False
+
+    def collect(self, value: Any) -> np.ndarray:
+        own = np.array(value, order="C")
+        stacked = np.empty((self.size, *own.shape), own.dtype)
+        self._roll_call(None)
+        self._finish([self._comm.Iallgather(_as_bytes(own), _as_bytes(stacked))])
+        return stacked
+
+    def join(self, part: np.ndarray) -> np.ndarray:
+        edges = np.append(0, np.cumsum(self.collect(part.shape[-1])))
+        whole = np.empty((*part.shape[:-1], edges[-1]), part.dtype)
+        whole[..., edges[self.rank] : edges[self.rank + 1]] = part
+        for index in np.ndindex(part.shape[:-1]):
+            self.complete(whole[index], edges)
+        return whole
+
+    def algebra(self, local: VectorAlgebra) -> VectorAlgebra:
+        return SharedAlgebra(self, local)
+
+    def complete(self, whole: np.ndarray, edges: np.ndarray) -> None:
+        """Fill in the others' parts of an array: rank r has whole[edges[r]:edges[r + 1]]."""
+        parts = {rank: whole[a:b] for rank, (a, b) in enumerate(pairwise(edges))}
+        own = parts.pop(self.rank)
+        self.transfer(dict.fromkeys(parts, own), parts)
+
+    def deal(
+        self,
+        outgoing: Sequence[Sequence[np.ndarray]],
+        shapes: Sequence[Sequence[tuple[int, ...]]],
+        dtype: np.dtype,
+    ) -> list[Sequence[np.ndarray]]:
+        """Send rank r the arrays outgoing[r]. Returns those of `shapes[r]` that it sent here."""
+        sends, receives, incoming = {}, {}, list(outgoing)
+        for rank in set(range(self.size)) - {self.rank}:
+            sends[rank], slots = _packed([piece.shape for piece in outgoing[rank]], dtype)
+            for slot, piece in zip(slots, outgoing[rank], strict=True):
+                slot[...] = piece
+            receives[rank], incoming[rank] = _packed(shapes[rank], dtype)
+        self.transfer(sends, receives)
+        return incoming
+
+    def transfer(self, sends: Mapping[int, np.ndarray], receives: Mapping[int, np.ndarray]) -> None:
+        """Move contiguous arrays of any size to and from other ranks. All ranks must call it."""
+        arriving, leaving = (
+            [(piece, rank) for rank, array in side.items() for piece in _messages(array)]
+            for side in (receives, sends)
+        )
+        # Each rank serves its successor first, so that no rank is everybody's first.
+        leaving.sort(key=lambda message: (message[1] - self.rank) % self.size)
+        self._roll_call(None)
+        requests = [self._comm.Irecv(*message) for message in arriving]
+        self._finish(requests + [self._comm.Isend(*message) for message in leaving])
+        self.received += sum(array.nbytes for array in receives.values())
+
+    def _finish(self, requests: list[Any]) -> None:
+        while not self._mpi.Request.Testall(requests):
+            os.sched_yield() if hasattr(os, "sched_yield") else time.sleep(0)
+        self._in_flight = False
+
+    def _roll_call(self, error: BaseException | None) -> None:
+        """Returns, with an exchange in flight, only if no rank has an error."""
+        own, failed = np.array([error is not None], np.uint8), np.empty(self.size, np.uint8)
+        self._in_flight = True
+        request, start = self._comm.Iallgather(own, failed), time.perf_counter()
+        while not request.Test():
+            if time.perf_counter() - start > _SPIN_SECONDS:
+                time.sleep(_NAP_SECONDS)
+        if not failed.any():
+            return
+        first = int(failed.argmax())
+        shared = self._comm.bcast(_portable(error) if first == self.rank else None, first)
+        self._in_flight = False
+        if error is None and isinstance(shared, InputError):
+            shared.args = (f"on rank {first}: {shared}",)
+        self._known_to_all = error if error is not None and first == self.rank else shared
+        raise self._known_to_all
+
+    def _abort(self, error: BaseException) -> None:
+        """An exchange that was broken off cannot be taken up again."""
+        interrupted = isinstance(error, KeyboardInterrupt)
+        if not interrupted:
+            traceback.print_exception(error, file=sys.__stderr__)
+        self._comm.Abort(_INTERRUPTED if interrupted else 1)
+
+
+def _portable(error: BaseException | None) -> BaseException:
+    """A copy that another rank can rebuild."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(repr(error))
+
+
+def _as_bytes(array: np.ndarray) -> np.ndarray:
+    assert array.flags.c_contiguous
+    return array.reshape(-1).view(np.uint8)
+
+
+def _messages(array: np.ndarray) -> list[np.ndarray]:
+    data = _as_bytes(array)
+    return [data[start : start + MESSAGE_BYTES] for start in range(0, len(data), MESSAGE_BYTES)]
+
+
+def _packed(
+    shapes: Sequence[tuple[int, ...]], dtype: np.dtype
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """One buffer, and arrays of these shapes within it."""
+    edges = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    buffer = np.empty(edges[-1], dtype)
+    spans = zip(pairwise(edges), shapes, strict=True)
+    return buffer, [buffer[a:b].reshape(shape) for (a, b), shape in spans]

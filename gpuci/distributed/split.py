@@ -1,0 +1,180 @@
+"""Which rows of a space each rank owns, and operators between vectors that are split so."""
+
+import os
+import zlib
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .. import progress
+from ..backends import select_backend
+from ..backends.cuda import detection
+from ..backends.protocol import Array, Backend, Coupling, Multiplier, Sector, Selection
+from ..determinants import Determinants, ProductSpace
+from ..errors import InputError
+from ..factored import is_factored
+from ..integrals import Integrals
+from ..sparse import build_csr, csr_index_type
+from ..tables import Tables
+from .product import ProductPart
+from .ranks import Ranks
+
+_SAMPLES = 1024  # Rows that are counted to judge the work, and as many again for each 8 ranks.
+
+
+class Split:
+    """Consecutive rows for each rank: equally many α strings, or in a list equally many entries.
+
+    Attributes:
+        engine: This rank's backend.
+        edges: Rank r owns the rows from edges[r] to edges[r + 1].
+        rows: Those of this rank.
+    """
+
+    def __init__(self, team: Ranks, ints: Integrals, dets: Determinants, backend: str) -> None:
+        self.team, self.dets, self._tables = team, dets, ints.tables
+        with team.together():
+            with _own_device(backend, team.local_rank):
+                self.engine: Backend = select_backend(backend, len(dets))
+            _check_agreement(team, ints, dets, self.engine.name)
+            if is_factored(dets):
+                strings = np.arange(team.size + 1) * len(dets.alpha_strings) // team.size
+                self.edges = strings * len(dets.beta_strings)
+            else:
+                self._work = self._sampled_work()
+                self.edges = self.balanced(np.arange(len(dets)))
+        self.rows = self.own(self.edges)
+
+    def own(self, edges: np.ndarray) -> range:
+        return range(*edges[self.team.rank : self.team.rank + 2].tolist())
+
+    def balanced(self, rows: np.ndarray) -> np.ndarray:
+        """Edges that cut some ascending rows of the list into parts of equal work."""
+        work = np.ones(len(rows)) if is_factored(self.dets) else self._work[rows]
+        middles = np.cumsum(work) - work / 2
+        return np.searchsorted(middles, np.linspace(0, work.sum(), self.team.size + 1))
+
+    def joined(self, parts: Array) -> Array:
+        """The whole of vectors over a list, in the backend's memory."""
+        return self.engine.to_device(self.team.join(self.engine.to_host(parts)))
+
+    def block(self, tables: Tables, sector: Sector | None = None) -> ProductPart:
+        space = self.dets
+        assert isinstance(space, ProductSpace)
+        sector = sector or Sector(np.zeros(space.norb, np.uint64))
+        block = self.engine.product(tables, space, sector)
+        return ProductPart(self.team, self.engine, block, self.edges // len(space.beta_strings))
+
+    def operator(self, tables: Tables) -> Multiplier:
+        if is_factored(self.dets):
+            return _ThroughBlock(self.engine, self.block(tables))
+        return _ThroughRows(self, self.engine.couple(tables, self.own_list, self.dets))
+
+    def diagonal(self) -> Array:
+        if not is_factored(self.dets):
+            return self.engine.diagonal(self._tables, self.own_list)
+        with self.engine.scope():
+            block, diagonal = self.block(self._tables), self.engine.xp.zeros(len(self.rows))
+            block.expand(block.diagonal(), diagonal)
+        return diagonal
+
+    def matrix(self, selection: Selection) -> csr_array:
+        """The own rows, over all columns."""
+        bra, ket, rows = self.own_list, self.dets, self.rows
+        # Kernels find a triangle by comparing positions, so both lists must start together.
+        if selection.triangle == "upper":
+            ket = ket[rows.start :]
+        elif selection.triangle == "lower":
+            bra, ket = bra[::-1], ket[: rows.stop][::-1]
+        upper = Selection(selection.shift, selection.threshold, selection.triangle and "upper")
+        built = build_csr(self.engine.couple(self._tables, bra, ket), upper)
+        matrix = csr_array((len(rows), len(self.dets)), dtype=built.dtype)
+        index_type = csr_index_type(matrix.shape, built.nnz)
+        matrix.indptr, matrix.indices = (
+            x.astype(index_type, copy=False) for x in (built.indptr, built.indices)
+        )
+        matrix.data = built.data
+        del built
+        if selection.triangle == "upper":
+            matrix.indices += rows.start
+        elif selection.triangle == "lower":
+            matrix.indptr = matrix.indptr[-1] - matrix.indptr[::-1]
+            matrix.indices = rows.stop - 1 - matrix.indices[::-1]
+            matrix.data = matrix.data[::-1].copy()
+        matrix.has_canonical_format = True
+        return matrix
+
+    @cached_property
+    def own_list(self) -> Determinants:
+        return self.dets[self.rows.start : self.rows.stop]
+
+    def _sampled_work(self) -> np.ndarray:
+        """An estimate of the entries in each row."""
+        size = len(self.dets)
+        count = min(size, _SAMPLES * (1 + self.team.size // 8))
+        edges = np.linspace(0, size, count + 1).astype(np.int64)
+        sample = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+        own = np.array_split(sample, self.team.size)[self.team.rank]
+        with progress.listening(None):
+            counts = self.engine.couple(self._tables, self.dets[own], self.dets).count(Selection())
+        return np.repeat(self.team.join(counts) + 1.0, np.diff(edges))
+
+
+class _ThroughBlock:
+    def __init__(self, engine: Backend, block: ProductPart) -> None:
+        self._xp, self._block = engine.xp, block
+
+    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
+        for vector, product in zip(vectors, out, strict=True):
+            image = self._xp.empty((1, self._block.size), vector.dtype)
+            self._block.multiply(self._block.compress(vector)[None], image, shift)
+            product.fill(0)
+            self._block.expand(image[0], product)
+
+
+class _ThroughRows:
+    def __init__(self, split: Split, coupling: Coupling) -> None:
+        self._split, self._coupling = split, coupling
+
+    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
+        whole = self._split.joined(vectors)
+        if out.size:
+            self._coupling.multiply(whole, out, shift)
+
+
+def _own_device(backend: Any, local_rank: int) -> AbstractContextManager[Any]:
+    """Makes this rank's GPU current, if one may be used."""
+    named = (str(backend), os.environ.get("GPUCI_BACKEND", "").strip().lower() or "auto")
+    name = named[named[0] == "auto"]
+    if name == "cuda" or (name == "auto" and detection.worth_trying()):
+        with suppress(Exception):  # The choice of backend explains what is wrong.
+            import cupy
+
+            return cupy.cuda.Device(local_rank % cupy.cuda.runtime.getDeviceCount())
+    return nullcontext()
+
+
+def _check_agreement(team: Ranks, ints: Integrals, dets: Determinants, backend: str) -> None:
+    tables = ints.tables
+    if isinstance(dets, ProductSpace):
+        strings = dets.alpha_strings, dets.beta_strings
+    else:
+        strings = dets.alpha, dets.beta
+    facts: dict[str, Any] = {
+        "backends; name one that all of them have": [np.frombuffer(backend.encode(), np.uint8)],
+        "determinants; give all of them the whole space": strings,
+        "integrals; compute them on one rank and broadcast them, or read them from a file": [
+            np.array([ints.core]),
+            *tables.h1,
+            *{id(table): table for table in (*tables.same, tables.mixed)}.values(),
+        ],
+    }
+    for what, arrays in facts.items():
+        checksum = 0
+        for array in arrays:
+            checksum = zlib.crc32(np.ascontiguousarray(array).view(np.uint8), checksum)
+        if differing := np.flatnonzero((sums := team.collect(checksum)) != sums[0]).tolist():
+            raise InputError(f"ranks 0 and {differing[0]} have different {what}")

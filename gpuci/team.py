@@ -1,0 +1,97 @@
+"""The processes that share a calculation, and the part of a vector that each holds.
+
+`Team` is one process on its own. gpuci.distributed has the same over MPI, where every process
+must make the same calls in the same order.
+"""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .backends.protocol import VectorAlgebra
+
+
+class Team:
+    """Reductions of small host arrays. Every process gets the same bits."""
+
+    rank, size = 0, 1
+
+    def together(self) -> AbstractContextManager[None]:
+        """Surrounds all communication: an error on one process is raised on all."""
+        return nullcontext()
+
+    def collect(self, value: Any) -> np.ndarray:
+        """Everyone's value, of one shape and type, stacked by rank."""
+        return np.asarray(value)[None]
+
+    def join(self, part: np.ndarray) -> np.ndarray:
+        """Everyone's array, side by side along the last axis."""
+        return part
+
+    def algebra(self, local: VectorAlgebra) -> VectorAlgebra:
+        """The algebra of vectors of which each process holds a part."""
+        return local
+
+    def sum(self, value: Any) -> Any:
+        return value if self.size == 1 else self.collect(value).sum(axis=0)
+
+    def min(self, value: Any) -> Any:
+        return value if self.size == 1 else self.collect(value).min(axis=0)
+
+    def max(self, value: Any) -> Any:
+        return value if self.size == 1 else self.collect(value).max(axis=0)
+
+    def any(self, flag: Any) -> bool:
+        return bool(self.max(bool(flag)))
+
+    def share(self, value: Any) -> Any:
+        """The value of rank 0."""
+        return self.collect(value)[0]
+
+
+ALONE = Team()
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    """The runs of a vector's `dimension` coordinates that this process holds, end to end.
+
+    Attributes:
+        starts: The first coordinate of each run, ascending.
+        offsets: The place of each run in the held part, and that part's size.
+    """
+
+    dimension: int
+    starts: np.ndarray
+    offsets: np.ndarray
+
+    @staticmethod
+    def of(dimension: int, held: range) -> "Share":
+        return Share(dimension, np.array([held.start]), np.array([0, len(held)]))
+
+    @property
+    def size(self) -> int:
+        return int(self.offsets[-1])
+
+    def runs(self) -> Iterator[tuple[int, slice]]:
+        """The first coordinate of each run, and its places."""
+        edges = self.offsets.tolist()
+        return zip(self.starts.tolist(), map(slice, edges, edges[1:]), strict=True)
+
+    def coordinates(self, places: np.ndarray) -> np.ndarray:
+        run = np.searchsorted(self.offsets, places, "right") - 1
+        return self.starts[run] + places - self.offsets[run]
+
+    def find(self, coordinates: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:
+        """An index of those of the coordinates that are held, and their places."""
+        if self.size == self.dimension:
+            return slice(None), coordinates
+        if not self.size:
+            return slice(0), coordinates[:0]
+        run = np.searchsorted(self.starts, coordinates, "right") - 1
+        places = self.offsets[run] + coordinates - self.starts[run]
+        held = np.flatnonzero((run >= 0) & (places < self.offsets[run + 1]))
+        return held, places[held]
