@@ -16,6 +16,7 @@ from .io import (
     write_determinants,
     write_fcidump,
 )
+from .io.matrices import load_matrix
 from .io.results import load, save
 from .lattices import hubbard
 from .orbitals import lowdin
@@ -47,6 +48,7 @@ __all__ = [
     "fci_space",
     "hubbard",
     "load",
+    "load_matrix",
     "lowdin",
     "lowest_determinant",
     "matrix_elements",

@@ -31,6 +31,10 @@ class Team:
         """Everyone's array, side by side along the last axis."""
         return part
 
+    def to_first(self, part: np.ndarray, sender: int, length: int) -> np.ndarray:
+        """On rank 0, the flat `part` of rank `sender`, which has this length."""
+        return np.ascontiguousarray(part)
+
     def algebra(self, local: VectorAlgebra) -> VectorAlgebra:
         """The algebra of vectors of which each process holds a part."""
         return local

@@ -5,19 +5,29 @@ import importlib
 import sys
 import traceback
 from collections.abc import Sequence
+from contextlib import ExitStack
 
 from .. import memory
 from ..errors import InputError
 from . import console, status
 from .bar import showing_progress
 from .parser import make_parser
+from .ranks import join_ranks, together
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status. Every failure is one line on stderr."""
+    with ExitStack() as stack:
+        return _main(argv, stack)
+
+
+def _main(argv: Sequence[str] | None, stack: ExitStack) -> int:
     try:
         with console.prepared():
-            return _run(make_parser().parse_args(argv))
+            ranks = join_ranks(stack)
+            args = make_parser().parse_args(argv, ranks)
+            with together(args):
+                return _run(args)
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ..io.matrices import write_matrix
+from ..io.matrices import shard_path, write_matrix
 from ..memory import format_bytes
 from ..sparse import csr_bytes
 from . import status
@@ -18,16 +18,20 @@ def run(args: Namespace) -> int:
     dets = hamiltonian.determinants
     dets.alpha  # noqa: B018  List a product space now: a refusal after the build would waste it.
     matrix = hamiltonian.to_csr(threshold=args.threshold, triangle=args.triangle)
-    write_matrix(args.output, matrix, dets, args.threshold, args.triangle)
+    write_matrix(args.output, matrix, dets, args.threshold, args.triangle, args.team)
 
-    size = csr_bytes(matrix.shape, matrix.nnz, matrix.dtype)
-    description = f"{matrix.nnz:,} entries, {format_bytes(size)}"
+    entries = int(args.team.sum(matrix.nnz))
+    size = int(args.team.sum(csr_bytes(matrix.shape, matrix.nnz, matrix.dtype)))
+    description = f"{entries:,} entries, {format_bytes(size)}"
     if args.triangle:
         description += f", {args.triangle} triangle"
     if args.threshold:
         description += f", above {args.threshold:g}"
     report.add_problem(hamiltonian.integrals, dets, hamiltonian.backend)
-    report.add_field("matrix", description, entries=matrix.nnz, bytes=size)
+    report.add_field("matrix", description, entries=entries, bytes=size)
     report.add_field("saved to", args.output, output=args.output)
+    if args.team.size > 1:
+        shards = [shard_path(args.output, rank) for rank in range(args.team.size)]
+        report.add_field("shards", f"{shards[0]} to {shards[-1]}", shards=shards)
     report.show()
     return status.SUCCESS

@@ -5,6 +5,7 @@ import tempfile
 from argparse import Namespace
 
 from ..errors import InputError
+from ..io.matrices import shard_path
 from ..io.source import as_path
 
 _INPUTS = ("fcidump", "dets", "beta_dets")
@@ -13,7 +14,10 @@ _OUTPUTS = ("output", "plot")
 
 def check_outputs(args: Namespace) -> None:
     taken = _paths(args, _INPUTS)
-    for path in _paths(args, _OUTPUTS):
+    written = _paths(args, _OUTPUTS) if args.team.rank == 0 else []
+    if args.team.size > 1 and args.command == "build":
+        written.append(shard_path(args.output, args.team.rank))
+    for path in written:
         if any(_same_file(path, other) for other in taken):
             raise InputError(f"cannot write {path}: this command also uses it; choose another name")
         taken.append(path)

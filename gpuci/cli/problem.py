@@ -61,6 +61,7 @@ def describe_space(args: Namespace, ints: Integrals) -> Size:
         size = Size(ints, space_name(args), args.backend)
     else:
         size = Size(ints, read_list(args, ints).determinants, args.backend)
+    size = replace(size, ranks=args.team.size if args.command != "info" else 1)
     if args.spin_complete and size.space != "fci":
         size = replace(size, space=size.determinants.spin_complete())
     if args.command == "build":
@@ -73,7 +74,7 @@ def make_hamiltonian(args: Namespace) -> Hamiltonian:
     base = cap_needed(0)
     size = describe_space(args, ints)
     _refuse_if_too_large(args, size, base)
-    return Hamiltonian(ints, size.determinants, backend=args.backend)
+    return Hamiltonian(ints, size.determinants, backend=args.backend, comm=args.comm)
 
 
 def _refuse_if_too_large(args: Namespace, size: Size, base: int) -> None:

@@ -56,6 +56,8 @@ class Report:
             text += f" ({len(dets.alpha_strings):,} x {len(dets.beta_strings):,} strings)"
         self.add_field("space", text, space=name, dimension=len(dets))
         self.add_field("backend", backend, backend=backend)
+        if (ranks := self._args.team.size) > 1:
+            self.add_field("ranks", str(ranks), ranks=ranks)
 
     def show(self, *, with_cost: bool = True) -> None:
         if with_cost:

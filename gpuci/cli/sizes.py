@@ -42,6 +42,7 @@ class Size:
     backend: str
     selection: Selection = field(default_factory=Selection)
     request: Request = field(default_factory=Request)
+    ranks: int = 1  # Bytes are those of one rank.
 
     @property
     def dimension(self) -> int:
@@ -66,7 +67,7 @@ class Size:
         """A quick lower bound, whatever the symmetry and however sparse the matrix."""
         if building or not self._is_factored:
             return self._list_bytes
-        return _FEWEST_VECTORS * self.dimension * self.ints.tables.dtype.itemsize
+        return _FEWEST_VECTORS * self.dimension * self.ints.tables.dtype.itemsize // self.ranks
 
     def build_bytes(self) -> int | None:
         return None if self.entries is None else self._list_bytes + self._matrix_bytes
@@ -126,7 +127,7 @@ class Size:
     @property
     def _matrix_bytes(self) -> int:
         entries = (self.entries or 0) * (100 + _SAMPLING_PERCENT) // 100
-        return csr_bytes((self.dimension,) * 2, entries, self.ints.tables.dtype)
+        return csr_bytes((self.dimension,) * 2, entries, self.ints.tables.dtype) // self.ranks
 
     @property
     def _is_quickly_listed(self) -> bool:
@@ -145,7 +146,7 @@ class Size:
                 hamiltonian = Hamiltonian(self.ints, self.determinants, backend=self.backend)
                 sector = min(size, max(find_sectors(hamiltonian, self.request).values()))
         nroots, itemsize = min(self.request.nroots, size), self.ints.tables.dtype.itemsize
-        shape = Shape(size, sector, nroots, itemsize, self.request.spin is not None)
+        shape = Shape(size, sector, nroots, itemsize, self.request.spin is not None, self.ranks)
         least, most = capacities(nroots)
         return shape.bytes(least), shape.bytes(most)
 

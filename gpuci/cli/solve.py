@@ -2,7 +2,11 @@
 
 from argparse import Namespace
 
-from ..io import read_wavefunction
+import numpy as np
+
+from ..hamiltonian import Hamiltonian
+from ..io import Wavefunction, read_wavefunction
+from ..io.results import own_vectors
 from ..solver import Iteration, solve
 from . import bar
 from .outputs import check_outputs
@@ -15,9 +19,8 @@ def run(args: Namespace) -> int:
     check_outputs(args)
     report = Report(args)
     hamiltonian = make_hamiltonian(args)
-    dets, guess = hamiltonian.determinants, None
-    if args.guess is not None:
-        guess = read_wavefunction(args.guess, norb=dets.norb, nelec=dets.nelec)
+    dets = hamiltonian.determinants
+    guess = None if args.guess is None else _read_guess(args, hamiltonian)
     result = solve(
         hamiltonian,
         nroots=args.roots,
@@ -35,6 +38,13 @@ def run(args: Namespace) -> int:
     finally:
         report.show()
     return exit_status(result)
+
+
+def _read_guess(args: Namespace, hamiltonian: Hamiltonian) -> np.ndarray | Wavefunction:
+    dets = hamiltonian.determinants
+    if args.team.size > 1 and (own := own_vectors(args.guess, dets, hamiltonian.rows)) is not None:
+        return own
+    return read_wavefunction(args.guess, norb=dets.norb, nelec=dets.nelec)
 
 
 def _show_step(step: Iteration) -> None:

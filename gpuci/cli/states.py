@@ -8,6 +8,7 @@ from ..determinants import Determinants
 from ..integrals import Integrals
 from ..io.results import save
 from ..solver import Result
+from ..solver.result import SplitResult
 from . import console, status
 from .report import Report
 
@@ -29,7 +30,12 @@ def add_states(report: Report, result: Result, ints: Integrals, leading: int) ->
     texts, listed = [], []
     for root, vector in enumerate(result.vectors):
         rows = _largest(vector, leading)
-        dets, coefficients = result.determinants[rows], vector[rows]
+        rows, coefficients = rows + result.rows.start, vector[rows]
+        if isinstance(result, SplitResult):
+            rows, coefficients = result._team.join(rows), result._team.join(coefficients)
+            best = _largest(coefficients, leading)
+            rows, coefficients = rows[best], coefficients[best]
+        dets = result.determinants[rows]
         if len(rows):
             occupations = format_occupations(dets, ints.kind == "spinor")
             texts.append(_determinant_table(root, coefficients, occupations))

@@ -105,6 +105,15 @@ class Ranks(Team):
             self.complete(whole[index], edges)
         return whole
 
+    def to_first(self, part: np.ndarray, sender: int, length: int) -> np.ndarray:
+        part = np.ascontiguousarray(part)
+        if sender and self.rank == 0:
+            part = np.empty(length, part.dtype)
+            self.transfer({}, {sender: part})
+        elif sender:
+            self.transfer({0: part} if self.rank == sender else {}, {})
+        return part
+
     def algebra(self, local: VectorAlgebra) -> VectorAlgebra:
         return SharedAlgebra(self, local)
 

@@ -4,6 +4,7 @@ import math
 import warnings
 import zipfile
 from collections.abc import Iterable
+from typing import IO
 
 import numpy as np
 
@@ -18,15 +19,18 @@ def is_archive(source: Source) -> bool:
     return source.magic.startswith((b"PK\x03\x04", b"PK\x05\x06"))
 
 
-def read_arrays(source: Source, names: Iterable[str]) -> dict[str, np.ndarray]:
-    """Those of the named arrays that are there; no other is read, and none is unpickled."""
+def read_arrays(source: Source, names: Iterable[str], *, copies: int = 4) -> dict[str, np.ndarray]:
+    """Those of the named arrays that are there; no other is read, and none is unpickled.
+
+    There must be memory for `copies` of each, in 64-bit words: checking a list takes a few.
+    """
     wanted = {f"{name}.npy": name for name in (*names, "format_version")}
     try:
         with zipfile.ZipFile(source.stream) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # NumPy remarks on old or odd headers.
             members = {wanted[m.filename]: m for m in archive.infolist() if m.filename in wanted}
             check_expansion(sum(member.file_size for member in members.values()), source.size)
-            arrays = {name: _read_member(archive, member) for name, member in members.items()}
+            arrays = {name: _read_member(archive, member, copies) for name, member in members.items()}
     except InputError:
         raise
     except Exception as error:  # Damage surfaces as a dozen types, from zlib to the tokenizer.
@@ -48,29 +52,36 @@ def scalar(arrays: dict[str, np.ndarray], name: str) -> int:
     return int(array.item())
 
 
-def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, copies: int) -> np.ndarray:
     name = member.filename.removesuffix(".npy")
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise InputError(f"{name} is not compressed as NumPy does it; save it with numpy.savez")
     with archive.open(member) as stream:
-        if np.lib.format.read_magic(stream) == (1, 0):
-            shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-        else:
-            shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
-        if dtype.hasobject:
-            raise InputError(
-                f"{name} holds pickled Python objects, which are never loaded; save strings as "
-                "uint64 of shape (N, words), for example with gpuci.write_determinants"
-            )
-        size = math.prod(shape) * dtype.itemsize
-        if size != member.file_size - stream.tell() or not dtype.itemsize:
-            raise InputError(
-                f"the .npz file is damaged: {name} claims the shape {shape}, which its "
-                f"{member.file_size} bytes do not match; write it again"
-            )
-        # Checking a list takes a few copies of it, in 64-bit words.
-        require_memory(
-            4 * max(size, 8 * math.prod(shape)), f"the array {name}", "use a shorter list"
-        )
+        shape, _, dtype = read_header(stream, member)
+        size = copies * max(dtype.itemsize, 8) * math.prod(shape)
+        require_memory(size, f"the array {name}", "use a shorter list")
         stream.seek(0)
         return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def read_header(
+    stream: IO[bytes], member: zipfile.ZipInfo
+) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape of an array, whether it is in Fortran order, and its type; all checked."""
+    name = member.filename.removesuffix(".npy")
+    if np.lib.format.read_magic(stream) == (1, 0):
+        shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+    else:
+        shape, is_fortran, dtype = np.lib.format.read_array_header_2_0(stream)
+    if dtype.hasobject:
+        raise InputError(
+            f"{name} holds pickled Python objects, which are never loaded; save strings as "
+            "uint64 of shape (N, words), for example with gpuci.write_determinants"
+        )
+    size = math.prod(shape) * dtype.itemsize
+    if size != member.file_size - stream.tell() or not dtype.itemsize:
+        raise InputError(
+            f"the .npz file is damaged: {name} claims the shape {shape}, which its "
+            f"{member.file_size} bytes do not match; write it again"
+        )
+    return shape, is_fortran, dtype

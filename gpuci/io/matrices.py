@@ -1,30 +1,123 @@
-"""Writing a sparse Hamiltonian with the determinants of its rows."""
+"""Sparse Hamiltonians with the determinants of their rows: one file, or a shard for each rank."""
+
+import os
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from ..determinants import Determinants
+from ..errors import InputError
+from ..team import ALONE, Team
+from .archive import FORMAT_VERSION, is_archive, read_arrays, scalar
 from .atomic import atomic_write
-from .source import FilePath
+from .source import FilePath, as_path, opened
+
+_SHARDED = "gpuci shards"
+_CSR = ("data", "indices", "indptr")
 
 
 def write_matrix(
-    path: FilePath, matrix: csr_array, dets: Determinants, threshold: float, triangle: str | None
+    path: FilePath,
+    matrix: csr_array,
+    dets: Determinants,
+    threshold: float,
+    triangle: str | None,
+    team: Team = ALONE,
 ) -> None:
-    """An uncompressed .npz that `scipy.sparse.load_npz` and `read_determinants` both open."""
+    """An uncompressed .npz that `scipy.sparse.load_npz` and `read_determinants` both open.
+
+    With several ranks, each one's rows go to a shard, and `path` gets the rest.
+    """
+    entries: dict[str, Any] = {name: getattr(matrix, name) for name in _CSR}
+    entries |= {"format": b"csr", "_is_array": True, "shape": matrix.shape}
+    listing: dict[str, Any] = {"alpha": dets.alpha, "beta": dets.beta, "norb": dets.norb}
+    listing |= {"threshold": threshold, "triangle": triangle or "both"}
+    if team.size == 1:
+        _write({as_path(path): entries | listing}, team)
+        return
+    with team.together():
+        edges = np.append(0, np.cumsum(team.collect(matrix.shape[0])))
+        build = team.share(np.random.default_rng().integers(2**63))
+        files = {shard_path(path, team.rank): entries | {"build": build, "start": edges[team.rank]}}
+        if team.rank == 0:
+            files[as_path(path)] = listing | {"format": _SHARDED, "build": build, "edges": edges}
+        _write(files, team)
+
+
+def shard_path(path: FilePath, rank: int | str) -> str:
+    """H.npz has the shards H.0.npz, H.1.npz, ..."""
+    stem, suffix = os.path.splitext(as_path(path))
+    return f"{stem}.{rank}{suffix}"
+
+
+def load_matrix(path: FilePath, *, rows: range | None = None) -> csr_array:
+    """The matrix that `gpuci build -o path` wrote, on any number of ranks. It needs no MPI.
+
+    Args:
+        path: The name that was given to `-o`.
+        rows: Only these consecutive rows, such as `H.rows`. Only their shards are read.
+    """
+    index = _read(path, ("format", "build", "edges"))
+    if str(index.get("format")) != _SHARDED:
+        matrix = _read_rows(path, {})
+        return _cut(matrix, 0, _as_rows(rows, matrix.shape[0]))
+    edges = index.get("edges", np.zeros(0))
+    if edges.dtype.kind != "i" or edges.ndim != 1 or len(edges) < 2 or "build" not in index:
+        raise InputError(f"{as_path(path)}: its list of shards is damaged; build it again")
+    size, parts = int(edges[-1]), []
+    rows = _as_rows(rows, size)
+    for rank in np.flatnonzero((edges[:-1] < rows.stop) & (edges[1:] > rows.start)).tolist():
+        start, stop = edges[rank : rank + 2].tolist()
+        expected = {"build": index["build"], "start": start, "shape": (stop - start, size)}
+        parts.append(_cut(_read_rows(shard_path(path, rank), expected), start, rows))
+    return parts[0] if len(parts) == 1 else vstack(parts or [csr_array((0, size))], format="csr")
+
+
+def _write(files: dict[str, dict[str, Any]], team: Team) -> None:
+    """No file is replaced until all files of all ranks are safely on disk."""
+    if not files:
+        team.any(False)
+        return
+    (path, arrays), *others = files.items()
     with atomic_write(path) as stream:
-        np.savez(
-            stream,
-            format=b"csr",
-            _is_array=True,
-            shape=matrix.shape,
-            data=matrix.data,
-            indices=matrix.indices,
-            indptr=matrix.indptr,
-            alpha=dets.alpha,
-            beta=dets.beta,
-            norb=dets.norb,
-            threshold=threshold,
-            triangle=triangle or "both",
-            format_version=1,
-        )
+        np.savez(stream, format_version=FORMAT_VERSION, **arrays)
+        if team.size > 1:
+            stream.flush()
+            os.fsync(stream.fileno())
+        _write(dict(others), team)
+
+
+def _read(path: FilePath, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    with opened(path) as source:
+        if not is_archive(source):
+            raise InputError("it is not an .npz file, so it holds no matrix")
+        return read_arrays(source, names, copies=1)
+
+
+def _read_rows(path: FilePath, expected: dict[str, Any]) -> csr_array:
+    arrays = _read(path, ("format", "shape", *_CSR, *expected))
+    try:
+        if any(not np.array_equal(arrays.get(name, ()), x) for name, x in expected.items()):
+            raise ValueError("it is a shard of another build")
+        if str(arrays.get("format")) not in ("csr", "b'csr'") or {"shape", *_CSR} - set(arrays):
+            raise ValueError("it holds no CSR matrix")
+        shape = tuple(scalar({"shape": x}, "shape") for x in arrays["shape"])
+        matrix = csr_array(tuple(arrays[name] for name in _CSR), shape)
+        matrix.check_format(full_check=True)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{as_path(path)}: {error}; build the matrix again") from None
+    return matrix
+
+
+def _as_rows(rows: Any, size: int) -> range:
+    if rows is None:
+        return range(size)
+    if not isinstance(rows, range) or rows.step != 1 or not 0 <= rows.start <= rows.stop <= size:
+        raise InputError(f"rows must be a range(start, stop) within the {size} rows, not {rows!r}")
+    return rows
+
+
+def _cut(matrix: csr_array, start: int, rows: range) -> csr_array:
+    first, end = max(rows.start - start, 0), min(rows.stop - start, matrix.shape[0])
+    return matrix if end - first == matrix.shape[0] else matrix[first:end]

@@ -8,8 +8,10 @@ from ..checks import as_instance, as_numbers, on_host
 from ..determinants import Determinants, ProductSpace
 from ..errors import InputError
 from ..solver import Result
+from ..solver.result import SplitResult
+from ..team import ALONE
 from .archive import FORMAT_VERSION, is_archive, read_arrays, scalar
-from .atomic import atomic_write
+from .columns import read_columns, write_columns
 from .source import FilePath, opened
 
 _FORMAT = "gpuci result"
@@ -29,15 +31,33 @@ _FIELDS = {
 
 
 def save(path: FilePath, result: Result) -> None:
-    """Write a result as .npz, replacing `path` only when complete. No suffix is added."""
+    """Write a result as .npz, replacing `path` only when complete. No suffix is added.
+
+    If ranks share the result, all must call this. They write one ordinary file.
+    """
     dets = as_instance(as_instance(result, Result, "result").determinants, Determinants, "its list")
-    arrays: dict[str, Any] = {name: np.asarray(on_host(getattr(result, name))) for name in _FIELDS}
-    arrays["notes"] = arrays["notes"].astype(str)
-    _check_fields(arrays, len(dets))
-    for name in _PRODUCT if isinstance(dets, ProductSpace) else _LIST:
-        arrays[name] = getattr(dets, name)
-    with atomic_write(path) as stream:
-        np.savez(stream, format=_FORMAT, format_version=FORMAT_VERSION, norb=dets.norb, **arrays)
+    team = result._team if isinstance(result, SplitResult) else ALONE
+    with team.together():
+        arrays: dict[str, Any] = {x: np.asarray(on_host(getattr(result, x))) for x in _FIELDS}
+        arrays["notes"] = arrays["notes"].astype(str)
+        _check_fields(arrays, len(result.rows))
+        for name in _PRODUCT if isinstance(dets, ProductSpace) else _LIST:
+            arrays[name] = getattr(dets, name)
+        arrays |= {"format": _FORMAT, "format_version": FORMAT_VERSION, "norb": dets.norb}
+        vectors = arrays.pop("vectors")
+        write_columns(team, path, arrays, "vectors", vectors)
+
+
+def own_vectors(path: FilePath, dets: Determinants, rows: range) -> np.ndarray | None:
+    """Only these columns of a saved result's vectors; None unless it is over just this product."""
+    with opened(path) as source:
+        if not isinstance(dets, ProductSpace) or not is_archive(source):
+            return None
+        arrays = read_arrays(source, ["format", *_PRODUCT])
+    fits = all(np.array_equal(arrays.get(name, ()), getattr(dets, name)) for name in _PRODUCT)
+    if not fits or str(arrays.get("format")) != _FORMAT:
+        return None
+    return read_columns(path, "vectors", rows)
 
 
 def load(path: FilePath) -> Result:
