@@ -29,6 +29,7 @@ MESSAGE_BYTES = 1 << 30  # Before version 4, MPI counts in 32 bits.
 _SPIN_SECONDS = 2e-3  # A rank that waits longer sleeps, and leaves its core to others.
 _NAP_SECONDS = 1e-4
 _INTERRUPTED = 130
+_SHARED_AT = "_gpuci_shared_at"
 
 
 def ranks_of(comm: Any) -> "Ranks | None":
@@ -67,13 +68,14 @@ class Ranks(Team):
         machine.Free()
         self.received = 0
         self._in_flight = False
-        self._known_to_all: BaseException | None = None
+        self._entries = 0
 
     def close(self) -> None:
         self._comm.Free()
 
     @contextmanager
     def together(self) -> Iterator[None]:
+        self._entries += 1
         try:
             with memory.shared_by(self.local_size):
                 yield
@@ -81,7 +83,7 @@ class Ranks(Team):
         except BaseException as error:
             if self._in_flight:
                 self._abort(error)
-            if error is not self._known_to_all:
+            if not self._is_known_to_all(error):
                 self._roll_call(error)
             raise
 
@@ -170,10 +172,17 @@ class Ranks(Team):
         first = int(failed.argmax())
         shared = self._comm.bcast(_portable(error) if first == self.rank else None, first)
         self._in_flight = False
-        if error is None and isinstance(shared, InputError):
+        if not failed.all() and isinstance(shared, InputError):
             shared.args = (f"on rank {first}: {shared}",)
-        self._known_to_all = error if error is not None and first == self.rank else shared
-        raise self._known_to_all
+        raised = error if error is not None and first == self.rank else shared
+        vars(raised)[_SHARED_AT] = self._entries
+        raise raised
+
+    def _is_known_to_all(self, error: BaseException | None) -> bool:
+        """Whether it is, or only rewords, the error that a roll call has just raised."""
+        while error is not None and vars(error).get(_SHARED_AT) != self._entries:
+            error = error.__context__
+        return error is not None
 
     def _abort(self, error: BaseException) -> None:
         """An exchange that was broken off cannot be taken up again."""

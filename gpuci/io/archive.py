@@ -30,7 +30,9 @@ def read_arrays(source: Source, names: Iterable[str], *, copies: int = 4) -> dic
             warnings.simplefilter("ignore")  # NumPy remarks on old or odd headers.
             members = {wanted[m.filename]: m for m in archive.infolist() if m.filename in wanted}
             check_expansion(sum(member.file_size for member in members.values()), source.size)
-            arrays = {name: _read_member(archive, member, copies) for name, member in members.items()}
+            arrays = {
+                name: _read_member(archive, member, copies) for name, member in members.items()
+            }
     except InputError:
         raise
     except Exception as error:  # Damage surfaces as a dozen types, from zlib to the tokenizer.

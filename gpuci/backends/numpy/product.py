@@ -1,6 +1,7 @@
 """Product spaces through matrix products; a symmetry block is a projection of the whole."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -24,8 +25,8 @@ class NumpyProduct:
         self._tables, self._space, self._is_whole = tables, space, sector is None
         alpha, beta = (_classes(s, sector) for s in (space.alpha_strings, space.beta_strings))
         label, flip = (sector.label, sector.spin_flip) if sector else (0, 0)
-        self._layout = Layout(alpha, beta, label, flip)
-        self.size = self._layout.size
+        self.layout = Layout(alpha, beta, label, flip)
+        self.size = self.layout.size
 
     def multiply(self, vectors: np.ndarray, out: np.ndarray, shift: float) -> None:
         for vector, product in zip(vectors, out, strict=True):
@@ -39,17 +40,48 @@ class NumpyProduct:
 
     def diagonal(self) -> np.ndarray:
         single, paired = (part.real for part in self._tables.occupation_energies())
-        space, layout = self._space, self._layout
+        space, out = self._space, np.empty(self.size)
         up = np.pad(to_bits(space.alpha_strings, space.norb) * 1.0, ((0, 0), (0, space.norb)))
         down = np.pad(to_bits(space.beta_strings, space.norb) * 1.0, ((0, 0), (space.norb, 0)))
         own_up, own_down = (((single + n @ paired / 2) * n).sum(axis=1) for n in (up, down))
-        whole = up @ paired @ down.T
-        whole += own_up[:, None]
-        whole += own_down
-        return whole.ravel() if self._is_whole else whole.ravel()[layout.rows(np.arange(self.size))]
+        for rows in self._stored_rows(_CHUNK // (len(down) + 1) + 1):
+            alpha = self.layout.alpha.order[rows]
+            energies = up[alpha] @ paired @ down.T + own_up[alpha, None] + own_down
+            self._stored(rows, out)[:] = self._entries(rows, energies)
+        return out
+
+    def part(self, layout: Layout) -> "NumpyProduct":
+        """As for the compiled backends, whose FactoredBlock describes the next two methods."""
+        part = copy.copy(self)
+        part.layout, part.size = layout, layout.size
+        return part
+
+    def multiply_own(
+        self, source: np.ndarray, start: np.ndarray, out: np.ndarray, shift: float
+    ) -> None:
+        layout = self.layout
+        for rows in self._stored_rows(self._operator.step):
+            c = np.zeros((len(rows), len(layout.beta.order)), source.dtype)
+            row, column = np.nonzero(np.arange(c.shape[1]) < layout.columns[rows, None])
+            beta = layout.beta.order[layout.first[rows][row] + column]
+            c[row, beta] = source[start[rows][row] + column]
+            self._stored(rows, out)[:] = self._entries(
+                rows, self._operator.beta_term(c) + shift * c
+            )
+
+    def add_panel(
+        self, source: np.ndarray, start: np.ndarray, columns: range, out: np.ndarray
+    ) -> None:
+        layout = self.layout
+        covers = (layout.first <= columns.start) & (columns.start < layout.first + layout.columns)
+        c = np.zeros((len(layout.first), len(columns)), source.dtype)
+        c[layout.alpha.order[covers]] = source[start[covers, None] + np.arange(len(columns))]
+        terms = self._operator.other_terms(c, layout.beta.order[columns.start : columns.stop])
+        for rows in self._stored_rows(self._operator.step):
+            self._stored(rows, out)[:] += self._entries(rows, terms(layout.alpha.order[rows]))
 
     def rows(self, coordinates: np.ndarray) -> np.ndarray:
-        return self._layout.rows(coordinates)
+        return self.layout.rows(coordinates)
 
     def expand(self, vector: np.ndarray, out: np.ndarray) -> None:
         for part, positions, weight in self._terms():
@@ -61,9 +93,22 @@ class NumpyProduct:
             block[part] += weight * vector[positions]
         return block
 
+    def _stored_rows(self, step: int) -> Iterator[np.ndarray]:
+        rows = np.flatnonzero(self.layout.width)
+        return (rows[start : start + step] for start in range(0, len(rows), step))
+
+    def _stored(self, rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return vector[self.layout.offset[rows[0]] : self.layout.offset[rows[-1] + 1]]
+
+    def _entries(self, rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """What the block stores of these rows, given over all β strings in the caller's order."""
+        layout = self.layout
+        row, column = np.nonzero(np.arange(matrix.shape[1]) < layout.width[rows, None])
+        return matrix[row, layout.beta.order[layout.first[rows][row] + column]]
+
     def _terms(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray | float]]:
         """Coordinates, a determinant of each, and its coefficient."""
-        layout = self._layout
+        layout = self.layout
         for start in range(0, self.size, _CHUNK):
             part = slice(start, min(start + _CHUNK, self.size))
             alpha, beta = layout.strings(np.arange(part.start, part.stop))
@@ -112,15 +157,37 @@ class _WholeOperator:
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         c = vector.reshape(self._shape)
-        sigma = self._same[0] @ c
+        sigma, terms = np.empty_like(c), self.other_terms(c, None)
         report = progress.reporter("multiplying")
-        pairs, links = len(self._beta_pairs), self._alpha_links.shape[2]
-        step = max(1, _CHUNK // ((pairs + 1) * (c.shape[1] + 1) + links * (pairs + c.shape[1])))
-        for start in range(0, len(c), step):
-            rows = slice(start, start + step)
-            column, pair, sign = self._alpha_links[:, rows]
-            integrals = sign[:, None] * self._mixed[pair[:, None], self._beta_pairs[:, None]]
-            moved = (integrals @ c[column]).reshape(len(column), self._beta_links.shape[1])
-            sigma[rows] += (self._beta_links @ moved.T + self._same[1] @ c[rows].T).T
+        for start in range(0, len(c), self.step):
+            rows = np.arange(start, min(start + self.step, len(c)))
+            sigma[rows] = terms(rows) + self.beta_term(c[rows])
             report(start / len(c))
         return sigma.ravel()
+
+    @property
+    def step(self) -> int:
+        """The rows of σ to compute at once."""
+        pairs, links, width = len(self._beta_pairs), self._alpha_links.shape[2], self._shape[1]
+        return max(1, _CHUNK // ((pairs + 1) * (width + 1) + links * (pairs + width)))
+
+    def beta_term(self, rows: np.ndarray) -> np.ndarray:
+        return (self._same[1] @ rows.T).T
+
+    def other_terms(
+        self, c: np.ndarray, columns: np.ndarray | None
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Gives some rows of the rest of σ, for a C of which `c` is all, or these columns."""
+        links = self._beta_links
+        if columns is not None:
+            pairs = np.arange(len(self._beta_pairs))[:, None]
+            links = links[:, (pairs * self._shape[1] + columns).ravel()]
+
+        def terms(rows: np.ndarray) -> np.ndarray:
+            column, pair, sign = self._alpha_links[:, rows]
+            integrals = sign[:, None] * self._mixed[pair[:, None], self._beta_pairs[:, None]]
+            sigma = (links @ (integrals @ c[column]).reshape(len(rows), links.shape[1]).T).T
+            sigma[:, slice(None) if columns is None else columns] += self._same[0][rows] @ c
+            return sigma
+
+        return terms

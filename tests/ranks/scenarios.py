@@ -1,0 +1,240 @@
+"""What every rank runs: `mpiexec -n 3 python scenarios.py FOLDER BACKEND NAME...`.
+
+Each scenario checks itself against one process or an oracle. Rank 0 prints the names that passed.
+"""
+
+import sys
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from oracles import by_permutations
+from problems import KINDS, random_integrals, random_list
+from scipy.sparse import csr_array, tril, triu
+
+import gpuci
+from gpuci.backends.protocol import Sector
+from gpuci.distributed import product, ranks
+from gpuci.solver import Penalty, Request, lowest_states
+from gpuci.solver.sectors import find_sectors
+
+COMM = MPI.COMM_WORLD
+FOLDER, BACKEND = Path(sys.argv[1]), sys.argv[2]
+REFERENCE = "native"
+N2 = gpuci.read_fcidump(Path(__file__).resolve().parents[2] / "examples" / "n2.fcidump")
+SCENARIOS = {}
+
+
+def scenario(function):
+    SCENARIOS[function.__name__] = function
+    return function
+
+
+def close(ours, expected, tolerance=1e-10):
+    assert np.shape(ours) == np.shape(expected)
+    np.testing.assert_allclose(ours, expected, rtol=0, atol=tolerance)
+
+
+def both(ints, dets):
+    """The Hamiltonian on all ranks, and in this process alone."""
+    shared = gpuci.Hamiltonian(ints, dets, backend=BACKEND, comm=COMM)
+    assert [row for rows in COMM.allgather(shared.rows) for row in rows] == list(range(len(dets)))
+    return shared, gpuci.Hamiltonian(ints, dets, backend=REFERENCE)
+
+
+def check_solve(ints, dets, **options):
+    shared, alone = both(ints, dets)
+    ours, expected = (gpuci.solve(h, tol=1e-7, **options) for h in (shared, alone))
+    assert ours.converged.all()
+    assert ours.vectors.shape == (len(expected.energies), len(shared.rows))
+    assert all(np.array_equal(x, ours.energies) for x in COMM.allgather(ours.energies))
+    close(ours.energies, expected.energies)
+    close(ours.spin_square, expected.spin_square, 1e-5)
+    vectors = ours.gather().vectors
+    close(vectors[:, shared.rows.start : shared.rows.stop], ours.vectors, 0)
+    close(vectors.conj() @ vectors.T, np.eye(len(vectors)))
+    close(alone @ vectors.T, vectors.T * expected.energies, 2e-7)
+    peaks = np.abs(vectors).max(axis=1)
+    close(vectors.real.max(axis=1), peaks)
+    return ours
+
+
+def sampled_space(norb, nelec, counts, seed=0):
+    full, rng = gpuci.fci_space(norb, nelec), np.random.default_rng(seed)
+    strings = (full.alpha_strings, full.beta_strings)
+    chosen = (rng.permutation(s)[:count] for s, count in zip(strings, counts, strict=True))
+    return gpuci.product_space(*chosen, norb)
+
+
+@scenario
+def operators():
+    """Every method gives the own rows of the oracle's matrix, also where a rank has none."""
+    for kind in KINDS:
+        nelec = (3, 0) if kind == "spinor" else (2, 2)
+        ints, raw = random_integrals(5, nelec, kind)
+        spaces = [random_list(5, nelec, count) for count in (2, 17)]
+        for dets in (*spaces, sampled_space(5, nelec, (2, 5)), sampled_space(5, nelec, (5, 4))):
+            shared, dense = both(ints, dets)[0], by_permutations(raw, dets, dets)
+            own = slice(shared.rows.start, shared.rows.stop)
+            block = np.random.default_rng(1).normal(size=(len(dets), 4)).view(complex)
+            close(shared @ block[own], (dense @ block)[own])
+            close(shared.matvec(block[own, 0].real), (dense @ block[:, 0].real)[own])
+            close(shared.diagonal(), dense.diagonal().real[own])
+            close(shared.to_dense(), dense[own])
+            for triangle, cut in ((None, csr_array), ("upper", triu), ("lower", tril)):
+                matrix = shared.to_csr(triangle=triangle)
+                close(matrix.toarray(), cut(dense).toarray()[own])
+                assert csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape).has_canonical_format
+
+
+@scenario
+def blocks():
+    """Each symmetry block, through several panels and messages, is that of one process."""
+    if COMM.size == 1:
+        return
+    dets, rng = gpuci.fci_space(10, (4, 4)), np.random.default_rng(2)
+    shared, alone = both(N2, dets)
+    own, none = slice(shared.rows.start, shared.rows.stop), np.zeros(10, np.uint64)
+    sectors = [*list(find_sectors(alone, Request()))[:4], *(Sector(none, 0, f) for f in (0, 1, -1))]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(product, "SMALLEST_PANEL", 1)
+        patch.setattr(ranks, "MESSAGE_BYTES", 20_001)
+        for sector in sectors:
+            whole, part = alone._engine.product(N2.tables, dets, sector), shared._split.block(N2.tables, sector)
+            vector = rng.normal(size=len(dets))
+            results = []
+            for block, piece in ((whole, vector), (part, vector[own])):
+                image, result = np.empty((1, block.size)), np.ones(len(piece))
+                block.multiply(block.compress(piece)[None], image, 0.3)
+                block.expand(image[0] + block.diagonal() * block.compress(piece), result)
+                results.append(result)
+            close(results[1], results[0][own])
+            assert abs(part.size * COMM.size / whole.size - 1) < 0.25
+
+
+@scenario
+def lists():
+    cisd = gpuci.excitation_space(gpuci.lowest_determinant(N2), level=2)
+    check_solve(N2, cisd, nroots=3)
+    check_solve(N2, cisd[:2], nroots=2)
+    ints = random_integrals(7, (3, 3))[0]
+    dets = random_list(7, (3, 3), 450)
+    first = check_solve(ints, dets, nroots=2)
+    check_solve(ints, dets.spin_complete(), spin=1, guess=first)
+    check_solve(random_integrals(12, (4, 0), "spinor")[0], gpuci.fci_space(12, (4, 0)))
+    with pytest.raises(gpuci.InputError, match="not spin-complete"):
+        gpuci.solve(both(ints, dets)[0], spin=0)
+
+
+@scenario
+def products():
+    dets = gpuci.fci_space(10, (7, 7))
+    close(check_solve(N2, dets).energies, [-107.6528287306], 1e-9)
+    check_solve(N2, dets, spin=2, irrep=N2.orbsym[0])
+    check_solve(random_integrals(7, (3, 3))[0], gpuci.fci_space(7, (3, 3)), nroots=3)
+    check_solve(random_integrals(7, (3, 2), "complex")[0], gpuci.fci_space(7, (3, 2)), spin=1.5)
+    check_solve(random_integrals(8, (4, 3), "unrestricted")[0], sampled_space(8, (4, 3), (23, 31)))
+    check_solve(random_integrals(11, (2, 4))[0], sampled_space(11, (2, 4), (2, 250)))
+
+
+@scenario
+def degenerate_levels():
+    """Free electrons on a ring: levels mix spins, and the diagonal is all ties."""
+    ints = gpuci.hubbard(6, u=0.0, periodic=True, nelec=(2, 2))
+    check_solve(ints, gpuci.fci_space(6, (2, 2)), nroots=4)
+
+
+@scenario
+def unrestricted_spin():
+    restricted = random_integrals(5, (2, 2))[0]
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0]
+    ints = restricted.transform((np.eye(5), rotation))
+    close(check_solve(ints, gpuci.fci_space(5, (2, 2)), spin=1).spin_square, [2])
+    check_solve(ints, random_list(5, (2, 2), 40))
+
+
+@scenario
+def guesses_and_files():
+    ints, dets = random_integrals(7, (3, 3))[0], gpuci.fci_space(7, (3, 3))
+    shared, alone = both(ints, dets)
+    result = gpuci.solve(shared, nroots=2, tol=1e-7)
+    whole = result.gather()
+    for guess in (result, result.vectors, whole, whole.vectors):
+        steps = []
+        close(gpuci.solve(shared, nroots=2, guess=guess, callback=steps.append).energies, result.energies)
+        close(steps[0].energies[0], result.energies[0])
+    request = Request(tol=1e-7, penalty=Penalty(2.0, 3.0, squared=True))
+    close(*(lowest_states(h, request).energies for h in (shared, alone)))
+    request = replace(request, penalty=None, search=False)
+    followed = lowest_states(shared, replace(request, guess=result.vectors[1:]))
+    close(followed.energies, result.energies[1:])
+    gpuci.save(FOLDER / "result.npz", result)
+    close(gpuci.load(FOLDER / "result.npz").vectors, whole.vectors, 0)
+
+
+@scenario
+def errors():
+    """An error on the last rank is raised on all, which can then go on together."""
+    is_last = COMM.rank == COMM.size - 1
+    ints, dets = random_integrals(7, (3, 3))[0], gpuci.fci_space(7, (3, 3))
+    shared = both(ints, dets)[0]
+
+    def fail(step):
+        if is_last and step.number == 3:
+            raise ZeroDivisionError("in step three")
+
+    with pytest.raises(ZeroDivisionError, match="in step three"):
+        gpuci.solve(shared, callback=fail)
+    with pytest.raises(gpuci.TooLargeError, match="max_memory"):
+        gpuci.solve(shared, max_memory=1 if is_last else None)
+    with pytest.raises(gpuci.InputError, match="H needs a vector"):
+        shared @ np.ones(len(shared.rows) + is_last)
+    with pytest.raises(gpuci.InputError, match="cannot write"):
+        gpuci.save(FOLDER / "absent" / "result.npz", gpuci.solve(shared, tol=0.1))
+    if COMM.size > 1:
+        with pytest.raises(gpuci.InputError, match="differ in nroots"):
+            gpuci.solve(shared, nroots=1 + is_last)
+        with pytest.raises(gpuci.InputError, match="different integrals"):
+            both(random_integrals(7, (3, 3), seed=int(is_last))[0], dets)
+        with pytest.raises(gpuci.InputError, match="different determinants"):
+            both(ints, dets[: 10 + is_last])
+    check_solve(ints, dets[:50])
+
+
+@scenario
+def large_message():
+    team, size = ranks.ranks_of(COMM), 2**31 + 4096
+    data, marks = np.zeros(size, np.uint8), [0, 2**30 - 1, 2**30, 2**31, size - 1]
+    with team.together():
+        if team.rank == 0:
+            data[marks] = 1, 2, 3, 4, 5
+        team.complete(data, np.array([0] + [size] * team.size))
+    assert data[marks].tolist() == [1, 2, 3, 4, 5]
+
+
+@scenario
+def devices():
+    import cupy
+
+    ints = random_integrals(7, (3, 3))[0]
+    shared, alone = both(ints, gpuci.fci_space(7, (3, 3)))
+    assert shared._engine.number == COMM.rank % cupy.cuda.runtime.getDeviceCount()
+    own, vector = slice(shared.rows.start, shared.rows.stop), np.sin(np.arange(1225.0))
+    close(shared @ vector[own], (alone @ vector)[own])
+    for dets in (gpuci.fci_space(7, (3, 3)), random_list(7, (3, 3), 410)):
+        shared, alone = both(ints, dets)
+        ours, expected = (lowest_states(h, Request(max_iterations=4)) for h in (shared, alone))
+        close(ours.energies, expected.energies)
+        close(ours.spin_square, expected.spin_square)
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "nroots=.* cuts a degenerate level")
+    for name in sys.argv[3:]:
+        SCENARIOS[name]()
+        COMM.Barrier()
+        if COMM.rank == 0:
+            print(name, flush=True)
