@@ -5,7 +5,6 @@ so the others raise that error instead of waiting for data that will never come.
 """
 
 import math
-import os
 import pickle
 import sys
 import time
@@ -26,8 +25,9 @@ from .algebra import SharedAlgebra
 from .launch import import_mpi, launched_local_rank
 
 MESSAGE_BYTES = 1 << 30  # Before version 4, MPI counts in 32 bits.
-_SPIN_SECONDS = 2e-3  # A rank that waits longer sleeps, and leaves its core to others.
-_NAP_SECONDS = 1e-4
+# A rank that waits longer than the exchange itself should take sleeps between polls.
+_SPIN_SECONDS, _BYTES_PER_SECOND, _NAP_SECONDS, _POLLS = 3e-5, 1e9, 2e-5, 4
+_ROLL_CALL_BYTES = 1 << 13  # From all ranks together. Small values travel within it.
 _INTERRUPTED = 130
 _SHARED_AT = "_gpuci_shared_at"
 
@@ -67,6 +67,7 @@ class Ranks(Team):
         self.local_size = machine.size
         machine.Free()
         self.received = 0
+        self._note_bytes = max(_ROLL_CALL_BYTES // self.size, 128)
         self._in_flight = False
         self._entries = 0
 
@@ -95,8 +96,12 @@ class Ranks(Team):
     def collect(self, value: Any) -> np.ndarray:
         own = np.array(value, order="C")
         stacked = np.empty((self.size, *own.shape), own.dtype)
-        self._roll_call(None)
-        self._finish([self._comm.Iallgather(_as_bytes(own), _as_bytes(stacked))])
+        if own.nbytes <= self._note_bytes:
+            _as_bytes(stacked)[:] = self._roll_call(None, _as_bytes(own)).ravel()
+            self._in_flight = False
+        else:
+            self._roll_call(None)
+            self._finish([self._comm.Iallgather(_as_bytes(own), _as_bytes(stacked))], own.nbytes)
         return stacked
 
     def join(self, part: np.ndarray) -> np.ndarray:
@@ -151,24 +156,33 @@ class Ranks(Team):
         leaving.sort(key=lambda message: (message[1] - self.rank) % self.size)
         self._roll_call(None)
         requests = [self._comm.Irecv(*message) for message in arriving]
-        self._finish(requests + [self._comm.Isend(*message) for message in leaving])
+        requests += [self._comm.Isend(*message) for message in leaving]
+        self._finish(requests, sum(len(piece) for piece, _ in (*arriving, *leaving)))
         self.received += sum(array.nbytes for array in receives.values())
 
-    def _finish(self, requests: list[Any]) -> None:
-        while not self._mpi.Request.Testall(requests):
-            os.sched_yield() if hasattr(os, "sched_yield") else time.sleep(0)
+    def _finish(self, requests: list[Any], nbytes: int) -> None:
+        self._wait(requests, nbytes)
         self._in_flight = False
 
-    def _roll_call(self, error: BaseException | None) -> None:
-        """Returns, with an exchange in flight, only if no rank has an error."""
-        own, failed = np.array([error is not None], np.uint8), np.empty(self.size, np.uint8)
-        self._in_flight = True
-        request, start = self._comm.Iallgather(own, failed), time.perf_counter()
-        while not request.Test():
-            if time.perf_counter() - start > _SPIN_SECONDS:
+    def _wait(self, requests: list[Any], nbytes: int) -> None:
+        """MPI's own wait spins, which starves the very rank it waits for if they share a core."""
+        restless = time.perf_counter() + _SPIN_SECONDS + nbytes / _BYTES_PER_SECOND
+        while not self._mpi.Request.Testall(requests):
+            if time.perf_counter() > restless:
                 time.sleep(_NAP_SECONDS)
+                for _ in range(_POLLS):  # One poll moves only a little of a message.
+                    self._mpi.Request.Testall(requests)
+
+    def _roll_call(self, error: BaseException | None, note: Any = ()) -> np.ndarray:
+        """Every rank's few bytes of `note`, with an exchange in flight; or a rank's error."""
+        answer = np.zeros(1 + self._note_bytes, np.uint8)
+        answer[0], answer[1 : 1 + len(note)] = error is not None, note
+        answers = np.empty((self.size, len(answer)), np.uint8)
+        self._in_flight = True
+        self._wait([self._comm.Iallgather(answer, answers)], 0)
+        failed = answers[:, 0]
         if not failed.any():
-            return
+            return answers[:, 1 : 1 + len(note)]
         first = int(failed.argmax())
         shared = self._comm.bcast(_portable(error) if first == self.rank else None, first)
         self._in_flight = False

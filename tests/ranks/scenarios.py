@@ -87,7 +87,9 @@ def operators():
             for triangle, cut in ((None, csr_array), ("upper", triu), ("lower", tril)):
                 matrix = shared.to_csr(triangle=triangle)
                 close(matrix.toarray(), cut(dense).toarray()[own])
-                assert csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape).has_canonical_format
+                assert csr_array(
+                    (matrix.data, matrix.indices, matrix.indptr), matrix.shape
+                ).has_canonical_format
 
 
 @scenario
@@ -103,7 +105,10 @@ def blocks():
         patch.setattr(product, "SMALLEST_PANEL", 1)
         patch.setattr(ranks, "MESSAGE_BYTES", 20_001)
         for sector in sectors:
-            whole, part = alone._engine.product(N2.tables, dets, sector), shared._split.block(N2.tables, sector)
+            whole, part = (
+                alone._engine.product(N2.tables, dets, sector),
+                shared._split.block(N2.tables, sector),
+            )
             vector = rng.normal(size=len(dets))
             results = []
             for block, piece in ((whole, vector), (part, vector[own])):
@@ -164,7 +169,10 @@ def guesses_and_files():
     whole = result.gather()
     for guess in (result, result.vectors, whole, whole.vectors):
         steps = []
-        close(gpuci.solve(shared, nroots=2, guess=guess, callback=steps.append).energies, result.energies)
+        close(
+            gpuci.solve(shared, nroots=2, guess=guess, callback=steps.append).energies,
+            result.energies,
+        )
         close(steps[0].energies[0], result.energies[0])
     request = Request(tol=1e-7, penalty=Penalty(2.0, 3.0, squared=True))
     close(*(lowest_states(h, request).energies for h in (shared, alone)))
