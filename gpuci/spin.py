@@ -125,14 +125,18 @@ class SpinSquare:
         return _exchange_links(self._dets)
 
 
+def configuration_hashes(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    mixed = ((alpha & beta) * _ODD + (alpha ^ beta)).sum(axis=1)
+    return (mixed ^ mixed >> np.uint64(32)) * _ODD
+
+
 def _configuration_batches(dets: Determinants) -> Iterator[np.ndarray]:
     """Rows in batches of bounded size that keep configurations whole, so S² stays within each."""
     count = min(-(-len(dets) // _BATCH), 256)
     batch = np.empty(len(dets), np.uint8)
     for start in range(0, len(dets), _BATCH):
         alpha, beta = dets.alpha[start : start + _BATCH], dets.beta[start : start + _BATCH]
-        mixed = ((alpha & beta) * _ODD + (alpha ^ beta)).sum(axis=1)
-        mixed = (mixed ^ mixed >> np.uint64(32)) * _ODD
+        mixed = configuration_hashes(alpha, beta)
         batch[start : start + _BATCH] = (mixed >> np.uint64(40)) % np.uint64(count)
     return (np.flatnonzero(batch == number) for number in range(count))
 

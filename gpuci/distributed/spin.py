@@ -7,10 +7,8 @@ import numpy as np
 
 from ..backends.protocol import Array, ExchangeLinks, Multiplier, Replacements
 from ..factored import is_factored
-from ..spin import SpinSquare, exchange_tables
+from ..spin import SpinSquare, configuration_hashes, exchange_tables
 from .split import Split
-
-_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
 
 
 def split_spin(split: Split, overlap: np.ndarray | None) -> SpinSquare:
@@ -93,11 +91,9 @@ class _ByConfigurations(SpinSquare):
 
     @cached_property
     def _chosen(self) -> np.ndarray:
-        alpha, beta = self._dets.alpha, self._dets.beta
-        key = np.zeros(len(alpha), np.uint64)
-        for word in (*(alpha & beta).T, *(alpha ^ beta).T):
-            key = (key ^ word) * _SCRAMBLE
-            key ^= key >> np.uint64(32)
+        # Other bits than those by which SpinSquare then makes its batches.
+        key = configuration_hashes(self._dets.alpha, self._dets.beta) >> np.uint64(20)
+        key &= np.uint64(2**20 - 1)
         return np.flatnonzero(key % np.uint64(self._team.size) == self._team.rank)
 
     @cached_property

@@ -8,10 +8,10 @@ from typing import IO, Any
 import numpy as np
 
 from ..errors import InputError
+from ..team import Team
 from .archive import read_header
 from .atomic import atomic_write
 from .source import FilePath, opened
-from ..team import Team
 
 _PIECE_BYTES = 1 << 24
 
