@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-NAMES = ("matrix", "product", "solver", "density", "reading", "selected", "plugins")
+NAMES = ("matrix", "product", "solver", "density", "reading", "selected", "plugins", "estimates")
 
 
 def main() -> int:

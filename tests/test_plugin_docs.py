@@ -1,26 +1,13 @@
 """The code of the plug-ins' how-to pages runs, and gives what PySCF gives."""
 
-import re
-from pathlib import Path
-
 import pytest
+from pages import run_page
 from threadpoolctl import threadpool_limits
-
-ROOT = Path(__file__).parents[1]
-
-
-def run_page(name):
-    names = {}
-    text = (ROOT / "docs" / name).read_text(encoding="utf-8")
-    with threadpool_limits(1):
-        for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-            exec(block, names)
-    return names
 
 
 def test_pyscf_page():
     pytest.importorskip("pyscf.mcscf")
-    page = run_page("pyscf.md")
+    page = run_page("docs/pyscf.md")
     assert all(page[name].converged for name in ("mc", "averaged", "large"))
     with threadpool_limits(1):
         theirs = page["mcscf"].CASCI(page["mf"], 6, 6).run(page["mc"].mo_coeff)
@@ -29,10 +16,9 @@ def test_pyscf_page():
     assert page["large"].e_tot - 0.02 < page["corrected"] < page["large"].e_tot
 
 
-def test_sqd_page(monkeypatch):
+def test_sqd_page():
     fermion = pytest.importorskip("qiskit_addon_sqd.fermion")
-    monkeypatch.chdir(ROOT)
-    page = run_page("qiskit-sqd.md")
+    page = run_page("docs/qiskit-sqd.md")
     ints, state = page["ints"], page["result"].sci_state
     problem = (state.ci_strs_a, state.ci_strs_b), ints.h1, ints.eri, ints.norb, ints.nelec
     theirs = fermion.solve_sci(*problem, spin_sq=0, tol=1e-15, lindep=1e-22, max_cycle=1000)

@@ -1,6 +1,5 @@
-"""The code in the pages on operators and theory runs, and the dipole example agrees with PySCF."""
+"""The dipole example agrees with PySCF."""
 
-import re
 import runpy
 from pathlib import Path
 
@@ -9,17 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 ROOT = Path(__file__).parents[1]
-
-
-@pytest.mark.filterwarnings("ignore:.*degenerate")
-@pytest.mark.parametrize("page", ["operators.md", "theory.md"])
-def test_the_assertions_on_a_page_hold(page, monkeypatch):
-    pytest.importorskip("pyscf")
-    monkeypatch.chdir(ROOT)
-    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
-    code = "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-    assert "assert" in code
-    exec(compile(code, page, "exec"), {})
 
 
 def test_dipoles_and_oscillator_strengths():

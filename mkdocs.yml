@@ -1,0 +1,51 @@
+site_name: gpuci
+theme: readthedocs
+use_directory_urls: false
+strict: true
+validation:
+  omitted_files: warn
+  anchors: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            filters: ["!^_", "!^tables$"]
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Start:
+      - Overview: index.md
+      - Installing: install.md
+      - Tutorial: tutorial.md
+  - How to:
+      - Determinants and matrices: matrices.md
+      - Solving: solver.md
+      - Product spaces: product-spaces.md
+      - Selected CI: selected-ci.md
+      - Operators and densities: operators.md
+      - PySCF: pyscf.md
+      - Qiskit SQD: qiskit-sqd.md
+      - GPUs: cuda.md
+  - Reference:
+      - The command: command.md
+      - API: api.md
+      - Conventions: conventions.md
+      - File formats: formats.md
+      - Saved results: results.md
+      - Memory: memory.md
+      - Limits: limits.md
+      - Performance: performance.md
+  - Inside:
+      - Architecture: architecture.md
+      - Theory: theory.md
+      - Testing CUDA: cuda-testing.md
