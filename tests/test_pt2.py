@@ -1,5 +1,6 @@
 """The second-order correction, its error bar, and the extrapolation."""
 
+import re
 import sys
 from functools import cache
 from pathlib import Path
@@ -162,3 +163,11 @@ def test_plot(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(gpuci.InputError, match="need matplotlib"):
         gpuci.plot_convergence(nitrogen_points(), tmp_path / "n2.png")
+
+
+def test_the_code_in_the_manual_runs(monkeypatch):
+    monkeypatch.chdir(N2.parents[1])
+    page, names = Path("docs/selected-ci.md").read_text(encoding="utf-8"), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert names["limit"].energies[0] == pytest.approx(N2_FCI, abs=5e-5)
+    assert names["pt"].errors[0] <= 1e-5

@@ -15,7 +15,7 @@ def extrapolate(points: Iterable[Correction]) -> Extrapolation:
 
     The fit weights each point by 1/correction², so the largest spaces decide. The uncertainty
     adds, in quadrature, the fit's standard error, the sampling errors, and the larger of two
-    measures of curvature: the shift that a parabola gives, and a fifth of the distance from the
+    measures of curvature: the shift that a parabola gives, and half of the distance from the
     best point.
 
     Args:
@@ -63,6 +63,6 @@ def _limit(x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> tuple[float, floa
     parts = [
         misfit * np.linalg.norm(line[0] * x),
         np.linalg.norm(line[0] * noise),
-        max(abs(parabola[0] @ y - limit), abs(limit) / 5),
+        max(abs(parabola[0] @ y - limit), abs(limit) / 2),
     ]
     return origin + limit, float(np.linalg.norm(parts)), slope / unit
