@@ -16,6 +16,7 @@ from .io import (
     write_determinants,
     write_fcidump,
 )
+from .io.checkpoints import Checkpoint
 from .io.matrices import load_matrix
 from .io.results import load, save
 from .lattices import hubbard
@@ -32,6 +33,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BackendError",
+    "Checkpoint",
     "ConvergenceWarning",
     "Determinants",
     "Hamiltonian",

@@ -1,7 +1,7 @@
 """Progress of long work, passed to whoever listens (the command draws a bar)."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import partial
 
@@ -18,6 +18,18 @@ def listening(listener: Listener | None) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+def also_calling(function: Callable[[], object]) -> AbstractContextManager[None]:
+    """Call `function` at every report in this block, besides the listener that there is."""
+    listener = _listener.get()
+
+    def both(stage: str, fraction: float) -> None:
+        function()
+        if listener:
+            listener(stage, fraction)
+
+    return listening(both)
 
 
 def reporter(stage: str) -> Callable[[float], None]:

@@ -4,7 +4,7 @@
 must make the same calls in the same order.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +21,10 @@ class Team:
 
     def together(self) -> AbstractContextManager[None]:
         """Surrounds all communication: an error on one process is raised on all."""
+        return nullcontext()
+
+    def polling(self, poll: Callable[[], object]) -> AbstractContextManager[None]:
+        """In this block `poll` is called before each exchange, where it may safely raise."""
         return nullcontext()
 
     def collect(self, value: Any) -> np.ndarray:

@@ -128,17 +128,15 @@ def test_an_unfinished_search_is_not_called_converged(water_like):
     assert not result.converged.any()
 
 
-def test_callback_progress_and_checkpoints(water_like):
+def test_callback_and_progress(water_like):
     hamiltonian, energies, _ = water_like
-    steps, fractions, saved = [], [], []
-    request = Request(callback=steps.append, checkpoint=lambda best: saved.append(best()))
+    steps, fractions = [], []
+    request = Request(callback=steps.append)
     with progress.listening(lambda stage, x: fractions.append(x) if stage == "solving" else None):
         result = lowest_states(hamiltonian, request)
     assert [step.number for step in steps] == list(range(1, result.iterations + 1))
     assert steps[-1].energies[0] == pytest.approx(energies[0], abs=1e-9)
     assert fractions == sorted(fractions) and fractions[-1] == 1 and len(set(fractions)) > 10
-    for step, (vector,) in zip(steps, saved, strict=True):
-        assert vector @ (hamiltonian @ vector) == pytest.approx(step.energies[0], abs=1e-10)
 
 
 def test_the_least_memory_is_enough_and_less_is_refused():

@@ -9,7 +9,7 @@ from ..io.matrices import shard_path
 from ..io.source import as_path
 
 _INPUTS = ("fcidump", "dets", "beta_dets")
-_OUTPUTS = ("output", "plot")
+_OUTPUTS = ("output", "plot", "checkpoint")
 
 
 def check_outputs(args: Namespace) -> None:

@@ -161,6 +161,14 @@ def _solving(parser: ArgumentParser) -> None:
         help="determinants to show for each state (default: 5)",
     )
     add("-o", "--output", metavar="FILE", help="save the result as .npz, for gpuci.load")
+    add = parser.add_argument_group("checkpoints").add_argument
+    add("--checkpoint", metavar="PATH", help="save the work here, and resume from it if it exists")
+    add(
+        "--checkpoint-every",
+        type=values.seconds,
+        metavar="SECONDS",
+        help="0 is each iteration (default: a tenth of the time so far, from 1 to 600)",
+    )
 
 
 def _matrix(parser: ArgumentParser) -> None:

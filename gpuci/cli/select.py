@@ -2,9 +2,11 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 
 from ..determinants import Determinants
 from ..errors import InputError
+from ..identity import digest
 from ..integrals import Integrals
 from ..io import Wavefunction
 from ..memory import require_under_cap
@@ -12,6 +14,7 @@ from ..selected import extrapolate, plot_convergence, pt2, select
 from ..selected.plot import check_plot
 from ..selected.result import Correction, Extrapolation, Round, SelectedResult
 from . import bar, console
+from .checkpoints import CommandCheckpoint, checkpoint_of, kept_open
 from .outputs import check_outputs
 from .problem import electrons, read_integrals, read_list
 from .report import Report
@@ -23,6 +26,11 @@ _FEWEST_STAGES = 3
 
 def run(args: Namespace) -> int:
     check_outputs(args)
+    with kept_open(checkpoint := checkpoint_of(args)):
+        return _run(args, checkpoint)
+
+
+def _run(args: Namespace, checkpoint: CommandCheckpoint | None) -> int:
     if args.plot is not None:
         check_plot(args.plot)
     extrapolating = args.extrapolate or args.plot is not None
@@ -41,6 +49,7 @@ def run(args: Namespace) -> int:
         irrep=args.irrep,
         tol=args.tol,
         callback=_show_round,
+        checkpoint=checkpoint,
         backend=args.backend,
     )
     for note in result.notes:
@@ -51,13 +60,14 @@ def run(args: Namespace) -> int:
     try:
         save_if_asked(report, result, args.output)
         if extrapolating:
-            corrections = _add_corrections(report, ints, result.stages, args)
+            corrections = [_correct(ints, stage, args, checkpoint) for stage in result.stages]
+            _add_corrections(report, result.stages, corrections)
             if args.plot is not None:
                 plot_convergence(corrections, args.plot)
                 report.add_field("plot", args.plot, plot=args.plot)
             _add_extrapolation(report, extrapolate(corrections))
         elif args.pt2 is not None or args.pt2_error is not None:
-            _add_corrections(report, ints, [result], args)
+            _add_corrections(report, [result], [_correct(ints, result, args, checkpoint)])
     finally:
         report.show()  # What is already known survives a failure or Ctrl-C in a later step.
     return exit_status(result)
@@ -88,18 +98,20 @@ def _show_round(round_: Round) -> None:
     bar.describe(f"{round_.dimension:,} determinants  E {round_.energies[0]:.8f}")
 
 
-def _correct(ints: Integrals, stage: SelectedResult, args: Namespace) -> Correction:
+def _correct(
+    ints: Integrals, stage: SelectedResult, args: Namespace, checkpoint: CommandCheckpoint | None
+) -> Correction:
     bar.describe(f"{len(stage.determinants):,} determinants")
     threshold = {} if args.pt2 is None else {"epsilon": args.pt2}
-    return pt2(
-        ints, stage, target_error=args.pt2_error, seed=args.seed, backend=args.backend, **threshold
-    )
+    options = {"target_error": args.pt2_error, "seed": args.seed, **threshold}
+    compute = partial(pt2, ints, stage, backend=args.backend, **options)
+    name = f"pt2-{len(stage.earlier)}-{digest(repr(options))}"
+    return checkpoint.correction(name, compute) if checkpoint else compute()
 
 
 def _add_corrections(
-    report: Report, ints: Integrals, stages: Sequence[SelectedResult], args: Namespace
-) -> list[Correction]:
-    corrections = [_correct(ints, stage, args) for stage in stages]
+    report: Report, stages: Sequence[SelectedResult], corrections: Sequence[Correction]
+) -> None:
     rows = [("root", "epsilon", "determinants", "variational / Eh", "PT2 / Eh", "total / Eh", "")]
     for root in range(len(stages[0].energies)):
         for stage, pt in zip(stages, corrections, strict=True):
@@ -131,7 +143,6 @@ def _add_corrections(
             for stage, fact in zip(stages, facts, strict=True)
         ],
     )
-    return corrections
 
 
 def _add_extrapolation(report: Report, limit: Extrapolation) -> None:

@@ -9,6 +9,7 @@ from ..io import Wavefunction, read_wavefunction
 from ..io.results import own_vectors
 from ..solver import Iteration, solve
 from . import bar
+from .checkpoints import checkpoint_of
 from .outputs import check_outputs
 from .problem import make_hamiltonian
 from .report import Report
@@ -17,6 +18,7 @@ from .states import add_states, exit_status, save_if_asked
 
 def run(args: Namespace) -> int:
     check_outputs(args)
+    checkpoint = checkpoint_of(args)
     report = Report(args)
     hamiltonian = make_hamiltonian(args)
     dets = hamiltonian.determinants
@@ -30,6 +32,7 @@ def run(args: Namespace) -> int:
         tol=args.tol,
         max_iterations=args.max_iterations,
         callback=_show_step,
+        checkpoint=checkpoint,
     )
     report.add_problem(hamiltonian.integrals, dets, hamiltonian.backend)
     add_states(report, result, hamiltonian.integrals, args.leading)

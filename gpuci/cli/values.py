@@ -34,6 +34,12 @@ def non_negative(text: str) -> float:
     return value
 
 
+def seconds(text: str) -> float:
+    if not 0 <= (value := _number(text)) < math.inf:
+        raise ArgumentTypeError(f"expected a number of seconds, such as 0 or 600, not {text!r}")
+    return value
+
+
 def thresholds(text: str) -> list[float]:
     return [non_negative(part) for part in _parts(text)]
 

@@ -9,7 +9,7 @@ import pickle
 import sys
 import time
 import traceback
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
@@ -69,6 +69,7 @@ class Ranks(Team):
         self.received = 0
         self._note_bytes = max(_ROLL_CALL_BYTES // self.size, 128)
         self._in_flight = False
+        self._poll: Callable[[], object] | None = None
         self._entries = 0
 
     def close(self) -> None:
@@ -87,6 +88,14 @@ class Ranks(Team):
             if not self._is_known_to_all(error):
                 self._roll_call(error)
             raise
+
+    @contextmanager
+    def polling(self, poll: Callable[[], object]) -> Iterator[None]:
+        before, self._poll = self._poll, poll
+        try:
+            yield
+        finally:
+            self._poll = before
 
     def meet(self) -> None:
         """Wait for all ranks, and raise the error of any that has failed."""
@@ -175,6 +184,8 @@ class Ranks(Team):
 
     def _roll_call(self, error: BaseException | None, note: Any = ()) -> np.ndarray:
         """Every rank's few bytes of `note`, with an exchange in flight; or a rank's error."""
+        if self._poll and error is None:
+            self._poll()
         answer = np.zeros(1 + self._note_bytes, np.uint8)
         answer[0], answer[1 : 1 + len(note)] = error is not None, note
         answers = np.empty((self.size, len(answer)), np.uint8)

@@ -1,5 +1,6 @@
 """Writing a file so that it is either complete or not changed at all."""
 
+import hashlib
 import os
 import stat
 from collections.abc import Iterator
@@ -28,9 +29,24 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
         ) from None
 
 
+def remove_drafts(path: FilePath) -> None:
+    """Delete what processes left behind that were killed while they wrote `path`."""
+    target = os.path.realpath(as_path(path))
+    with suppress(OSError), os.scandir(os.path.dirname(target)) as files:
+        prefix = _prefix(target)
+        for draft in [file.path for file in files if file.name.startswith(prefix)]:
+            with suppress(OSError):
+                os.unlink(draft)
+
+
+def _prefix(target: str) -> str:
+    """Of the names of its drafts. The target's own name may be as long as a name can be."""
+    return f".gpuci-{hashlib.sha256(os.fsencode(os.path.basename(target))).hexdigest()[:12]}-"
+
+
 @contextmanager
 def _replacing(target: str) -> Iterator[BinaryIO]:
-    draft = os.path.join(os.path.dirname(target), f".gpuci-{os.urandom(6).hex()}.tmp")
+    draft = os.path.join(os.path.dirname(target), f"{_prefix(target)}{os.urandom(6).hex()}.tmp")
     try:
         with open(draft, "xb") as stream:
             with suppress(FileNotFoundError):

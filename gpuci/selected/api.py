@@ -3,6 +3,8 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -14,13 +16,16 @@ from ..checks import as_instance, as_integer, as_real
 from ..determinants import Determinants
 from ..errors import InputError
 from ..integrals import Integrals
+from ..journal import Keeper, open_journal
 from ..pairs import check_compatible
 from ..reference import lowest_determinant
 from ..solver import ConvergenceWarning
 from ..solver.irreps import IRREP_BITS, irrep_readings
 from ..solver.request import DEFAULT_TOLERANCE
+from ..team import ALONE
 from .plan import Plan, State
 from .result import Round, SelectedResult
+from .resuming import identify_selection, note_state, recall_state
 from .rounds import advance
 from .seeds import first_state
 from .sources import as_wavefunction
@@ -42,6 +47,7 @@ def select(
     tol: float = DEFAULT_TOLERANCE,
     max_memory: float | None = None,
     callback: Callable[[Round], object] | None = None,
+    checkpoint: Keeper | None = None,
     backend: str = "auto",
 ) -> SelectedResult:
     """Heat-bath CI: add each determinant a with some |⟨a|H|i⟩cᵢ| > epsilon, solve, and repeat.
@@ -60,6 +66,7 @@ def select(
         tol: The largest residual norm of the final states.
         max_memory: Bytes that a round may allocate. By default, most of what is available.
         callback: Called after each round with its `.epsilon`, `.dimension` and `.energies`.
+        checkpoint: A `gpuci.Checkpoint`, to save the work in and to resume from.
         backend: "auto", "cuda", "native" or "numpy".
 
     Warns:
@@ -101,7 +108,11 @@ def select(
         backend=engine.name,
         explorer=engine.explorer(ints.tables, dets.nelec),
     )
-    result = run(*first_state(plan, dets, guess), callback)
+    with open_journal(checkpoint, partial(identify_selection, plan, dets, irrep), ALONE) as journal:
+        plan = replace(plan, journal=journal)
+        if not (begun := recall_state(plan, dets.nelec)):
+            note_state(*(begun := first_state(plan, dets, guess)))
+        result = run(*begun, callback)
     if not result.converged.all():
         message = (
             f"{np.count_nonzero(~result.converged)} of {nroots} roots did not converge: the "
@@ -118,6 +129,7 @@ def run(plan: Plan, state: State, callback: Callable[[Round], object] | None) ->
         # The work of a round grows about as 1/threshold.
         report(min(0.9, plan.schedule[-1] / (2 * state.threshold or 1)))
         before, state = state, advance(plan, state)
+        note_state(plan, state)
         if callback and state.branches != before.branches:
             energies = np.sort(np.concatenate([branch.energies for branch in state.branches]))
             size = sum(len(branch.determinants) for branch in state.branches)

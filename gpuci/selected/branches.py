@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..solver.criteria import DEGENERATE
 from ..strings import electron_counts
 from .plan import Branch, Plan
 from .result import SelectedResult
+from .resuming import page_for
 from .sources import joined, screened, take
 
 # Up to this size a final solve also looks for lower states than those that it is given.
@@ -77,6 +78,7 @@ def solved(
         max_memory=plan.max_memory,
         measure_spin=rough is None,
     )
+    request = replace(request, page=page_for(plan, dets, request))
     return lowest_states(Hamiltonian(plan.ints, dets, backend=plan.backend), request)
 
 

@@ -8,6 +8,7 @@ from ..backends.protocol import Explorer
 from ..determinants import Determinants
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
+from ..journal import Journal
 from ..solver.sectors import determinant_labels
 from .result import SelectedResult
 from .sources import workspace
@@ -39,6 +40,7 @@ class Plan:
     parities: np.ndarray
     backend: str
     explorer: Explorer
+    journal: Journal | None = None
 
     def workspace(self, dets: Determinants) -> int:
         """Bytes for screening from `dets`."""

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,12 @@ from ..checks import as_instance, as_integer, as_numbers, as_real
 from ..determinants import ProductSpace
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
+from ..journal import Keeper, Page, open_journal
 from ..team import Team
 from .driver import lowest_states
 from .request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, Request
 from .result import ConvergenceWarning, Iteration, Result, SplitResult
+from .resuming import identify_solve
 
 
 def solve(
@@ -27,6 +31,7 @@ def solve(
     max_iterations: int = DEFAULT_ITERATIONS,
     max_memory: float | None = None,
     callback: Callable[[Iteration], object] | None = None,
+    checkpoint: Keeper | None = None,
 ) -> Result:
     """The lowest states of any spin and symmetry, counted with multiplicity.
 
@@ -42,6 +47,7 @@ def solve(
         max_iterations: The most steps of one iteration. The search runs a few in each sector.
         max_memory: Bytes for the vectors and any stored matrix. By default, what is available.
         callback: Called after each step with its `.number`, `.energies` and `.residuals`.
+        checkpoint: A `gpuci.Checkpoint`, to save the work in and to resume from.
 
     Warns:
         UserWarning: With each of the result's `notes`.
@@ -64,7 +70,10 @@ def solve(
             callback=callback,
         )
         _check_agreement(request, hamiltonian._team)
-        result = lowest_states(hamiltonian, request)
+        identify = partial(identify_solve, hamiltonian, request)
+        with open_journal(checkpoint, identify, hamiltonian._team) as journal:
+            page = journal and Page(journal, "solve", whole=True)
+            result = lowest_states(hamiltonian, replace(request, page=page))
     for note in result.notes:
         warnings.warn(note, UserWarning, stacklevel=2)
     if not result.converged.all():

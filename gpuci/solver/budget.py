@@ -23,6 +23,7 @@ class Shape:
         size, sector: The dimension of the space, and of its largest sector.
         iterates_spin: Whether S² is applied in every step.
         ranks: The processes that share the vectors.
+        resumable: Whether the last step is kept for a checkpoint.
     """
 
     size: int
@@ -31,6 +32,7 @@ class Shape:
     itemsize: int
     iterates_spin: bool = False
     ranks: int = 1
+    resumable: bool = False
 
     def bytes(self, capacity: int) -> int:
         """The peak with a subspace of this many vectors, and no stored matrix."""
@@ -40,6 +42,8 @@ class Shape:
         scratch = 3 * sector + (3 if self.iterates_spin else 0) * size
         if self.ranks > 1:  # Unfolded rows, a panel and messages.
             scratch += 4 * sector + (2 if self.iterates_spin else 0) * size
+        if self.resumable:  # Each step is copied before the one before is let go.
+            scratch += 2 * (self.nroots + 2) * sector
         working = 2 * capacity * sector + scratch
         if self.sector <= dense_limit(self.nroots):
             working = _DENSE_MATRICES * self.sector**2

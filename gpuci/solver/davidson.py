@@ -76,6 +76,14 @@ class Davidson:
             problem.algebra.combine(self._weights[:, :count].T, basis, vectors)
         return States(self.values[:count], vectors, self.residuals[:count].copy())
 
+    def essentials(self) -> Array:
+        """Rows to go on from in a new subspace: the pairs, and one more that shows the gap."""
+        subspace, problem = self._subspace, self._problem
+        weights = self._weights[:, : self._count + 1].T
+        vectors = problem.engine.xp.empty((len(weights), problem.size), problem.dtype)
+        problem.algebra.combine(weights, subspace.basis[: subspace.count], vectors)
+        return vectors
+
     def keep(self, count: int) -> None:
         """Shrink the subspace to its lowest Ritz vectors. This ends the iteration."""
         self._subspace.restart(self._weights[:, :count])

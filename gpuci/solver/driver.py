@@ -1,6 +1,5 @@
 """From a request to a result."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cache, partial
@@ -21,6 +20,7 @@ from .levels import with_pure_spin
 from .problem import Problem, States
 from .request import Request
 from .result import Iteration, Result, SplitResult
+from .resuming import Bookmark, finished_fields, result_entry
 from .search import Search
 from .sectors import find_sectors
 from .targets import check_spin, spin_operator
@@ -32,7 +32,13 @@ Root = tuple[Problem, States, int]
 def lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
     """`solve` for options that are already checked. It never warns."""
     with hamiltonian._team.together():
-        return _lowest_states(hamiltonian, request)
+        page = request.page
+        if page and (fields := finished_fields(page, hamiltonian)):
+            return _as_result(hamiltonian, **fields)
+        result = _lowest_states(hamiltonian, request)
+        if page:
+            page.journal.note(page.name, result_entry(result), now=page.whole)
+        return result
 
 
 def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
@@ -45,6 +51,7 @@ def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
     iterates_spin = request.spin is not None or request.penalty is not None
     largest = min(size, max(sectors.values()))
     shape = Shape(size, largest, nroots, hamiltonian.dtype.itemsize, iterates_spin, team.size)
+    shape = replace(shape, resumable=request.page is not None)
     budget = plan(hamiltonian._engine, shape, request.max_memory)
     budget = replace(budget, capacity=int(team.min(budget.capacity)))
     report = progress.reporter("solving")
@@ -58,7 +65,10 @@ def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
             for sector, block in make_blocks(hamiltonian, sectors).items()
         ]
         search = Search(problems, request, budget, partial(_observe, hamiltonian, request, report))
-        search.run()
+        if request.page:
+            Bookmark(request.page, problems).run(search)
+        else:
+            search.run()
         if not search.iterations:
             search.iterations = 1
             _observe(hamiltonian, request, report, search)
@@ -101,15 +111,6 @@ def _observe(hamiltonian: Hamiltonian, request: Request, report: Any, search: Se
         request.callback(
             Iteration(number=search.iterations, energies=energies, residuals=residuals[order])
         )
-    if request.checkpoint:
-        request.checkpoint(partial(_best_vectors, hamiltonian, search, request.nroots))
-
-
-def _best_vectors(hamiltonian: Hamiltonian, search: Search, nroots: int) -> np.ndarray:
-    found = dict(search.found)
-    if search.current:
-        found[search.current[0]] = search.current[1].states(nroots)
-    return _whole_vectors(hamiltonian, _ascending(found)[:nroots])
 
 
 def _ascending(found: dict[Problem, States]) -> list[Root]:
@@ -169,11 +170,8 @@ def _result(
     squares = np.full(nroots, np.nan)
     if spin_square is not None and request.measure_spin:
         squares = spin_square.expectations(vectors)
-    make: Callable[..., Result] = Result
-    if split := hamiltonian._split:
-        make = partial(SplitResult, _team=split.team, _rows=split.rows)
-    return make(
-        determinants=hamiltonian.determinants,
+    return _as_result(
+        hamiltonian,
         energies=np.sort(values) + hamiltonian.integrals.core,
         vectors=vectors,
         spin_square=squares,
@@ -183,3 +181,10 @@ def _result(
         backend=hamiltonian.backend,
         notes=tuple(notes),
     )
+
+
+def _as_result(hamiltonian: Hamiltonian, **fields: Any) -> Result:
+    dets = hamiltonian.determinants
+    if split := hamiltonian._split:
+        return SplitResult(determinants=dets, _team=split.team, _rows=split.rows, **fields)
+    return Result(determinants=dets, **fields)

@@ -67,7 +67,7 @@ class Problem:
         self.size, self.dtype, self.block = block.size, hamiltonian.dtype, block
         self.spin_square = spin_square
         self._ints, self._dets = hamiltonian.integrals, hamiltonian.determinants
-        self._request, self._flip = request, sector.spin_flip
+        self._request, self.flip = request, sector.spin_flip
         self.is_spin_free = self._ints.kind == "restricted"
         self.diagonal = block.diagonal()
         self.origin = float(self.team.min(float(self.diagonal.min()) if self.size else np.inf))
@@ -121,7 +121,7 @@ class Problem:
         """The values of S that the sector may hold."""
         assert self.spin_square is not None
         spins = self.spin_square.spins
-        return spins[(-1) ** np.round(spins) == self._flip] if self._flip else spins
+        return spins[(-1) ** np.round(spins) == self.flip] if self.flip else spins
 
     def apply_spin(self, rows: Array, shift: float = 0.0) -> Array:
         """(S² + shift) on each row."""
@@ -170,16 +170,16 @@ class Problem:
     ) -> tuple[Determinants, Determinants, np.ndarray]:
         """Those of the coordinates; the same and then their flips; where each one's flip is."""
         bra = self._dets[self.block.rows(coordinates)]
-        if not self._flip:
+        if not self.flip:
             return bra, bra, coordinates[:0]
         ket = bra.union(flipped := trusted_list(bra.beta, bra.alpha, bra.norb, bra.nelec))
         return bra, ket, ket.index(flipped)
 
     def _folded(self, matrix: np.ndarray, flips: np.ndarray) -> np.ndarray:
-        if not self._flip:
+        if not self.flip:
             return matrix
         scale = np.where(flips == np.arange(len(flips)), 0.5**0.5, 1.0)
-        return (matrix[:, : len(flips)] + self._flip * matrix[:, flips]) * np.outer(scale, scale)
+        return (matrix[:, : len(flips)] + self.flip * matrix[:, flips]) * np.outer(scale, scale)
 
 
 def _lowest_places(values: np.ndarray, count: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..journal import Page
 from .result import Iteration
 
 DEFAULT_TOLERANCE = 1e-5
@@ -30,7 +31,7 @@ class Request:
         search: False follows the states of `guess`, and looks for no lower ones elsewhere.
         penalty: Instead of `spin`. The energies that come back are ⟨H⟩ without it.
         measure_spin: False leaves `spin_square` NaN, which saves a product with S².
-        checkpoint: Called after each step with a function that gives a `guess` to resume from.
+        page: Where the state is noted after each step, and found again by a later run.
     """
 
     nroots: int = 1
@@ -44,4 +45,4 @@ class Request:
     search: bool = True
     penalty: Penalty | None = None
     measure_spin: bool = True
-    checkpoint: Callable[[Callable[[], np.ndarray]], object] | None = None
+    page: Page | None = None

@@ -6,7 +6,9 @@ dismissed as too high. A sector is probed again as long as that lowers the answe
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -25,6 +27,21 @@ from .subspace import Subspace
 _WORTH_STORING = 4  # Steps from which building the matrix of a list pays.
 
 
+@dataclass
+class Stint:
+    """One iteration in a sector, of `count` pairs.
+
+    Attributes:
+        before: For a probe, the lowest energies when it began.
+        grew: For a probe, whether the sector had a further state.
+    """
+
+    count: int
+    steps: int = 0
+    before: np.ndarray | None = None
+    grew: bool = True
+
+
 class Search:
     """Finds states, and calls `observer(search)` after each step.
 
@@ -32,6 +49,10 @@ class Search:
         found: The states of each sector that are among the lowest, or degenerate with them.
         exhaustive: False if a probe ran out of steps, so that lower states are not ruled out.
         current: The iteration under way, and its sector, which is then not in `found`.
+        stint: More about that iteration.
+        done: The visits that are over, as (sector, whether it was probed).
+        resumed: The iteration that an earlier run broke off, with its vectors.
+        on_gain: Called whenever there is new work to save. resuming.py saves the public state.
     """
 
     def __init__(
@@ -44,12 +65,17 @@ class Search:
         self._problems, self._request, self._observer = problems, request, observer
         self._capacity = budget.capacity
         self._matrices = MatrixStore(budget.matrix * (request.max_iterations >= _WORTH_STORING))
-        self._rng = np.random.default_rng(0)
-        self._projected: set[Problem] = set()
-        self._wary = False  # A probe has found a state that its sector's first iteration missed.
+        self.rng = np.random.default_rng(0)
+        self.projected: set[Problem] = set()
+        self.wary = False  # A probe has found a state that its sector's first iteration missed.
         self.found: dict[Problem, States] = {}
         self.current: tuple[Problem, Davidson] | None = None
         self.iterations, self.exhaustive = 0, True
+        self.shares: dict[Problem, int] | None = None
+        self.done: set[tuple[Problem, bool]] = set()
+        self.resumed: dict[Problem, tuple[Stint, Array]] = {}
+        self.stint, self.probes_all = Stint(0), False
+        self.on_gain: Callable[[], None] = lambda: None
         self._visits, self._visited, self._progress = 1, 0, 0.0
 
     @property
@@ -64,27 +90,34 @@ class Search:
         following = guess is not None and not request.search
         limit = 0 if following else dense_limit(request.nroots)
         for problem in self._problems:
-            if problem.dimension <= limit:
+            if problem.dimension <= limit and (problem, True) not in self.done:
                 self._record(problem, direct_states(problem, request.nroots + 1, request.spin))
+                self.done.add((problem, True))
+                self.on_gain()
         iterated = [problem for problem in self._problems if problem.dimension > limit]
         if request.spin is not None:
             # The lowest spin of a sector is tried without projection, since it usually lies lowest.
-            self._projected = {p for p in iterated if request.spin != p.spins[0]}
+            self.projected |= {p for p in iterated if request.spin != p.spins[0]}
         guesses = {}
         if guess is not None:
             guesses = {p: starts.guessed_states(p, guess, self._capacity - 1) for p in iterated}
-        shares = self._shares(iterated, guesses)
+        if self.shares is None:
+            self.shares = self._shares(iterated, guesses)
+        shares = self.shares
         self._visits = max(1, len(shares) + (0 if following else len(iterated)))
-        probed = None
         for number, (problem, count) in enumerate(shares.items(), 1):
             # The last of these is probed at once, while its subspace is at hand.
-            probed = problem if number == len(shares) and not following else None
-            self._visit(problem, count, guesses.pop(problem, None), probe=probed is not None)
+            probe = number == len(shares) and not following
+            if not self.done & {(problem, False), (problem, True)}:
+                self._visit(problem, count, guesses.pop(problem, None), probe=probe)
         guesses.clear()
-        if not following or len(self._energies()) < request.nroots:
-            for problem in sorted(iterated, key=lambda p: (p not in shares, p.estimates[0])):
-                if problem is not probed:
-                    self._visit(problem, 0, None, probe=True)
+        self.probes_all |= not following or len(self._energies()) < request.nroots
+        if self.probes_all:
+            left = [p for p in iterated if (p, True) not in self.done]
+            self._visited = len(shares) + len(iterated) - len(left)
+            left.sort(key=lambda p: (p not in self.resumed, p not in shares, p.estimates[0]))
+            for problem in left:
+                self._visit(problem, 0, None, probe=True)
         self.__dict__.pop("_storage", None)
 
     def _shares(self, problems: list[Problem], guesses: dict[Problem, Array]) -> dict[Problem, int]:
@@ -113,37 +146,45 @@ class Search:
             states = self._explore(problem, count, guess, probe=probe)
             if (
                 spin is not None
-                and problem not in self._projected
+                and problem not in self.projected
                 and not has_spin(problem, states, spin)
             ):
-                self._projected.add(problem)
+                self.projected.add(problem)
                 states = self._explore(problem, max(count, 1), states.vectors, probe=probe)
             self._record(problem, states)
         self._visited += 1
+        self.done.add((problem, probe))
+        self.on_gain()
 
     def _explore(self, problem: Problem, count: int, guess: Array | None, *, probe: bool) -> States:
         nroots, others = self._request.nroots, self._energies()
-        spin = self._request.spin if problem in self._projected else None
+        spin = self._request.spin if problem in self.projected else None
         subspace = Subspace(problem, self._storage, self._capacity, spin)
+        resumed, guess = self.resumed.pop(problem, (None, guess))
         if guess is not None and len(guess):
             subspace.free_rows(len(guess))[:] = guess
             subspace.extend(len(guess))
-        if (missing := count - subspace.count) > 0 and spin is None:
-            starts.model_states(problem, subspace.count, subspace.free_rows(missing))
-            subspace.extend(missing)
-        self._add_noise(subspace, count - subspace.count, others)
-        solver = self._converge(subspace, count or subspace.count, others, iterate=count > 0)
+        if not resumed:
+            if (missing := count - subspace.count) > 0 and spin is None:
+                starts.model_states(problem, subspace.count, subspace.free_rows(missing))
+                subspace.extend(missing)
+            self._add_noise(subspace, count - subspace.count, others)
+        stint = resumed or Stint(count or subspace.count)
+        solver = self._converge(subspace, stint, others, iterate=bool(resumed or count))
         self._visited += bool(count and probe)
         while probe:
+            if stint.before is not None:
+                self.exhaustive &= solver.finished
+                lowered = _lowest_of(nroots, others, solver.values) < stint.before - DEGENERATE
+                if not (stint.grew and solver.finished and lowered.any()):
+                    break
+                self.wary |= stint.count > 1
             before = _lowest_of(nroots, others, solver.values)
             kept = min(nroots, _count_wanted(solver.values, before))
             solver.keep(kept)
             grew = self._add_noise(subspace, 1, np.append(others, solver.values))
-            solver = self._converge(subspace, kept + 1, others)
-            self.exhaustive &= solver.finished
-            after = _lowest_of(nroots, others, solver.values)
-            probe = grew and solver.finished and bool((after < before - DEGENERATE).any())
-            self._wary |= probe and kept > 0
+            stint = Stint(kept + 1, before=before, grew=grew)
+            solver = self._converge(subspace, stint, others)
         return solver.states(
             _count_wanted(solver.values, _lowest_of(nroots, others, solver.values))
         )
@@ -152,26 +193,31 @@ class Search:
         """False if the sector has no further state."""
         lowest = energies.min(initial=np.inf)
         for _ in range(count):
-            starts.random_state(subspace.problem, subspace.free_rows(1)[0], lowest, self._rng)
+            starts.random_state(subspace.problem, subspace.free_rows(1)[0], lowest, self.rng)
             if not subspace.extend(1):
                 return False
         return True
 
     def _converge(
-        self, subspace: Subspace, count: int, others: np.ndarray, *, iterate: bool = True
+        self, subspace: Subspace, stint: Stint, others: np.ndarray, *, iterate: bool = True
     ) -> Davidson:
-        request, problem = self._request, subspace.problem
+        request, problem, count = self._request, subspace.problem, stint.count
 
         def targets(spectrum: np.ndarray) -> np.ndarray:
             cut = _lowest_of(request.nroots, others, spectrum[:count])[-1]
-            dismissed = dismissal_targets(spectrum - cut, problem.dimension, wary=self._wary)
+            dismissed = dismissal_targets(spectrum - cut, problem.dimension, wary=self.wary)
             return np.maximum(accuracy_targets(spectrum, request.tol), dismissed)
 
         solver = Davidson(subspace, count)
         if iterate and subspace.count:
-            self.current = problem, solver
-            for _ in solver.steps(targets, request.max_iterations):
+            self.current, self.stint = (problem, solver), stint
+            # The first step after resuming only repeats the last one that was saved.
+            repeated = int(stint.steps > 0)
+            steps = solver.steps(targets, request.max_iterations - stint.steps + repeated)
+            for _ in islice(steps, repeated, None):
                 self.iterations += 1
+                stint.steps += 1
+                self.on_gain()
                 self._observer(self)
             self.current = None
         return solver

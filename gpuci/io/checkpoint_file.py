@@ -1,0 +1,141 @@
+"""The bytes of a checkpoint. The format is described in docs/checkpoints.md."""
+
+import json
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
+from typing import IO, Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..identity import Identity
+from ..journal import Entry, Spread
+from ..team import Share, Team
+from .archive import FORMAT_VERSION, is_archive, read_arrays, read_header
+from .atomic import atomic_write
+from .source import Source, quoted
+
+_FORMAT = "gpuci checkpoint"
+_PIECE = 1 << 18  # Numbers that are moved at once.
+
+
+def write_checkpoint(team: Team, path: str, job: Identity, entries: Mapping[str, Entry]) -> None:
+    """Replace the file atomically. Rank 0 writes, and takes the others' vectors in pieces."""
+    with team.together(), ExitStack() as files:
+        archive = None
+        if team.rank == 0:
+            stream = files.enter_context(atomic_write(path))
+            archive = files.enter_context(zipfile.ZipFile(stream, "w"))
+        _write_array(archive, "format", _FORMAT)
+        _write_array(archive, "format_version", FORMAT_VERSION)
+        for name, entry in entries.items():
+            for key, array in entry.arrays.items():
+                _write_array(archive, f"{name}/{key}", array)
+            for key, spread in entry.vectors.items():
+                _write_spread(team, archive, f"{name}/{key}", spread)
+        contents = {
+            "job": asdict(job),
+            "entries": {
+                name: {"facts": x.facts, "arrays": list(x.arrays), "vectors": list(x.vectors)}
+                for name, x in entries.items()
+            },
+            "checksums": _checksums(archive) if archive else {},
+        }
+        _write_array(archive, "contents", json.dumps(contents))
+
+
+def _write_array(archive: zipfile.ZipFile | None, name: str, value: Any) -> None:
+    if archive:
+        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
+
+
+def _write_spread(team: Team, archive: zipfile.ZipFile | None, name: str, spread: Spread) -> None:
+    share, rows = spread.share, spread.rows
+    runs = team.join(np.array([share.starts, np.diff(share.offsets)], np.int64))
+    _write_array(archive, f"{name}.runs", runs)
+    widths = team.collect(share.size).tolist()
+    with ExitStack() as members:
+        stream = None
+        if archive:
+            stream = members.enter_context(archive.open(f"{name}.npy", "w", force_zip64=True))
+            header = {"descr": rows.dtype.str, "shape": (len(rows), share.dimension)}
+            np.lib.format.write_array_header_1_0(stream, header | {"fortran_order": False})
+        for row in rows:
+            for rank, width in enumerate(widths):
+                for start in range(0, width, _PIECE):
+                    own = spread.to_host(row[start : start + _PIECE * (rank == team.rank)])
+                    piece = team.to_first(own, rank, min(_PIECE, width - start))
+                    if stream:
+                        stream.write(piece.data)
+
+
+def _checksums(archive: zipfile.ZipFile) -> dict[str, int]:
+    return {m.filename: m.CRC for m in archive.infolist() if m.filename != "contents.npy"}
+
+
+@contextmanager
+def as_damage() -> Iterator[None]:
+    """Damage surfaces as a dozen types of error."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"the checkpoint is damaged ({quoted(str(error))})") from None
+
+
+class StoredCheckpoint:
+    """An open file, whose arrays are read when they are asked for."""
+
+    def __init__(self, source: Source) -> None:
+        if not is_archive(source) or str(read_arrays(source, ["format"]).get("format")) != _FORMAT:
+            raise InputError("it is not a checkpoint of gpuci" if source.size else "it is empty")
+        self._source = source
+        with as_damage():
+            self._archive = zipfile.ZipFile(source.stream)
+            contents = json.loads(str(read_arrays(source, ["contents"])["contents"]))
+            if contents["checksums"] != _checksums(self._archive):
+                raise ValueError("its arrays are not those that were written")
+            self.job = Identity(**contents["job"])
+            self._entries = contents["entries"]
+            self.facts = {name: entry["facts"] for name, entry in self._entries.items()}
+
+    def verify(self) -> None:
+        """Read every byte, so that no damaged file is taken up and later replaced."""
+        with as_damage():
+            if member := self._archive.testzip():
+                raise ValueError(f"{member} fails its checksum")
+
+    def entry(self, name: str, shares: Mapping[str, Share]) -> Entry:
+        listed = self._entries[name]
+        arrays = {key: self._array(f"{name}/{key}") for key in listed["arrays"]}
+        vectors = {key: self._spread(f"{name}/{key}", shares[key]) for key in listed["vectors"]}
+        return Entry(listed["facts"], arrays, vectors)
+
+    def _array(self, name: str) -> np.ndarray:
+        return read_arrays(self._source, [name], copies=1)[name]
+
+    def _spread(self, name: str, share: Share) -> Spread:
+        starts, lengths = self._array(f"{name}.runs")
+        written = Share(share.dimension, starts, np.append(0, np.cumsum(lengths)))
+        member = self._archive.getinfo(f"{name}.npy")
+        with self._archive.open(member) as stream:
+            (count, dimension), _, dtype = read_header(stream, member)
+            if not dimension == written.size == share.dimension:
+                raise ValueError(f"{name} has {dimension} columns instead of {share.dimension}")
+            rows = np.zeros((count, share.size), dtype.newbyteorder("="))
+            for row in rows:
+                _read_row(stream, dtype, written, Spread(row, share))
+        return Spread(rows, share)
+
+
+def _read_row(stream: IO[bytes], dtype: np.dtype, written: Share, target: Spread) -> None:
+    """The ranks that wrote the row need not have shared it as those that read it do."""
+    for start in range(0, written.size, _PIECE):
+        places = np.arange(start, min(start + _PIECE, written.size))
+        piece = np.frombuffer(stream.read(len(places) * dtype.itemsize), dtype)
+        held, places = target.share.find(written.coordinates(places))
+        target.rows[places] = piece[held]

@@ -1,0 +1,155 @@
+"""`Checkpoint`: when a job's state is saved, and which files it may resume from."""
+
+import os
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from ..checks import as_real
+from ..errors import InputError, TooLargeError
+from ..identity import Identity
+from ..journal import Entry, Journal, Keeper
+from ..signals import Stopper
+from ..team import Share, Team
+from .atomic import remove_drafts
+from .checkpoint_file import StoredCheckpoint, as_damage, write_checkpoint
+from .source import FilePath, Source, as_path
+
+# Without `every`: the part of the time so far that a kill may cost, between limits in seconds.
+_RISKED, _SHORTEST, _LONGEST = 0.1, 1.0, 600.0
+_WORK_PER_SAVE = 20  # In units of the time that the last save took.
+
+
+class Checkpoint(Keeper):
+    """A file that `solve` or `select` keeps its state in, and resumes from if it exists.
+
+    Args:
+        path: The file. One that is not a checkpoint of the same job is refused, and left as it is.
+        every: The least seconds between saves; 0 saves after each iteration. By default the
+            interval grows with the run, from a second to ten minutes.
+    """
+
+    def __init__(self, path: FilePath, *, every: float | None = None) -> None:
+        self._path = as_path(path)
+        self._every = None if every is None else as_real(every, "every", minimum=0)
+
+    def __repr__(self) -> str:
+        return f"Checkpoint({self._path!r}, every={self._every})"
+
+    @contextmanager
+    def _open(self, job: Identity, team: Team) -> Iterator[Journal]:
+        stopper = Stopper(team)
+        journal = FileJournal(self, job, team, stopper)
+        with journal.file, stopper.installed():
+            try:
+                with team.together():
+                    journal.take_up()
+                    yield journal
+            except BaseException:
+                stopper.disarm()
+                journal.save()
+                raise
+
+    def _announce_resuming(self) -> None:
+        """A hook for the command, which tells its user."""
+
+
+class FileJournal:
+    """A `Journal` in the file of a checkpoint."""
+
+    def __init__(self, checkpoint: Checkpoint, job: Identity, team: Team, stopper: Stopper) -> None:
+        self._checkpoint, self._job, self._team, self._stopper = checkpoint, job, team, stopper
+        self._path = checkpoint._path
+        self.file = ExitStack()
+        self._stored: StoredCheckpoint | None = None
+        self._entries: dict[str, Entry] = {}
+        self._unsaved = self._failing = False
+        self._began = self._last_save = time.monotonic()
+        self._save_seconds = 0.0
+
+    def take_up(self) -> None:
+        """Open the file of an earlier run, or make sure that one can be written."""
+        path, team = self._path, self._team
+        exists = os.path.exists(path)
+        if team.any(exists) and team.any(not exists):
+            raise InputError(f"only some ranks see {path}; put it on a file system that all share")
+        if path.endswith(os.sep) or (exists and not os.path.isfile(path)):
+            raise InputError(f"cannot keep a checkpoint in {path}: it is not a regular file")
+        try:
+            if exists:
+                self._resume(self.file.enter_context(open(path, "rb")))  # noqa: SIM115
+            elif team.rank == 0:
+                tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(path))).close()
+        except OSError as error:
+            raise InputError(f"cannot keep a checkpoint in {path}: {error.strerror}") from None
+        if team.rank == 0:
+            remove_drafts(path)
+
+    def _resume(self, stream: Any) -> None:
+        with self.reading():
+            self._stored = stored = StoredCheckpoint(Source(stream))
+            if other := self._job.difference(stored.job):
+                raise InputError(f"it was written for {other}")
+            if self._team.rank == 0:
+                stored.verify()
+        self._team.any(False)  # Nobody goes on before the file is known to be sound.
+        self._checkpoint._announce_resuming()
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        try:
+            with as_damage():
+                yield
+        except TooLargeError:
+            raise
+        except InputError as error:
+            self._unsaved = False
+            cause = str(error).removesuffix("; write it again")
+            raise InputError(
+                f"cannot resume from {self._path}: {cause}; the file is unchanged, and another "
+                "name for the checkpoint starts afresh"
+            ) from None
+
+    def facts(self, name: str) -> dict[str, Any] | None:
+        return self._stored.facts.get(name) if self._stored else None
+
+    def recall(self, name: str, shares: Mapping[str, Share] | None = None) -> Entry:
+        assert self._stored
+        entry = self._stored.entry(name, shares or {})
+        self._entries = self._entries | {name: entry}
+        return entry
+
+    def note(self, name: str, entry: Entry, *, alone: bool = False, now: bool = False) -> None:
+        # Ranks that pass this line all have the entry, so they never save different steps.
+        due = self._team.any(now or self._is_due())
+        with self._stopper.held():
+            self._entries = ({} if alone else self._entries) | {name: entry}
+            self._unsaved, self._stored = True, None
+            self.file.close()
+            if due:
+                self.save()
+
+    def save(self) -> None:
+        """A failure is only a warning, since the work can go on."""
+        if not self._unsaved:
+            return
+        start = time.monotonic()
+        try:
+            write_checkpoint(self._team, self._path, self._job, self._entries)
+            self._unsaved = self._failing = False
+        except InputError as error:
+            if not self._failing and self._team.rank == 0:
+                warnings.warn(f"the checkpoint was not saved: {error}", stacklevel=2)
+            self._failing = True
+        self._last_save = time.monotonic()
+        self._save_seconds = self._last_save - start
+
+    def _is_due(self) -> bool:
+        now, interval = time.monotonic(), self._checkpoint._every
+        if interval is None:
+            interval = min(max(_SHORTEST, _RISKED * (now - self._began)), _LONGEST)
+            interval = max(interval, _WORK_PER_SAVE * self._save_seconds)
+        return now - self._last_save >= interval
