@@ -36,7 +36,7 @@ class CommandCheckpoint(Checkpoint):
         if self._journal.facts(name) is not None:
             with self._journal.reading():
                 entry = self._journal.recall(name)
-                return Correction(**entry.facts, **entry.arrays)
+                return Correction(dimension=entry.facts["dimension"], **entry.arrays)
         arrays = asdict(correction := compute())
         self._journal.note(name, Entry({"dimension": arrays.pop("dimension")}, arrays), now=True)
         return correction

@@ -78,9 +78,10 @@ def recall_state(plan: Plan, nelec: tuple[int, int]) -> tuple[Plan, State] | Non
         ]
         stages: tuple[SelectedResult, ...] = ()
         for n, facts in enumerate(entry.facts["stages"]):
-            stage = gathered(facts, f"stage{n}.") | {"notes": tuple(facts["notes"])}
+            stage = gathered(facts | {"notes": tuple(facts["notes"])}, f"stage{n}.")
             stages += (SelectedResult(**stage, earlier=stages),)
-        state = State(**entry.facts | {"branches": tuple(branches), "stages": stages})
+        scalars = {k: x for k, x in entry.facts.items() if k not in ("branches", "stages")}
+        state = State(branches=tuple(branches), stages=stages, **scalars)
         return replace(plan, parities=entry.arrays["parities"]), state
 
 

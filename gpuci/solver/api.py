@@ -72,7 +72,7 @@ def solve(
         _check_agreement(request, hamiltonian._team)
         identify = partial(identify_solve, hamiltonian, request)
         with open_journal(checkpoint, identify, hamiltonian._team) as journal:
-            page = journal and Page(journal, "solve", whole=True)
+            page = Page(journal, "solve", whole=True) if journal else None
             result = lowest_states(hamiltonian, replace(request, page=page))
     for note in result.notes:
         warnings.warn(note, UserWarning, stacklevel=2)

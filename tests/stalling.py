@@ -1,0 +1,43 @@
+"""The command, made to stall where a test wants to kill it: `stalling.py PLACE ARGUMENTS...`.
+
+It writes its process number on stdout once it is there.
+"""
+
+import itertools
+import os
+import sys
+import time
+
+from gpuci import cli, progress
+from gpuci.cli import select, solve
+from gpuci.solver.problem import Problem
+
+STEPS = 5
+
+
+def stall():
+    """Like a long kernel: it never ends by itself, and reports its progress."""
+    os.write(1, f"{os.getpid()}\n".encode())
+    report = progress.reporter("multiplying")
+    while True:
+        report(0.5)
+        time.sleep(0.02)
+
+
+def stalling_at(count, function):
+    calls = itertools.count(1)
+    return lambda *arguments: stall() if next(calls) == count else function(*arguments)
+
+
+def after_steps(step):
+    if step.number == STEPS:
+        Problem.multiply = stalling_at(1, None)
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "saving":
+        os.fsync = stalling_at(3, os.fsync)
+    else:
+        solve._show_step = after_steps
+        select._show_round = stalling_at(2, select._show_round)
+    sys.exit(cli.main(sys.argv[2:]))
