@@ -160,9 +160,7 @@ def test_linear_molecule(wfnsym):
     assert_allclose(energy(ours), expected, atol=1e-8, rtol=0)
     # Partner orbitals need not have matching signs.
     turned = np.array(mf.mo_coeff)
-    x, y = (np.flatnonzero(mf.get_orbsym() == label)[0] for label in (6, 2))
-    turned[:, x] *= -1
-    turned[:, y] *= 1 - 2 * (len(wfnsym) % 2)
+    turned[:, np.flatnonzero(mf.get_orbsym() == 6)[0]] *= -1
     ours.ci = None
     assert_allclose(ours.kernel(turned)[0], expected, atol=1e-8, rtol=0)
 
@@ -183,6 +181,16 @@ def test_a_restart_keeps_the_symmetry_of_its_vector():
     first, second = (pair(mcscf.CASCI, mf, 7, 6)[0] for _ in range(2))
     first.wfnsym = "E2gx"
     assert second.kernel(ci0=first.run().ci)[0] == pytest.approx(first.e_tot, abs=1e-9)
+
+
+def test_labels_that_sorting_left_behind_are_refused():
+    mc = pair(mcscf.CASCI, mean_field(symmetry=True), 6, 6)[0].run()
+    before = mc.e_tot
+    mc.cas_natorb_(sort=True)
+    with pytest.raises(gpuci.InputError, match="set the solver's orbsym to None"):
+        mc.kernel()
+    mc.fcisolver.orbsym = None
+    assert energy(mc) == pytest.approx(before, abs=1e-9)
 
 
 def test_unknown_wfnsym():

@@ -85,6 +85,8 @@ def test_restarts_and_limits():
         mrpt.NEVPT(ours).kernel()
     with pytest.raises(gpuci.InputError, match="another active space"):
         ours.fcisolver.make_rdm1(ours.ci, 7, 6)
+    with pytest.raises(gpuci.InputError, match="no list of determinants"):
+        ours.kernel(ci0=np.array(ours.ci))
     ours.fcisolver.max_determinants = None
     assert energy(ours) == pytest.approx(energy(theirs), abs=1e-8)
     assert ours.e_tot < capped

@@ -162,9 +162,14 @@ class SelectedCISolver(Solver):
 
     def _state(self, fcivec: Any, norb: int, nelec: Any) -> State:
         dets = getattr(fcivec, "determinants", None)
-        if dets is None:
-            return super()._state(fcivec, norb, nelec)
         nelec = self._electrons(norb, nelec)
+        if dets is None and np.size(fcivec) == full_size(norb, nelec):
+            return super()._state(fcivec, norb, nelec)
+        if dets is None:
+            raise InputError(
+                "the CI vector is not dense and has no list of determinants, which a checkpoint "
+                "file does not keep; set mc.ci = None to restart from the orbitals alone"
+            )
         if (dets.norb, dets.nelec) != (norb, nelec):
             raise InputError(
                 f"the CI vector has nelec={dets.nelec} in {dets.norb} orbitals, not {nelec} in "
