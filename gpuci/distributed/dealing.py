@@ -10,7 +10,7 @@ import numpy as np
 from ..backends.layout import Layout
 from ..team import Share
 
-_LONGEST_RUN = 32  # The rows that the kernels work on at once.
+LONGEST_RUN = 32  # The rows that the kernels work on at once.
 _FEWEST_RUNS = 4  # For each rank, where shorter runs make that possible.
 _ROW_COST = 0.25  # Of a column that a row reads but does not store.
 
@@ -43,7 +43,7 @@ class Dealing:
     def __init__(self, whole: Layout, rank: int, ranks: int) -> None:
         self.rank = rank
         classes = [range(a, b) for a, b in pairwise(whole.alpha.start) if whole.columns[a]]
-        length = _LONGEST_RUN
+        length = LONGEST_RUN
         while length > 1 and sum(map(len, classes)) < length * _FEWEST_RUNS * ranks:
             length //= 2
         work = np.append(0, np.cumsum(whole.width + _ROW_COST * whole.columns))

@@ -13,6 +13,7 @@ from .. import progress
 from ..backends.protocol import Array, Backend
 from .dealing import Dealing, Tile
 from .ranks import Ranks
+from .scratch import Workspace
 from .unfolding import ROOT_HALF, Unfolding
 
 PANEL_COLUMNS = 64  # The kernels take multiples of this.
@@ -27,13 +28,17 @@ class ProductPart:
         engine: The backend that made `block`.
         block: The unsplit block. Only `rows` still takes its coordinates.
         edges: In the whole space, rank r has the α strings from edges[r] to edges[r + 1].
+        workspace: Shared with the other blocks.
     """
 
-    def __init__(self, team: Ranks, engine: Backend, block: Any, edges: np.ndarray) -> None:
+    def __init__(
+        self, team: Ranks, engine: Backend, block: Any, edges: np.ndarray, workspace: Workspace
+    ) -> None:
+        self._workspace = workspace
         self._team, self._engine, self._edges = team, engine, edges
         self._dealing = dealing = Dealing(block.layout, team.rank, team.size)
         self._local, self.rows = block.part(dealing.layout), block.rows
-        self._unfolding = Unfolding(team, dealing) if block.layout.flip else None
+        self._unfolding = Unfolding(team, dealing, workspace) if block.layout.flip else None
         self.share, self.size = dealing.share, dealing.layout.size
         self._panel_size = max(int(block.layout.columns.sum()) // team.size, SMALLEST_PANEL)
 
@@ -64,6 +69,7 @@ class ProductPart:
                 [[matrix[self._bound_for(tile, team.rank, rank)]] for rank in ranks],
                 [[(len(rows), len(tile.columns))] for rows, _ in places],
                 matrix.dtype,
+                self._workspace.passing,
             )
             for place, (piece,) in zip(places, arrived, strict=True):
                 self._as_matrix(whole)[place] += ROOT_HALF * piece if self._unfolding else piece
@@ -79,6 +85,7 @@ class ProductPart:
                 [[whole[self._places(tile, rank)]] for rank in ranks],
                 [[(len(own), len(tile.columns))] for own in chosen],
                 rows.dtype,
+                self._workspace.passing,
             )
             for own, (piece,) in zip(chosen, arrived, strict=True):
                 matrix[own] = piece
@@ -96,13 +103,13 @@ class ProductPart:
             edges = np.cumsum([0, *map(len, tile.rows)])
             count = -(-len(order) * len(tile.columns) // self._panel_size)
             step = -(-len(tile.columns) // (count * PANEL_COLUMNS)) * PANEL_COLUMNS
-            storage = np.empty(len(order) * min(step, len(tile.columns)), rows.dtype)
             for left in range(0, len(tile.columns), step):
                 columns = tile.columns[left : left + step]
-                panel = storage[: len(order) * len(columns)].reshape(len(order), -1)
+                panel = self._workspace.passing.flat(len(order) * len(columns), rows.dtype)
+                panel = panel.reshape(len(order), -1)
                 panel[edges[team.rank] : edges[team.rank + 1]] = matrix[:, left : left + step]
                 team.complete(panel, edges)
-                start = np.zeros(len(self._dealing.start), np.int64)
+                start = np.zeros(len(self._dealing.layout.first), np.int64)
                 start[order] = np.arange(len(order)) * len(columns)
                 yield panel.ravel(), start, columns
 

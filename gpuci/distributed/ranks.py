@@ -4,7 +4,6 @@ Every exchange opens with a roll call. A rank that has failed answers the next o
 so the others raise that error instead of waiting for data that will never come.
 """
 
-import math
 import pickle
 import sys
 import time
@@ -23,6 +22,7 @@ from ..errors import InputError
 from ..team import Team
 from .algebra import SharedAlgebra
 from .launch import import_mpi, launched_local_rank
+from .scratch import Scratch
 
 MESSAGE_BYTES = 1 << 30  # Before version 4, MPI counts in 32 bits.
 # A rank that waits longer than the exchange itself should take sleeps between polls.
@@ -144,14 +144,19 @@ class Ranks(Team):
         outgoing: Sequence[Sequence[np.ndarray]],
         shapes: Sequence[Sequence[tuple[int, ...]]],
         dtype: np.dtype,
+        scratch: Scratch,
     ) -> list[Sequence[np.ndarray]]:
         """Send rank r the arrays outgoing[r]. Returns those of `shapes[r]` that it sent here."""
+        others = [rank for rank in range(self.size) if rank != self.rank]
+        sent = [[piece.shape for piece in outgoing[rank]] for rank in others]
+        bundles = iter(scratch.bundles([*sent, *(shapes[rank] for rank in others)], dtype))
         sends, receives, incoming = {}, {}, list(outgoing)
-        for rank in set(range(self.size)) - {self.rank}:
-            sends[rank], slots = _packed([piece.shape for piece in outgoing[rank]], dtype)
+        for rank in others:
+            sends[rank], slots = next(bundles)
             for slot, piece in zip(slots, outgoing[rank], strict=True):
                 slot[...] = piece
-            receives[rank], incoming[rank] = _packed(shapes[rank], dtype)
+        for rank in others:
+            receives[rank], incoming[rank] = next(bundles)
         self.transfer(sends, receives)
         return incoming
 
@@ -233,13 +238,3 @@ def _as_bytes(array: np.ndarray) -> np.ndarray:
 def _messages(array: np.ndarray) -> list[np.ndarray]:
     data = _as_bytes(array)
     return [data[start : start + MESSAGE_BYTES] for start in range(0, len(data), MESSAGE_BYTES)]
-
-
-def _packed(
-    shapes: Sequence[tuple[int, ...]], dtype: np.dtype
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """One buffer, and arrays of these shapes within it."""
-    edges = np.cumsum([0, *map(math.prod, shapes)]).tolist()
-    buffer = np.empty(edges[-1], dtype)
-    spans = zip(pairwise(edges), shapes, strict=True)
-    return buffer, [buffer[a:b].reshape(shape) for (a, b), shape in spans]

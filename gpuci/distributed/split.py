@@ -5,6 +5,7 @@ import zlib
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property
 from typing import Any
+from weakref import ref
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -21,6 +22,7 @@ from ..sparse import build_csr, csr_index_type
 from ..tables import Tables
 from .product import ProductPart
 from .ranks import Ranks
+from .scratch import Workspace
 
 _SAMPLES = 1024  # Rows that are counted to judge the work, and as many again for each 8 ranks.
 
@@ -36,6 +38,7 @@ class Split:
 
     def __init__(self, team: Ranks, ints: Integrals, dets: Determinants, backend: str) -> None:
         self.team, self.dets, self._tables = team, dets, ints.tables
+        self._workspace: ref[Workspace] | None = None
         with team.together():
             with _own_device(backend, team.local_rank):
                 self.engine: Backend = select_backend(backend, len(dets))
@@ -66,7 +69,10 @@ class Split:
         assert isinstance(space, ProductSpace)
         sector = sector or Sector(np.zeros(space.norb, np.uint64))
         block = self.engine.product(tables, space, sector)
-        return ProductPart(self.team, self.engine, block, self.edges // len(space.beta_strings))
+        workspace = (self._workspace and self._workspace()) or Workspace()
+        self._workspace = ref(workspace)  # It goes with the last block.
+        edges = self.edges // len(space.beta_strings)
+        return ProductPart(self.team, self.engine, block, edges, workspace)
 
     def operator(self, tables: Tables) -> Multiplier:
         if is_factored(self.dets):

@@ -4,27 +4,34 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .dealing import Dealing, Tile
+from .dealing import LONGEST_RUN, Dealing, Tile
 from .ranks import Ranks
+from .scratch import Workspace
 
 ROOT_HALF = 0.5**0.5
+_ABOVE = ~np.tri(LONGEST_RUN, dtype=bool)
 
 
 class Unfolding:
     """The part of a run of rows that lies above the diagonal is stored by the owners of later
     rows, as a strip of their columns. All arrays are flat and on the host."""
 
-    def __init__(self, team: Ranks, dealing: Dealing) -> None:
+    def __init__(self, team: Ranks, dealing: Dealing, workspace: Workspace) -> None:
+        self._workspace = workspace
         self._team, self._dealing, self._flip = team, dealing, dealing.layout.flip
         layout = dealing.layout
         rows = np.flatnonzero(layout.width)
         spans = (dealing.start[rows], layout.offset[rows], layout.width[rows])
         self._spans = list(zip(*(x.tolist() for x in spans), strict=True))
-        ends_on_diagonal = layout.first[rows] + layout.width[rows] - 1 == rows
-        self.diagonal_places = layout.offset[rows[ends_on_diagonal] + 1] - 1
+        column = np.arange(len(layout.first)) - layout.first
+        rows = np.flatnonzero((column >= 0) & (column < np.diff(dealing.start)))
+        self._diagonal = dealing.start[rows] + column[rows]
+        self.diagonal_places = (layout.offset[rows] + column[rows])[
+            layout.width[rows] > column[rows]
+        ]
 
     def unfold(self, vector: np.ndarray) -> np.ndarray:
-        rows = np.empty(self._dealing.start[-1], vector.dtype)
+        rows = self._workspace.rows.flat(self._dealing.start[-1], vector.dtype)
         for start, offset, width in self._spans:
             rows[start : start + width] = vector[offset : offset + width]
         matrices, ranks = self._dealing.matrices(rows), range(self._team.size)
@@ -33,15 +40,15 @@ class Unfolding:
             [list(self._strips(matrices, rank)) for rank in ranks],
             [[(len(columns), len(run)) for run, columns in of_rank] for of_rank in gaps],
             rows.dtype,
+            self._workspace.passing,
         )
         for of_rank, strips in zip(gaps, arrived, strict=True):
             for (run, columns), strip in zip(of_rank, strips, strict=True):
                 run.T[columns] = strip if self._flip > 0 else -strip
         for square in self._squares(matrices):
-            diagonal = square.diagonal() / ROOT_HALF if self._flip > 0 else 0
-            below = np.tril(square, -1)
-            square[:] = below + self._flip * below.T
-            np.fill_diagonal(square, diagonal)
+            mirror = square.T if self._flip > 0 else -square.T
+            np.copyto(square, mirror, where=_ABOVE[: len(square), : len(square)])
+        rows[self._diagonal] = vector[self.diagonal_places] / ROOT_HALF if self._flip > 0 else 0
         return rows
 
     def fold(self, rows: np.ndarray) -> np.ndarray:
@@ -52,6 +59,7 @@ class Unfolding:
             [[run.T[columns] for run, columns in self._gaps(matrices, rank)] for rank in ranks],
             [[strip.shape for strip in of_rank] for of_rank in strips],
             rows.dtype,
+            self._workspace.passing,
         )
         for of_rank, mirrored in zip(strips, arrived, strict=True):
             for strip, mirror in zip(of_rank, mirrored, strict=True):

@@ -100,7 +100,7 @@ def _read_rows(path: FilePath, expected: dict[str, Any]) -> csr_array:
     try:
         if any(not np.array_equal(arrays.get(name, ()), x) for name, x in expected.items()):
             raise ValueError("it is a shard of another build")
-        if str(arrays.get("format")) not in ("csr", "b'csr'") or {"shape", *_CSR} - set(arrays):
+        if arrays.get("format", np.zeros(0)).tolist() != b"csr" or {"shape", *_CSR} - set(arrays):
             raise ValueError("it holds no CSR matrix")
         shape = tuple(scalar({"shape": x}, "shape") for x in arrays["shape"])
         matrix = csr_array(tuple(arrays[name] for name in _CSR), shape)

@@ -1,0 +1,105 @@
+"""Two single-thread MPI ranks against one: time, memory per rank, and traffic against the model.
+
+It needs mpi4py and mpiexec, and a free core for each rank.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import inputs
+import numpy as np
+from harness import Bench, Timing, check_equal, peak_memory, require
+
+import gpuci
+from gpuci.solver import Request
+from gpuci.solver.blocks import make_blocks
+from gpuci.solver.sectors import find_sectors
+
+CASES = {
+    "list": ("N₂ list of 500k", "n2_ccpvdz"),
+    "product": ("H₁₄ full CI", "h14"),
+    "small": ("H₁₂ full CI", "h12"),
+}
+# Vectors of a sector's and of the whole space's length that docs/mpi.md counts for one root.
+SECTOR_VECTORS, WHOLE_VECTORS = 28, 1
+
+
+def measure(case: str, backend: str) -> None:
+    """On each rank: solve, and have rank 0 print the figures."""
+    comm = require("mpi4py.MPI", "mpi4py").COMM_WORLD
+    ints = gpuci.read_fcidump(inputs.fcidump(CASES[case][1]))
+    if case == "list":
+        dets = gpuci.read_determinants(inputs.n2_list("n2_500k"))
+    else:
+        dets = gpuci.fci_space(ints.norb, ints.nelec)
+
+    def work():
+        comm.Barrier()
+        start = time.perf_counter()
+        hamiltonian = gpuci.Hamiltonian(ints, dets, backend=backend, comm=comm)
+        energy = gpuci.solve(hamiltonian).energies[0]
+        return hamiltonian, energy, time.perf_counter() - start
+
+    peak, (hamiltonian, energy, seconds) = peak_memory(work)
+    if seconds < 5:  # The first touch of fresh memory can be slow.
+        seconds = min(seconds, work()[2])
+    sectors = find_sectors(hamiltonian, Request())
+    figures = {"energy": energy, "seconds": seconds, "peak": max(comm.allgather(peak))}
+    figures |= {"size": len(dets), "sector": max(sectors.values())}
+    if comm.size > 1:
+        sector, block = next(iter(make_blocks(hamiltonian, sectors).items()))
+        team, vectors = hamiltonian._team, hamiltonian._engine.xp.ones((2, 1, block.size))
+        before = team.received
+        block.multiply(vectors[0], vectors[1], 0.0)
+        figures["received"] = float(np.mean(comm.allgather(team.received - before)))
+        figures["modelled"] = modelled_traffic(block.share.dimension, sector.spin_flip, comm.size)
+    if comm.rank == 0:
+        print(json.dumps(figures))
+
+
+def modelled_traffic(sector: int, spin_flip: int, ranks: int) -> float:
+    return 8 * sector * (1 - 1 / ranks) * (2 + 1 / ranks if spin_flip else 1)
+
+
+def launch(ranks: int, case: str, backend: str) -> dict:
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    if not mpiexec:
+        sys.exit("this benchmark needs mpiexec: pip install mpi4py mpich")
+    command = [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpi4py", __file__]
+    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    command += ["--as-rank", case, backend]
+    return json.loads(subprocess.check_output(command, env=os.environ | threads))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--ranks", type=int, default=2)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    bench = Bench("ranks", __doc__, parser)
+    ranks = bench.args.ranks
+    for case in bench.args.cases:
+        one, many = (launch(count, case, bench.backend) for count in (1, ranks))
+        name = f"{CASES[case][0]}, {ranks} ranks of one thread"
+        check_equal(many["energy"], one["energy"], 1e-10, name)
+        timings = Timing(many["seconds"]), Timing(one["seconds"])
+        bench.speedup(f"solve, {name}", *timings, "one rank", target=0.85 * ranks)
+        bench.memory(f"memory per rank, {name}", many["peak"], one["peak"], "one rank", 1.2 / ranks)
+        if case == "product":
+            model = 8 * (SECTOR_VECTORS * many["sector"] + WHOLE_VECTORS * many["size"]) / ranks
+            bench.memory(f"memory per rank, {name}", many["peak"], model, "the model", None)
+        received = many["received"], many["modelled"]
+        bench.memory(f"received per rank and H·v, {name}", *received, "the model", None)
+    bench.finish()
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--as-rank"]:
+        measure(*sys.argv[2:])
+    else:
+        main()
