@@ -36,6 +36,7 @@ nav:
       - PySCF: pyscf.md
       - Qiskit SQD: qiskit-sqd.md
       - GPUs: cuda.md
+      - Several GPUs and machines: mpi.md
   - Reference:
       - The command: command.md
       - API: api.md

@@ -5,6 +5,7 @@ It needs mpi4py and mpiexec, and a free core for each rank.
 
 import argparse
 import json
+import math
 import os
 import shutil
 import subprocess
@@ -26,8 +27,6 @@ CASES = {
     "product": ("H₁₄ full CI", "h14"),
     "small": ("H₁₂ full CI", "h12"),
 }
-# Vectors of a sector's and of the whole space's length that docs/mpi.md counts for one root.
-SECTOR_VECTORS, WHOLE_VECTORS = 28, 1
 
 
 def measure(case: str, backend: str) -> None:
@@ -51,7 +50,8 @@ def measure(case: str, backend: str) -> None:
         seconds = min(seconds, work()[2])
     sectors = find_sectors(hamiltonian, Request())
     figures = {"energy": energy, "seconds": seconds, "peak": max(comm.allgather(peak))}
-    figures |= {"size": len(dets), "sector": max(sectors.values())}
+    if case != "list":
+        figures["modelled memory"] = modelled_memory(dets, max(sectors.values()), comm.size)
     if comm.size > 1:
         sector, block = next(iter(make_blocks(hamiltonian, sectors).items()))
         team, vectors = hamiltonian._team, hamiltonian._engine.xp.ones((2, 1, block.size))
@@ -63,7 +63,16 @@ def measure(case: str, backend: str) -> None:
         print(json.dumps(figures))
 
 
+def modelled_memory(space: gpuci.Determinants, sector: int, ranks: int) -> float:
+    """As in docs/mpi.md."""
+    filled, empty = space.nelec[0], space.norb - space.nelec[0]
+    singles, doubles = filled * empty, math.comb(filled, 2) * math.comb(empty, 2)
+    tables = len(space.alpha_strings) * (12 * (1 + singles + doubles) + 80 * singles)
+    return 8 * (28 * sector + len(space)) / ranks + tables
+
+
 def modelled_traffic(sector: int, spin_flip: int, ranks: int) -> float:
+    """As in docs/mpi.md."""
     return 8 * sector * (1 - 1 / ranks) * (2 + 1 / ranks if spin_flip else 1)
 
 
@@ -90,8 +99,8 @@ def main() -> None:
         timings = Timing(many["seconds"]), Timing(one["seconds"])
         bench.speedup(f"solve, {name}", *timings, "one rank", target=0.85 * ranks)
         bench.memory(f"memory per rank, {name}", many["peak"], one["peak"], "one rank", 1.2 / ranks)
-        if case == "product":
-            model = 8 * (SECTOR_VECTORS * many["sector"] + WHOLE_VECTORS * many["size"]) / ranks
+        if case != "list":
+            model = many["modelled memory"]
             bench.memory(f"memory per rank, {name}", many["peak"], model, "the model", None)
         received = many["received"], many["modelled"]
         bench.memory(f"received per rank and H·v, {name}", *received, "the model", None)

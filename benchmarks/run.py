@@ -9,7 +9,17 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-NAMES = ("matrix", "product", "solver", "density", "reading", "selected", "plugins", "estimates")
+NAMES = (
+    "matrix",
+    "product",
+    "solver",
+    "density",
+    "reading",
+    "selected",
+    "plugins",
+    "ranks",
+    "estimates",
+)
 
 
 def main() -> int:

@@ -125,6 +125,16 @@ def test_an_error_on_one_rank_ends_all_with_one_line(tmp_path):
     assert "absent.fcidump" in outcome.err
 
 
+def test_the_example_in_the_manual_runs(tmp_path, monkeypatch):
+    page = (TESTS.parent / "docs" / "mpi.md").read_text("utf-8")
+    (tmp_path / "script.py").write_text(page.split("```py\n")[1].split("```")[0], "utf-8")
+    shutil.copytree(N2.parent, tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    outcome = mpiexec((2, "-m", "mpi4py", "script.py"))
+    assert outcome.status == 0, outcome.err
+    assert gpuci.load("result.npz").energies == pytest.approx([N2_FCI], abs=1e-9, rel=0)
+
+
 def test_select_is_refused_by_name():
     assert_refused(command(2, "select", N2, "--epsilon", "1e-3"), "select does not run under MPI")
 

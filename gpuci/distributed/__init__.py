@@ -3,6 +3,6 @@
 launch    whether a launcher started this process
 ranks     communication, and errors that end every rank
 split     which rows a rank owns, and the operators over them
-product   blocks of a product space; `unfolding` is their spin flip
+product   blocks of a product space; `dealing` splits them, and `unfolding` is their spin flip
 spin      S²
 """

@@ -65,7 +65,7 @@ class _RingExchange:
 class _ByConfigurations(SpinSquare):
     """S² keeps the occupation of each orbital, so ranks can deal a list out by configuration."""
 
-    def __init__(self, split: Split, overlap: None) -> None:
+    def __init__(self, split: Split, overlap: np.ndarray | None) -> None:
         super().__init__(split.engine, split.dets, overlap)
         self._split, self._team = split, split.team
 

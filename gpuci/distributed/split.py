@@ -2,6 +2,7 @@
 
 import os
 import zlib
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,7 @@ from .product import ProductPart
 from .ranks import Ranks
 from .scratch import Workspace
 
+_JOINED_AT_ONCE = 8
 _SAMPLES = 1024  # Rows that are counted to judge the work, and as many again for each 8 ranks.
 
 
@@ -63,6 +65,14 @@ class Split:
     def joined(self, parts: Array) -> Array:
         """The whole of vectors over a list, in the backend's memory."""
         return self.engine.to_device(self.team.join(self.engine.to_host(parts)))
+
+    def in_groups(self, parts: Array, out: Array) -> Iterator[tuple[Array, Array]]:
+        """A few whole vectors at a time, with their rows of `out` unless those are empty."""
+        for start in range(0, len(parts), _JOINED_AT_ONCE):
+            group = slice(start, start + _JOINED_AT_ONCE)
+            whole = self.joined(parts[group])
+            if out.size:
+                yield whole, out[group]
 
     def block(self, tables: Tables, sector: Sector | None = None) -> ProductPart:
         space = self.dets
@@ -146,9 +156,8 @@ class _ThroughRows:
         self._split, self._coupling = split, coupling
 
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:
-        whole = self._split.joined(vectors)
-        if out.size:
-            self._coupling.multiply(whole, out, shift)
+        for whole, products in self._split.in_groups(vectors, out):
+            self._coupling.multiply(whole, products, shift)
 
 
 def _own_device(backend: Any, local_rank: int) -> AbstractContextManager[Any]:
@@ -181,6 +190,6 @@ def _check_agreement(team: Ranks, ints: Integrals, dets: Determinants, backend: 
     for what, arrays in facts.items():
         checksum = 0
         for array in arrays:
-            checksum = zlib.crc32(np.ascontiguousarray(array).view(np.uint8), checksum)
+            checksum = zlib.crc32(np.ascontiguousarray(array).view(np.uint8).data, checksum)
         if differing := np.flatnonzero((sums := team.collect(checksum)) != sums[0]).tolist():
             raise InputError(f"ranks 0 and {differing[0]} have different {what}")

@@ -108,10 +108,9 @@ class ListPart(ListBlock):
         self._columns, self._dets = self._dets, self._dets[self._own]
 
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:
-        whole = self._split.joined(vectors)
-        if self.size:
-            super().multiply(whole, out, 0.0)
-            out += shift * vectors
+        for whole, products in self._split.in_groups(vectors, out):
+            super().multiply(whole, products, 0.0)
+        out += shift * vectors
 
     def expand(self, vector: Array, out: Array) -> None:
         whole, own = self._split.joined(vector), self._split.rows

@@ -1,6 +1,6 @@
 """What a solver returns, and what it tells a callback."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class SplitResult(Result):
             require_memory(size, "gathering the vectors", "write them with gpuci.save instead")
             vectors = self._team.join(self.vectors)
         shared = {entry.name: getattr(self, entry.name) for entry in fields(Result)}
-        return Result(**shared | {"vectors": vectors})
+        return replace(Result(**shared), vectors=vectors)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

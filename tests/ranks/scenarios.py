@@ -79,7 +79,7 @@ def operators():
         for dets in (*spaces, sampled_space(5, nelec, (2, 5)), sampled_space(5, nelec, (5, 4))):
             shared, dense = both(ints, dets)[0], by_permutations(raw, dets, dets)
             own = slice(shared.rows.start, shared.rows.stop)
-            block = np.random.default_rng(1).normal(size=(len(dets), 4)).view(complex)
+            block = np.random.default_rng(1).normal(size=(len(dets), 10)).view(complex)
             close(shared @ block[own], (dense @ block)[own])
             close(shared.matvec(block[own, 0].real), (dense @ block[:, 0].real)[own])
             close(shared.diagonal(), dense.diagonal().real[own])
@@ -95,8 +95,6 @@ def operators():
 @scenario
 def blocks():
     """Each symmetry block, through several panels and messages, is that of one process."""
-    if COMM.size == 1:
-        return
     dets, rng = gpuci.fci_space(10, (4, 4)), np.random.default_rng(2)
     shared, alone = both(N2, dets)
     own, none = slice(shared.rows.start, shared.rows.stop), np.zeros(10, np.uint64)
@@ -113,10 +111,15 @@ def blocks():
             results = []
             for block, piece in ((whole, vector), (part, vector[own])):
                 image, result = np.empty((1, block.size)), np.ones(len(piece))
-                block.multiply(block.compress(piece)[None], image, 0.3)
-                block.expand(image[0] + block.diagonal() * block.compress(piece), result)
+                source, before = block.compress(piece), shared._team.received
+                block.multiply(source[None], image, 0.3)
+                received = COMM.allreduce(shared._team.received - before)
+                block.expand(image[0] + block.diagonal() * source, result)
                 results.append(result)
             close(results[1], results[0][own])
+            # Each unfolded entry reaches every other rank once, and a stored one at most one more.
+            strips = received - 8 * whole.layout.columns.sum() * (COMM.size - 1)
+            assert 0 < strips <= 8 * whole.size if sector.spin_flip else strips == 0
             assert abs(part.size * COMM.size / whole.size - 1) < 0.25
 
 
