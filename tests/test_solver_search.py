@@ -112,3 +112,40 @@ def test_reference_energies(shared, name):
         dets = gpuci.fci_space(ints.norb, ints.nelec)
     result = gpuci.solve(gpuci.Hamiltonian(ints, dets))
     assert result.energies[0] == pytest.approx(case["energy"], abs=1e-8)
+
+
+def random_spectrum(scale, seed):
+    (h1, _), (eri, _, _) = random_arrays(7, "restricted", np.random.default_rng(seed))
+    hamiltonian = hamiltonian_of(gpuci.Integrals(scale * h1, 0.2 * scale * eri), (3, 2))
+    return hamiltonian, np.linalg.eigvalsh(hamiltonian.to_dense())
+
+
+@pytest.mark.filterwarnings("ignore::gpuci.ConvergenceWarning")
+@pytest.mark.parametrize("scale", [1e-21, 1e-6, 1e6, 1e12])
+def test_any_unit_of_energy(scale):
+    hamiltonian, exact = random_spectrum(scale, seed=0)
+    result = gpuci.solve(hamiltonian, nroots=4)
+    assert np.allclose(result.energies, exact[:4], 0, 1e-8 * scale)
+    assert not result.notes
+
+
+def test_integrals_whose_squares_overflow_are_refused():
+    with pytest.raises(gpuci.InputError, match="another unit"):
+        gpuci.solve(hamiltonian_of(gpuci.hubbard(7, u=1e200), (3, 2)))
+
+
+@pytest.mark.filterwarnings("ignore::gpuci.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_vectors_stay_orthonormal_at_the_level_of_rounding(seed):
+    hamiltonian, exact = random_spectrum(1, seed)
+    result = gpuci.solve(hamiltonian, nroots=(count := 1 + seed % 3), tol=1e-15)
+    assert np.allclose(result.vectors @ result.vectors.T, np.eye(count), 0, 1e-11)
+    assert np.allclose(result.energies, exact[:count], 0, 1e-10)
+    assert result.residuals.max() < 1e-10
+
+
+def test_a_cut_level_stays_orthogonal_to_the_lower_ones():
+    hamiltonian = hamiltonian_of(gpuci.hubbard(7, u=0, periodic=True), (3, 2))
+    result = gpuci.solve(hamiltonian, nroots=6)
+    assert_eigenstates(result, hamiltonian.to_dense())
+    assert_pure(result)

@@ -2,11 +2,28 @@
 
 import numpy as np
 
+from ..errors import InputError
+from ..tables import Tables
+
+# Energies here are in the `energy_unit` of the integrals.
 DEGENERATE = 1e-7  # Energies closer than this are one level.
 _EQUAL = 2e-9  # Mixing states this close costs no accuracy.
 _USUAL_GAP = 0.2  # At this gap to the next state, the tolerance applies as it is.
 _AMPLITUDE, _STRICT = 2e-4, 3e-5  # Of a lower state, that a dismissed vector may still hold.
 _SMALL_SECTOR = 20_000
+_USUAL_SIZES = 0.1, 1e5  # Of the largest integral in hartree, or in a lattice model's units.
+_EXTREME = 1e100  # Squares of residuals must stay within the range of a float.
+
+
+def energy_unit(tables: Tables) -> float:
+    """1 for integrals of the usual size, and otherwise the unit in which they have that size."""
+    largest = float(max(np.abs(array).max() for array in (*tables.h1, tables.fields))) or 1.0
+    if not 1 / _EXTREME < largest < _EXTREME:
+        raise InputError(
+            f"the integrals have a size of {largest:.1e}, outside the solver's range of "
+            f"{1 / _EXTREME:g} to {_EXTREME:g}; give them in another unit"
+        )
+    return largest / float(np.clip(largest, *_USUAL_SIZES))
 
 
 def accuracy_targets(spectrum: np.ndarray, tol: float) -> np.ndarray:

@@ -15,7 +15,7 @@ from ..spin import SpinSquare
 from ..team import Team
 from .blocks import make_blocks
 from .budget import Shape, plan
-from .criteria import DEGENERATE
+from .criteria import energy_unit
 from .levels import with_pure_spin
 from .problem import Problem, States
 from .request import Request
@@ -46,6 +46,7 @@ def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
     size, nroots = len(hamiltonian.determinants), request.nroots
     if nroots > size:
         raise InputError(f"nroots={nroots} is above the dimension of the space, {size}")
+    request = replace(request, unit=energy_unit(hamiltonian.integrals.tables))
     spin_square = spin_operator(hamiltonian, request)
     sectors = find_sectors(hamiltonian, request)
     iterates_spin = request.spin is not None or request.penalty is not None
@@ -144,7 +145,7 @@ def _result(
 ) -> Result:
     nroots, found = request.nroots, search.found
     if request.spin is None and request.penalty is None:
-        found = {problem: with_pure_spin(problem, states) for problem, states in found.items()}
+        found = {p: with_pure_spin(p, states, request.unit) for p, states in found.items()}
     roots = _ascending(found)
     if len(roots) < nroots:
         asked = {"spin": request.spin, "irrep": request.irrep}
@@ -153,7 +154,7 @@ def _result(
         raise InputError(f"the space has {count} with {kind}")
     values = np.array([states.values[k] for _, states, k in roots])
     notes = []
-    if len(roots) > nroots and values[nroots] - values[nroots - 1] <= DEGENERATE:
+    if len(roots) > nroots and values[nroots] - values[nroots - 1] <= request.degenerate:
         notes.append(
             f"nroots={nroots} cuts a degenerate level: a further state has the energy of the "
             "last root; ask for more roots to get the whole level"

@@ -22,18 +22,20 @@ def has_spin(problem: Problem, states: States, spin: float) -> bool:
     return True
 
 
-def with_pure_spin(problem: Problem, states: States) -> States:
+def with_pure_spin(problem: Problem, states: States, unit: float) -> States:
     """The same states, with those of each degenerate level rotated to eigenvectors of S²."""
-    edges = np.flatnonzero(np.diff(states.values, prepend=-np.inf, append=np.inf) > DEGENERATE)
+    gaps = np.diff(states.values, prepend=-np.inf, append=np.inf)
+    edges = np.flatnonzero(gaps > DEGENERATE * unit)
     levels = [slice(a, b) for a, b in pairwise(edges) if b - a > 1]
     if not levels or problem.spin_square is None or len(problem.spins) == 1:
         return states
     values, residuals = states.values.copy(), states.residuals.copy()
     for level in levels:
         vectors = states.vectors[level]
-        is_closed = _rotate(problem, vectors, values[level] - values[level.start])
+        is_closed = _rotate(problem, vectors, (values[level] - values[level.start]) / unit)
         if not is_closed and problem.spin_square.complete and problem.is_spin_free:
             _project(problem, vectors)
+            _orthogonalise(problem, states.vectors, level)
         mixed = problem.measured(vectors)
         values[level], residuals[level] = mixed.values, mixed.residuals
     return States(values, states.vectors, residuals)
@@ -64,3 +66,10 @@ def _project(problem: Problem, vectors: Array) -> None:
             algebra.combine(mixing.T, parts, pure[taken : taken + len(chosen)])
             taken += len(chosen)
     vectors[:] = pure[:count]
+
+
+def _orthogonalise(problem: Problem, vectors: Array, level: slice) -> None:
+    """Remove from a level's rows the traces of the other rows that projecting has brought in."""
+    weights = -problem.algebra.overlaps(vectors, vectors[level]).T
+    weights[:, level] = np.eye(len(weights))
+    problem.algebra.combine(weights, vectors, vectors[level])

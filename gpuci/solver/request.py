@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..journal import Page
+from .criteria import DEGENERATE
 from .result import Iteration
 
 DEFAULT_TOLERANCE = 1e-5
@@ -30,6 +31,7 @@ class Request:
             to `nroots`.
         search: False follows the states of `guess`, and looks for no lower ones elsewhere.
         penalty: Instead of `spin`. The energies that come back are ⟨H⟩ without it.
+        unit: The `energy_unit` of the integrals, which the driver fills in.
         measure_spin: False leaves `spin_square` NaN, which saves a product with S².
         page: Where the state is noted after each step, and found again by a later run.
     """
@@ -44,5 +46,11 @@ class Request:
     callback: Callable[[Iteration], object] | None = None
     search: bool = True
     penalty: Penalty | None = None
+    unit: float = 1.0
     measure_spin: bool = True
     page: Page | None = None
+
+    @property
+    def degenerate(self) -> float:
+        """Energies closer than this are one level."""
+        return DEGENERATE * self.unit

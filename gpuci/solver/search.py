@@ -16,7 +16,7 @@ from ..backends.protocol import Array
 from . import starts
 from .blocks import MatrixStore
 from .budget import Budget, dense_limit
-from .criteria import DEGENERATE, accuracy_targets, dismissal_targets
+from .criteria import accuracy_targets, dismissal_targets
 from .davidson import Davidson
 from .direct import direct_states
 from .levels import has_spin
@@ -175,18 +175,19 @@ class Search:
         while probe:
             if stint.before is not None:
                 self.exhaustive &= solver.finished
-                lowered = _lowest_of(nroots, others, solver.values) < stint.before - DEGENERATE
+                after = _lowest_of(nroots, others, solver.values)
+                lowered = after < stint.before - self._request.degenerate
                 if not (stint.grew and solver.finished and lowered.any()):
                     break
                 self.wary |= stint.count > 1
             before = _lowest_of(nroots, others, solver.values)
-            kept = min(nroots, _count_wanted(solver.values, before))
+            kept = min(nroots, self._count_wanted(solver.values, before))
             solver.keep(kept)
             grew = self._add_noise(subspace, 1, np.append(others, solver.values))
             stint = Stint(kept + 1, before=before, grew=grew)
             solver = self._converge(subspace, stint, others)
         return solver.states(
-            _count_wanted(solver.values, _lowest_of(nroots, others, solver.values))
+            self._count_wanted(solver.values, _lowest_of(nroots, others, solver.values))
         )
 
     def _add_noise(self, subspace: Subspace, count: int, energies: np.ndarray) -> bool:
@@ -205,8 +206,11 @@ class Search:
 
         def targets(spectrum: np.ndarray) -> np.ndarray:
             cut = _lowest_of(request.nroots, others, spectrum[:count])[-1]
-            dismissed = dismissal_targets(spectrum - cut, problem.dimension, wary=self.wary)
-            return np.maximum(accuracy_targets(spectrum, request.tol), dismissed)
+            unit = request.unit
+            accurate = accuracy_targets(spectrum / unit, request.tol * min(1, unit))
+            margins = (spectrum - cut) / unit
+            dismissed = unit * dismissal_targets(margins, problem.dimension, wary=self.wary)
+            return np.maximum(accurate, dismissed)
 
         solver = Davidson(subspace, count)
         if iterate and subspace.count:
@@ -226,8 +230,11 @@ class Search:
         """Add a sector's states, and let go of all that are no longer wanted."""
         self.found[problem] = states
         lowest = _lowest_of(self._request.nroots, self._energies())
-        counts = {p: _count_wanted(states.values, lowest) for p, states in self.found.items()}
+        counts = {p: self._count_wanted(states.values, lowest) for p, states in self.found.items()}
         self.found = {p: self.found[p].lowest(count) for p, count in counts.items() if count}
+
+    def _count_wanted(self, values: np.ndarray, lowest: np.ndarray) -> int:
+        return int(np.count_nonzero(values <= lowest[-1] + self._request.degenerate))
 
     def _energies(self) -> np.ndarray:
         return np.concatenate([np.zeros(0), *(states.values for states in self.found.values())])
@@ -242,7 +249,3 @@ class Search:
 def _lowest_of(count: int, *energies: np.ndarray) -> np.ndarray:
     """The lowest `count` energies, ascending, with infinity for any that are missing."""
     return np.sort(np.concatenate([*energies, np.full(count, np.inf)]))[:count]
-
-
-def _count_wanted(values: np.ndarray, lowest: np.ndarray) -> int:
-    return int(np.count_nonzero(values <= lowest[-1] + DEGENERATE))

@@ -8,6 +8,8 @@ from .problem import Problem
 _DEPENDENT = 1e-13  # A squared norm below this, of vectors that had norm 1, is rounding error.
 _ACCURATE = 1e-2  # Above this, one pass leaves the vectors orthonormal to rounding.
 _PASSES = 4
+_EPSILON = np.finfo(float).eps
+_MOST_DRIFT = 1e-12  # From orthogonality.
 
 
 class Subspace:
@@ -25,6 +27,7 @@ class Subspace:
         shape = 2, capacity, problem.size
         self.basis, self.images = storage[: 2 * capacity * problem.size].reshape(shape)
         self.matrix = np.zeros((0, 0), problem.dtype)
+        self._drift = _EPSILON  # An estimate of the overlaps between the basis vectors.
 
     @property
     def count(self) -> int:
@@ -63,7 +66,7 @@ class Subspace:
 
     def _orthonormalise(self, count: int, *, rescale: bool = True) -> int:
         algebra, old = self.problem.algebra, self.count
-        for _ in range(_PASSES):
+        for repeated in range(_PASSES):
             rows = self.basis[: old + count]
             overlaps = algebra.overlaps(rows, rows[old:])
             norms = overlaps[old:].diagonal().real ** 0.5 if rescale else np.ones(count)
@@ -77,6 +80,15 @@ class Subspace:
             if count:
                 weights = np.vstack([-shadow @ mixing, scale[:, None] * mixing])
                 algebra.combine(weights.T, rows, rows[old : old + count])
-            if not count or squares[kept][0] > _ACCURATE:
-                return count
+            if not count:
+                return 0
+            if (least := squares[kept][0]) > _ACCURATE:
+                if repeated:  # What the last pass left shows how far the basis has drifted.
+                    self._drift = max(_EPSILON, np.abs(shadow).max(initial=0))
+                    return count
+                # One pass magnifies the basis's own error, and over many steps that compounds.
+                growth = max(1, 1 / least - 1) ** 0.5
+                if growth == 1 or growth * self._drift <= _MOST_DRIFT:
+                    self._drift *= growth
+                    return count
         return 0
