@@ -33,19 +33,22 @@ struct AlphaTerm {
   GPUCI_INLINE i32 source() const { return link_target(links[0]); }
 };
 
-GPUCI_INLINE int term_count(const StringLinks& alpha, int slot, i64 row) {
-  const i64 links = alpha.end(slot, row) - alpha.begin(slot, row);
-  return (int)(slot || !links ? links : links - alpha.electrons + 1);
-}
+// The terms of one row in one slot.
+struct AlphaTerms {
+  const Link* links;
+  int size, first_count;
 
-// Past the row's last term, the count is zero.
-GPUCI_INLINE AlphaTerm term_at(const StringLinks& alpha, int slot, i64 row, int term) {
-  if (term >= term_count(alpha, slot, row)) return {alpha.links, 0};
-  const Link* links = alpha.links + alpha.begin(slot, row);
-  if (slot) return {links + term, 1};
-  return term ? AlphaTerm{links + alpha.electrons + term - 1, 1}
-              : AlphaTerm{links, (int)alpha.electrons};
-}
+  GPUCI_INLINE AlphaTerms(const StringLinks& alpha, int slot, i64 row)
+      : links(alpha.links + alpha.begin(slot, row)),
+        size((int)(alpha.end(slot, row) - alpha.begin(slot, row))),
+        first_count(slot || !size ? 1 : (int)alpha.electrons) {
+    size -= first_count - 1;
+  }
+
+  GPUCI_INLINE AlphaTerm operator[](int term) const {
+    return term ? AlphaTerm{links + first_count + term - 1, 1} : AlphaTerm{links, first_count};
+  }
+};
 
 // (pq|rs) between the spins, with the alpha pair as the row.
 template <class T>

@@ -151,6 +151,7 @@ __global__ void product_move_alpha(BlockLayout layout, Tiling tiling, const i64*
                                    SourceRows<T> c, StringLinks alpha, PairChunks beta,
                                    MixedTable<T> mixed, T* moved) {
   __shared__ T weights[piece_rows][staged_terms][chunk_pairs];
+  __shared__ const T* sources[piece_rows][staged_terms];
   __shared__ T staged[chunk_pairs][piece_rows][warp_size + 1];
   const i64 left = blockIdx.x % tiling.tiles * warp_size, task = blockIdx.x / tiling.tiles;
   const i64 piece = task / beta.count;
@@ -159,25 +160,23 @@ __global__ void product_move_alpha(BlockLayout layout, Tiling tiling, const i64*
   const int warp = threadIdx.x / warp_size;
   const Piece rows(pieces, piece);
   const i64 row = rows.begin + warp, column = left + lane();
-  int terms = row < rows.end && layout.width(row) ? term_count(alpha, slot, row) : 0;
+  const AlphaTerms terms(alpha, slot, row < rows.end ? row : rows.begin);
+  int size = row < rows.end && layout.width(row) ? terms.size : 0;
   // The rows that one slot reads are all of one class.
-  const RowRange present =
-      terms ? c.present(layout, term_at(alpha, slot, row, 0).source()) : RowRange{0, 0};
-  if (left < present.begin || left >= present.end) terms = 0;
+  const RowRange present = size ? c.present(layout, terms[0].source()) : RowRange{0, 0};
+  if (left < present.begin || left >= present.end) size = 0;
 
+  const int pair = lane() % chunk_pairs;
+  const i32 beta_pair = beta.pairs[chunk[1] + (pair < pairs ? pair : 0)];
   T sums[chunk_pairs] = {};
-  for (int base = 0; base < terms; base += staged_terms) {
-    const int count = terms - base < staged_terms ? terms - base : staged_terms;
-    const int pair = lane() % chunk_pairs;
+  for (int base = 0; base < size; base += staged_terms) {
+    const int count = size - base < staged_terms ? size - base : staged_terms;
+    if (lane() < count) sources[warp][lane()] = c[terms[base + lane()].source()].at(left);
     for (int t = lane() / chunk_pairs; t < count; t += warp_size / chunk_pairs)
-      weights[warp][t][pair] = pair < pairs
-                                   ? mixed.weight(alpha, term_at(alpha, slot, row, base + t),
-                                                  beta.pairs[chunk[1] + pair])
-                                   : T{};
+      weights[warp][t][pair] = mixed.weight(alpha, terms[base + t], beta_pair);
     __syncwarp();
     for (int t = 0; t < count; ++t) {
-      const i32 source = term_at(alpha, slot, row, base + t).source();
-      const T x = column < present.end ? *c[source].at(column) : T{};
+      const T x = column < present.end ? sources[warp][t][lane()] : T{};
 #pragma unroll
       for (int k = 0; k < chunk_pairs; ++k) sums[k] += weights[warp][t][k] * x;
     }

@@ -40,11 +40,18 @@ struct Shape {
 
   i64 whole_size() const { return rows * layout.beta_strings; }
 
+  // Calls task(top, bottom) for a pass of a few operations per element.
+  template <class Task>
+  void for_rows(Job& job, Task task) const {
+    run_tasks(job, (rows + tile - 1) / tile, size < 1 << 16,
+              [&] { return [&](i64 i) { task(i * tile, std::min(i * tile + tile, rows)); }; });
+  }
+
   // Calls visit(row, beta string) for the columns from begin(row) to end(row) of each row, in
   // tiles, so that transposed accesses use whole cache lines too.
   template <class Begin, class End, class Visit>
   void for_each(Job& job, Begin begin, End end, Visit visit) const {
-    job.run_ranges(rows, tile, [&](i64 top, i64 bottom) {
+    for_rows(job, [&](i64 top, i64 bottom) {
       i64 left = layout.beta_strings, right = 0;
       for (i64 row = top; row < bottom; ++row)
         left = std::min(left, begin(row)), right = std::max(right, end(row));
@@ -209,7 +216,8 @@ void diagonal(nb::handle block, OutputArray out) {
   const double* coulomb = data_at<double>(factors, "coulomb");
   const i64 norb = integer_at(factors, "norb");
   double* energies = elements<double>(out, shape.size);
-  Job().run_ranges(shape.rows, tile, [&](i64 top, i64 bottom) {
+  Job job;
+  shape.for_rows(job, [&](i64 top, i64 bottom) {
     std::vector<double> field(norb);
     for (i64 row = top; row < bottom; ++row) {
       for (i64 r = 0; r < norb; ++r) field[r] = alpha.sum_occupied(row, coulomb + r, norb);

@@ -8,6 +8,17 @@
 
 namespace gpuci {
 
+// Job::run_workers, but on the calling thread alone if the work is too small to share.
+template <class MakeWorker>
+void run_tasks(Job& job, i64 count, bool is_small, MakeWorker make_worker) {
+  const i64 each = is_small ? count : 1;
+  job.run_workers(is_small ? 1 : count, [&] {
+    return [each, worker = make_worker()](i64 task) mutable {
+      for (i64 i = 0; i < each; ++i) worker(task + i);
+    };
+  });
+}
+
 // A full set of strings, grouped by parent: what is left when one electron is removed.
 struct Families {
   const i32* children;  // (count, size), sorted by the lowest child
@@ -46,6 +57,8 @@ struct ProductBlock {
     for (const i32 row : piece) most = std::max(most, layout.width(row));
     return most;
   }
+
+  bool is_small() const { return layout.offset[alpha.strings] < 4096; }
 
   i64 most_columns() const {
     return *std::max_element(layout.columns, layout.columns + alpha.strings);

@@ -124,7 +124,7 @@ void add_cross_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>&
   if constexpr (std::is_same_v<T, double>)
     if (add_cross_term_by_families(job, block, c, out)) return;
   const std::vector<Span<i32>> pieces = block.pieces(lane_count<T>);
-  job.run_workers((i64)pieces.size(), [&] {
+  run_tasks(job, (i64)pieces.size(), block.is_small(), [&] {
     return [&, term = CrossTerm<T>(block, c, out)](i64 i) mutable { term.add({block, pieces[i]}); };
   });
 }

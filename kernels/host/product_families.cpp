@@ -118,7 +118,7 @@ bool add_cross_term_by_families(Job& job, const ProductBlock<double>& block,
   const std::vector<Child> children = children_of(families);
   const std::vector<Prefix> prefixes = prefixes_of(families, strings);
   const std::vector<Span<i32>> pieces = block.pieces(L);
-  job.run_workers((i64)pieces.size(), [&] {
+  run_tasks(job, (i64)pieces.size(), block.is_small(), [&] {
     return [&, x = LaneBuffer<double>(depth * strings), y = LaneBuffer<double>(strings),
             v = LaneBuffer<double>(depth * block.mixed.pairs)](i64 task) {
       const Panel<double> panel(block, pieces[task]);

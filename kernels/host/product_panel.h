@@ -24,15 +24,14 @@ class Panel {
   // One of the rows that the slot's terms read, which are all of one class; -1 if there is none.
   i64 source(int slot) const {
     for (const i32 row : rows_)
-      if (const AlphaTerm term = term_at(block_.alpha, slot, row, 0); term.count)
-        return term.source();
+      if (const AlphaTerms terms(block_.alpha, slot, row); terms.size) return terms[0].source();
     return -1;
   }
 
   int terms(int slot) const {
     int most = 0;
     for (int l = 0; l < count_; ++l)
-      most = std::max(most, term_count(block_.alpha, slot, rows_[l]));
+      most = std::max(most, AlphaTerms(block_.alpha, slot, rows_[l]).size);
     return most;
   }
 
@@ -42,8 +41,10 @@ class Panel {
     AlphaTerm terms[L] = {};
     i64 any = rows_[0];
     for (int l = 0; l < count_; ++l) {
-      terms[l] = term_at(block_.alpha, slot, rows_[l], term);
-      if (terms[l].count) any = terms[l].source();
+      const AlphaTerms own(block_.alpha, slot, rows_[l]);
+      if (term >= own.size) continue;
+      terms[l] = own[term];
+      any = terms[l].source();
     }
     load_weights(terms, slot, v, stride);
     std::array<i64, L> sources;

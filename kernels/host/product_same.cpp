@@ -81,7 +81,7 @@ void add_alpha_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>&
     for (i64 column = present.begin; column < std::min(present.end, width); column += step)
       tasks.emplace_back(rows, column);
   }
-  job.run_workers((i64)tasks.size(), [&] {
+  run_tasks(job, (i64)tasks.size(), block.is_small(), [&] {
     return [&, buffer = LaneBuffer<T>(panel_vectors * most_rows)](i64 task) {
       const auto [rows, column] = tasks[task];
       const i64 present = std::min<i64>(step, layout.columns[rows.begin] - column);
@@ -117,7 +117,7 @@ void write_beta_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>
   constexpr int L = lane_count<T>, chunk = link_tile;
   const BlockLayout& layout = block.layout;
   const std::vector<Span<i32>> pieces = block.pieces(panel_vectors * L);
-  job.run_workers((i64)pieces.size(), [&] {
+  run_tasks(job, (i64)pieces.size(), block.is_small(), [&] {
     return [&, buffer = LaneBuffer<T>(panel_vectors * block.most_columns())](i64 task) {
       const Span<i32> piece = pieces[task];
       const i64 first = layout.first[piece[0]], columns = layout.columns[piece[0]];
