@@ -37,7 +37,7 @@ class Identity:
         ):
             return "other integrals"
         if other.space != self.space:
-            return "another space of determinants" if self.task == "solve" else "another start"
+            return "another start" if self.task == "select" else "another space of determinants"
         for name in sorted(self.options | other.options):
             if (theirs := other.options.get(name)) != (ours := self.options.get(name)):
                 return f"other options: {name}={_shown(theirs)} there, and {_shown(ours)} here"
@@ -50,7 +50,7 @@ def identify(task: str, ints: Integrals, dets: Determinants, options: dict[str, 
     if not tables.spin_free:
         distinct += [tables.h1[1], *tables.same]
     sketches = [_sketch(table) for table in (np.array([[ints.core]]), *distinct)]
-    labels = None if options["irrep"] is None else [int(x) for x in ints.orbsym or ()]
+    labels = None if options.get("irrep") is None else [int(x) for x in ints.orbsym or ()]
     options = options | {"spinors": ints.kind == "spinor", "orbsym": labels}
     return Identity(task, sketches, space_digest(dets), options)
 

@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import json
 import os
 import shutil
 import signal
@@ -14,6 +15,7 @@ from commands import N2, assert_refused, report_of, run
 from problems import random_integrals
 
 import gpuci
+from gpuci.backends.native.explorer import NativeExplorer
 from gpuci.io import checkpoints
 
 DATA = Path(__file__).parent / "data"
@@ -144,10 +146,12 @@ def test_a_finished_solve_gives_its_answer_at_once(hamiltonian, tmp_path, monkey
     assert_same(gpuci.solve(hamiltonian, checkpoint=checkpoint), first)
 
 
-@pytest.mark.parametrize("options", [{}, {"nroots": 2, "spin": 0}, {"max_determinants": 150}])
+@pytest.mark.parametrize(
+    "options", [{}, {"nroots": 2, "spin": 0, "irrep": 1}, {"max_determinants": 150}]
+)
 def test_a_selection_in_pieces_is_the_same(n2, options, tmp_path, monkeypatch):
     def select(**more):
-        return gpuci.select(n2, epsilon=[3e-3, 1e-3, 2e-4], **options, **more)
+        return gpuci.select(n2, epsilon=[1e-2, 3e-3, 1e-3], **options, **more)
 
     rounds = []
     whole = select(callback=rounds.append)
@@ -178,13 +182,58 @@ def test_a_selection_resumes_within_its_solves(n2, tmp_path, monkeypatch):
 
 
 def test_finished_corrections_are_kept(tmp_path, monkeypatch):
-    job = "select", N2, "--epsilon", "1e-3", "--extrapolate", "--checkpoint", tmp_path / "job"
+    job = (
+        "select",
+        N2,
+        "--epsilon",
+        "1e-3",
+        "--backend",
+        "native",
+        "--extrapolate",
+        "--checkpoint",
+        tmp_path / "job",
+    )
     first = report_of(*job)
     with monkeypatch.context() as patch:
-        patch.setattr("gpuci.cli.select.pt2", lambda *_, **__: pytest.fail("PT2 ran again"))
+        patch.delattr(NativeExplorer, "_exploration")
         assert report_of(*job)["stages"] == first["stages"]
     other = report_of(*job, "--pt2", "1e-4")
     assert other["pt2"] == report_of(*job[:-2], "--pt2", "1e-4")["pt2"] != first["pt2"]
+
+
+def test_one_long_sum_resumes_with_any_memory(n2, tmp_path, monkeypatch):
+    result = gpuci.select(n2, epsilon=1e-3, search=False)
+    whole = gpuci.pt2(n2, result, epsilon=0, backend="numpy")
+    checkpoint, partial_sums = gpuci.Checkpoint(tmp_path / "job", every=0), []
+    for memory in itertools.islice(itertools.cycle([None, 7e5]), 100):
+        with monkeypatch.context() as patch:
+            stop_after_saves(patch, 1)
+            try:
+                options = {"max_memory": memory, "checkpoint": checkpoint, "backend": "native"}
+                resumed = gpuci.pt2(n2, result, epsilon=0, **options)
+                break
+            except Stopped:
+                with np.load(tmp_path / "job") as file:
+                    (entry,) = json.loads(str(file["contents"]))["entries"].values()
+                partial_sums.append(entry["facts"]["partial"])
+    assert resumed.corrections == pytest.approx(whole.corrections, rel=1e-12)
+    assert any(whole.corrections[0] * 0.999 < x < 0 for x in partial_sums)
+    with pytest.raises(gpuci.InputError, match="other options: epsilon"):
+        gpuci.pt2(n2, result, checkpoint=checkpoint)
+
+
+def test_sampling_resumes_with_the_same_samples(n2, cpu_backend, tmp_path, monkeypatch):
+    result = gpuci.select(n2, epsilon=1e-3, search=False)
+    monkeypatch.setattr("gpuci.selected.perturbation._BATCHES", 9)
+    monkeypatch.setattr("gpuci.selected.perturbation._LEAST_SAMPLE", 5)
+    options = {"target_error": 1e-3, "backend": cpu_backend}
+    whole = gpuci.pt2(n2, result, **options)
+    with monkeypatch.context() as patch, pytest.raises(Stopped):
+        stop_after_saves(patch, 20)
+        gpuci.pt2(n2, result, checkpoint=gpuci.Checkpoint(tmp_path / "job", every=0), **options)
+    resumed = gpuci.pt2(n2, result, checkpoint=gpuci.Checkpoint(tmp_path / "job"), **options)
+    assert resumed.corrections == pytest.approx(whole.corrections, rel=1e-12)
+    assert resumed.errors == pytest.approx(whole.errors, rel=1e-9) and whole.errors.all()
 
 
 @pytest.mark.parametrize(

@@ -66,6 +66,7 @@ def describe_space(args: Namespace, ints: Integrals) -> Size:
         size = replace(size, space=size.determinants.spin_complete())
     if args.command == "build":
         return replace(size, selection=Selection(ints.core, args.threshold, args.triangle))
+    size = replace(size, resumable=getattr(args, "checkpoint", None) is not None)
     return replace(size, request=Request(nroots=args.roots, spin=getattr(args, "spin", None)))
 
 

@@ -2,11 +2,9 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from functools import partial
 
 from ..determinants import Determinants
 from ..errors import InputError
-from ..identity import digest
 from ..integrals import Integrals
 from ..io import Wavefunction
 from ..memory import require_under_cap
@@ -104,9 +102,7 @@ def _correct(
     bar.describe(f"{len(stage.determinants):,} determinants")
     threshold = {} if args.pt2 is None else {"epsilon": args.pt2}
     options = {"target_error": args.pt2_error, "seed": args.seed, **threshold}
-    compute = partial(pt2, ints, stage, backend=args.backend, **options)
-    name = f"pt2-{len(stage.earlier)}-{digest(repr(options))}"
-    return checkpoint.correction(name, compute) if checkpoint else compute()
+    return pt2(ints, stage, checkpoint=checkpoint, backend=args.backend, **options)
 
 
 def _add_corrections(

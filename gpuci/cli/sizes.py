@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -147,6 +147,7 @@ class Size:
                 sector = min(size, max(find_sectors(hamiltonian, self.request).values()))
         nroots, itemsize = min(self.request.nroots, size), self.ints.tables.dtype.itemsize
         shape = Shape(size, sector, nroots, itemsize, self.request.spin is not None, self.ranks)
+        shape = replace(shape, resumable=self.resumable)
         least, most = capacities(nroots)
         return shape.bytes(least), shape.bytes(most)
 

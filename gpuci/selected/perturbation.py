@@ -1,7 +1,8 @@
 """The Epstein–Nesbet correction, summed in full or sampled."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,12 @@ from ..determinants import Determinants
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
+from ..journal import Keeper, open_journal
 from ..pairs import check_compatible, matrix_elements
 from ..solver import Result
+from ..team import ALONE
 from .result import Correction
+from .saved_sums import SavedSums, identify_correction
 from .sources import as_wavefunction, screened, take, workspace
 
 _PILOT_BATCHES, _BATCHES = 8, 16
@@ -33,6 +37,7 @@ def pt2(
     target_error: float | None = None,
     seed: int = 0,
     max_memory: float | None = None,
+    checkpoint: Keeper | None = None,
     backend: str = "auto",
 ) -> Correction:
     """Σₐ |Σᵢ ⟨a|H|i⟩cᵢ|² / (E − ⟨a|H|a⟩) over the determinants a outside each state's space.
@@ -46,6 +51,7 @@ def pt2(
         seed: Of the sampling.
         max_memory: Bytes to use. Less takes longer and gives the same result. By default, half
             of what is available.
+        checkpoint: A `gpuci.Checkpoint`, to save the work in and to resume from.
         backend: "auto", "cuda", "native" or "numpy".
     """
     as_instance(ints, Integrals, "ints")
@@ -63,18 +69,43 @@ def pt2(
     else:
         images = Hamiltonian(ints, dets, backend=engine.name) @ vectors.T
         energies = np.vecdot(vectors, images.T).real
+    accuracy = _Accuracy(epsilon, None if target_error is None else float(target_error), seed)
+    identify = cache(partial(identify_correction, ints, dets, vectors, asdict(accuracy)))
     explorer = engine.explorer(ints.tables, dets.nelec)
-    corrections, errors = np.zeros((2, len(vectors)))
-    report = progress.reporter("PT2") if len(vectors) > 1 else lambda fraction: None
-    for root, vector in enumerate(vectors):
-        report(root / len(vectors))
-        state = Perturbed(
-            explorer, dets, vector, energies[root] - ints.core, ints.tables.dtype, memory
-        )
+    with open_journal(checkpoint, identify, ALONE) as journal:
+        saved = SavedSums(explorer, journal, identify()) if journal else None
+        states = [
+            Perturbed(
+                saved or explorer, dets, vector, energy - ints.core, ints.tables.dtype, memory
+            )
+            for vector, energy in zip(vectors, energies, strict=True)
+        ]
+        corrections, errors = _corrections(states, accuracy)
+        if saved:
+            saved.finish()
+    return Correction(
+        variational=energies, corrections=corrections, errors=errors, dimension=len(dets)
+    )
+
+
+@dataclass(frozen=True)
+class _Accuracy:
+    epsilon: float
+    target_error: float | None
+    seed: int
+
+
+def _corrections(states: list["Perturbed"], accuracy: _Accuracy) -> np.ndarray:
+    """The correction of each state, and its error."""
+    corrections, errors = both = np.zeros((2, len(states)))
+    epsilon, target_error = accuracy.epsilon, accuracy.target_error
+    report = progress.reporter("PT2") if len(states) > 1 else lambda fraction: None
+    for root, state in enumerate(states):
+        report(root / len(states))
         if target_error is None:
             corrections[root] = state.exact(epsilon)
         else:
-            rng = np.random.default_rng([seed, root])
+            rng = np.random.default_rng([accuracy.seed, root])
             corrections[root], errors[root] = state.sampled(epsilon, target_error, rng)
         if not math.isfinite(corrections[root]):
             raise InputError(
@@ -82,9 +113,7 @@ def pt2(
                 "outside the space; select with a smaller epsilon"
             )
     report(1.0)
-    return Correction(
-        variational=energies, corrections=corrections, errors=errors, dimension=len(dets)
-    )
+    return both
 
 
 def _solves(ints: Integrals, result: Result, backend: str) -> bool:

@@ -104,11 +104,20 @@ class RouteSorter {
 template <class T, int W>
 using Consumer = std::function<void(Bits<W> alpha, StringMap<W, T>& combined)>;
 
+// A resumable exploration leaves out the alpha strings with hashes below `first_hash`, and calls
+// `reached(hash)`, with no thread at work, whenever all those below that hash are done.
+struct Resuming {
+  u64 first_hash = 0;
+  std::function<void(u64)> reached;
+};
+constexpr i64 most_slices = 32, least_buckets_per_thread = 16;
+
 // Passes each alpha string, with its combined terms, to a consumer of the thread's own.
 // The determinants of the space come with the value `inside`.
 template <class T, int W>
 void explore(const Arguments& in, const Tables<T>& tables, Combine combine, T inside,
-             nb::handle progress, std::function<Consumer<T, W>()> make_consumer) {
+             nb::handle progress, const Resuming& resuming,
+             std::function<Consumer<T, W>()> make_consumer) {
   const Moves<T> moves = in.moves(tables);
   const DeterminantList space = in.space.view();
   const i64 limit = std::clamp<i64>(
@@ -116,38 +125,46 @@ void explore(const Arguments& in, const Tables<T>& tables, Combine combine, T in
   std::unique_ptr<Job> job = std::make_unique<Job>();
   AlphaGroups<W> known(space, in.electrons[0]);
   const SourceGroups<T, W> sources = in.source_groups<T, W>(*job);
-  Router<T, W> router(*job, tables, moves, sources, in.memory / 2 + 1);
+  Router<T, W> router(*job, tables, moves, sources, in.memory / 2 + 1, resuming.first_hash);
+  const i64 buckets = router.buckets(), fit = buckets / least_buckets_per_thread / thread_count();
+  const i64 slices = resuming.reached ? std::clamp<i64>(fit, 1, most_slices) : 1;
 
   for (i64 pass = 0; pass < router.passes(); ++pass) {
+    if (router.hash_at(pass + 1, 0) <= resuming.first_hash) continue;
     router.prepare(*job, pass);
     job.reset();
-    {
-      const nb::object report = progress(pass, router.passes());
-      Job work(report);
-      work.run_workers(router.buckets(), [&] {
-        return [&, consume = make_consumer(), routes = std::vector<Route>(),
-                shares = std::vector<Share>(), sorter = RouteSorter<W>(in.electrons[0]),
-                terms = TermCollector<T, W>(work, tables, moves, sources, combine, in.electrons[1],
-                                            limit)](i64 bucket) mutable {
-          router.collect(bucket, routes);
-          sorter.for_each_target(routes, sources.alpha, [&](Bits<W> alpha, Span<Route> chain) {
-            for (shares.assign(1, {}); !shares.empty();) {
-              const Share share = shares.back();
-              shares.pop_back();
-              if (!terms.collect(alpha, chain, share)) {
-                for (u64 part = 0; part < 4; ++part)
-                  shares.push_back({share.index + part * share.count, 4 * share.count});
-                continue;
+    for (i64 slice = 0; slice < slices; ++slice) {
+      const i64 begin = buckets * slice / slices, end = buckets * (slice + 1) / slices;
+      if (router.hash_at(pass, end) <= resuming.first_hash) continue;
+      {
+        const nb::object report = progress(pass * slices + slice, router.passes() * slices);
+        Job work(report);
+        work.run_workers(end - begin, [&] {
+          return [&, consume = make_consumer(), routes = std::vector<Route>(),
+                  shares = std::vector<Share>(), sorter = RouteSorter<W>(in.electrons[0]),
+                  terms = TermCollector<T, W>(work, tables, moves, sources, combine,
+                                              in.electrons[1], limit)](i64 bucket) mutable {
+            router.collect(begin + bucket, routes);
+            sorter.for_each_target(routes, sources.alpha, [&](Bits<W> alpha, Span<Route> chain) {
+              for (shares.assign(1, {}); !shares.empty();) {
+                const Share share = shares.back();
+                shares.pop_back();
+                if (!terms.collect(alpha, chain, share)) {
+                  for (u64 part = 0; part < 4; ++part)
+                    shares.push_back({share.index + part * share.count, 4 * share.count});
+                  continue;
+                }
+                if (!terms.combined.size()) continue;
+                for (i32 row : known.rows_of(alpha))
+                  if (T* value = terms.combined.find(Bits<W>::load(space.beta, row, space.words)))
+                    *value = inside;
+                consume(alpha, terms.combined);
               }
-              if (!terms.combined.size()) continue;
-              for (i32 row : known.rows_of(alpha))
-                if (T* value = terms.combined.find(Bits<W>::load(space.beta, row, space.words)))
-                  *value = inside;
-              consume(alpha, terms.combined);
-            }
-          });
-        };
-      });
+            });
+          };
+        });
+      }
+      if (resuming.reached) resuming.reached(router.hash_at(pass, end));
     }
     job = std::make_unique<Job>();
   }
@@ -185,7 +202,7 @@ nb::object candidates(const Arguments& in, i64 most, nb::handle allocate, nb::ha
     };
     PerThread<std::vector<Candidate>> found;
     std::atomic<i64> total{0};
-    explore<T, W>(in, tables, largest_square, T{-1}, progress, [&] {
+    explore<T, W>(in, tables, largest_square, T{-1}, progress, {}, [&] {
       return [&, &own = found.add()](Bits<W> alpha, StringMap<W, T>& combined) {
         const i64 before = own.size();
         for (i64 i = 0; i < combined.size(); ++i)
@@ -210,39 +227,49 @@ nb::object candidates(const Arguments& in, i64 most, nb::handle allocate, nb::ha
   return result;
 }
 
+// `reached(hash, sum so far)` may be None.
 double second_order(const Arguments& in, InputArray single, InputArray paired, double energy,
-                    bool coherent, nb::handle progress) {
+                    bool coherent, nb::handle progress, u64 first_hash, nb::handle reached) {
   PerThread<ExactSum> sums;
+  ExactSum total;
+  const auto total_so_far = [&] {
+    for (const auto& sum : sums.all) total.add(*sum);
+    sums.all.clear();
+    return ExactSum(total).value();
+  };
+  Resuming resuming{first_hash, {}};
+  if (!reached.is_none()) resuming.reached = [&](u64 hash) { reached(hash, total_so_far()); };
   with_padded_types(in, [&](auto tables, auto w) {
     using T = typename decltype(tables)::Scalar;
     constexpr int W = decltype(w)::value;
     const int norb = tables.norb;
     const OccupationEnergies energies{elements<double>(single, 2 * norb),
                                       elements<double>(paired, 4 * norb * norb), norb};
-    explore<T, W>(in, tables, coherent ? coherent_sum : sum_of_squares, T{}, progress, [&] {
-      return [&, &sum = sums.add(), levels = std::vector<double>(norb)](
-                 Bits<W> alpha, StringMap<W, T>& combined) mutable {
-        const double left = energy - energies.of_alpha(alpha);
-        if (in.electrons[1])
-          for (int p = 0; p < norb; ++p) levels[p] = energies.beta_level(alpha, p);
-        for (i64 i = 0; i < combined.size(); ++i) {
-          const auto& [beta, value] = combined[i];
-          const double gap = left - energies.of_string(1, beta, [&](int p) { return levels[p]; });
-          sum.add(second_order_term(coherent ? squared(value) : real_part(value), gap));
-        }
-      };
-    });
+    explore<T, W>(
+        in, tables, coherent ? coherent_sum : sum_of_squares, T{}, progress, resuming, [&] {
+          return [&, &sum = sums.add(), levels = std::vector<double>(norb)](
+                     Bits<W> alpha, StringMap<W, T>& combined) mutable {
+            const double left = energy - energies.of_alpha(alpha);
+            if (in.electrons[1])
+              for (int p = 0; p < norb; ++p) levels[p] = energies.beta_level(alpha, p);
+            for (i64 i = 0; i < combined.size(); ++i) {
+              const auto& [beta, value] = combined[i];
+              const double gap =
+                  left - energies.of_string(1, beta, [&](int p) { return levels[p]; });
+              sum.add(second_order_term(coherent ? squared(value) : real_part(value), gap));
+            }
+          };
+        });
   });
-  ExactSum total;
-  for (const auto& sum : sums.all) total.add(*sum);
-  return total.value();
+  return total_so_far();
 }
 
 const Bindings bindings([](nb::module_& module) {
   nb::class_<Arguments>(module, "Exploration")
       .def(nb::init<nb::handle, nb::handle, nb::handle, nb::handle, i64>())
       .def("candidates", candidates)
-      .def("second_order", second_order);
+      .def("second_order", second_order, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(),
+           nb::arg(), nb::arg().none());
 });
 
 }  // namespace

@@ -74,12 +74,13 @@ GPUCI_INLINE void for_each_hole_pair(Bits<W> string, Visit visit) {
 
 // Routes, in buckets by the hash of their target. Memory is bounded by making them in passes,
 // each for a share of the hashes. Within a bucket they always come in the order of the groups.
+// Hashes have 32 bits and rise from bucket to bucket. Those below `first_hash` are left out.
 template <class T, int W>
 class Router {
  public:
   Router(Job& job, const Tables<T>& tables, const Moves<T>& moves,
-         const SourceGroups<T, W>& sources, i64 memory)
-      : tables_(tables), moves_(moves), sources_(sources) {
+         const SourceGroups<T, W>& sources, i64 memory, u64 first_hash)
+      : tables_(tables), moves_(moves), sources_(sources), first_hash_(first_hash) {
     const i64 groups = sources.members.size();
     std::vector<i64> most(groups);
     job.run_ranges(groups, 256, [&](i64 begin, i64 end) {
@@ -99,6 +100,12 @@ class Router {
   i64 passes() const { return passes_; }
   i64 buckets() const { return buckets_; }
 
+  // The least hash that is in no earlier bucket.
+  u64 hash_at(i64 pass, i64 bucket) const {
+    const u64 all = passes_ * buckets_;
+    return ((u64(pass * buckets_ + bucket) << 32) + all - 1) / all;
+  }
+
   void prepare(Job& job, i64 pass) {
     for (auto& chunk : chunks_) chunk = {};
     job.run_workers(chunks_.size(), [&] {
@@ -107,9 +114,10 @@ class Router {
         for (i64 group = edges_[chunk]; group < edges_[chunk + 1]; ++group) {
           if (group % 64 == 0) job.check();
           for_each_route((i32)group, [&](Route route, Bits<W> target) {
-            const u64 hash = scrambled(target.hash());
-            if ((i64)((hash >> 32) * passes_ >> 32) != pass) return;
-            routes.push_back(route), buckets.push_back((i32)((u32)hash * (u64)buckets_ >> 32));
+            const u64 hash = scrambled(target.hash()) >> 32;
+            const u64 bucket = (hash * passes_ * buckets_ >> 32) - pass * buckets_;
+            if (bucket >= (u64)buckets_ || hash < first_hash_) return;
+            routes.push_back(route), buckets.push_back((i32)bucket);
           });
         }
         chunks_[chunk] = group_by(
@@ -172,6 +180,7 @@ class Router {
   const Tables<T>& tables_;
   const Moves<T>& moves_;
   const SourceGroups<T, W>& sources_;
+  const u64 first_hash_;
   i64 passes_, buckets_;
   std::vector<i64> edges_{0};  // The groups of each chunk.
   std::vector<Ragged<Route>> chunks_;

@@ -33,8 +33,21 @@ class NativeExplorer:
     def second_order(
         self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
     ) -> float:
-        run = self._exploration(space, sources, memory)
-        return run.second_order(*self._energies, energy, coherent, _by_pass("summing PT2"))
+        return self.rest_of_second_order((space, sources, energy, memory, coherent), 0, None)
+
+    def rest_of_second_order(
+        self,
+        arguments: tuple[Determinants, Sources, float, int, bool],
+        first: int,
+        reached: Callable[[int, float], object] | None,
+    ) -> float:
+        """The sum from place `first` on. On the way, `reached` gets a place and the sum up to it.
+
+        Places depend on neither the memory nor the threads.
+        """
+        space, sources, energy, memory, coherent = arguments
+        run, report = self._exploration(space, sources, memory), _by_pass("summing PT2")
+        return run.second_order(*self._energies, energy, coherent, report, first, reached)
 
     def _exploration(self, space: Determinants, sources: Sources, memory: int) -> Any:
         return compiled().Exploration(self._tables, self._moves, space, sources, memory)

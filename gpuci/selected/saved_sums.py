@@ -1,0 +1,65 @@
+"""The sums of a PT2 correction, kept in a journal.
+
+A correction asks for the same sums in the same order in every run, so a later run gets the
+finished ones from the journal.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..backends.protocol import Candidates, Explorer, Sources
+from ..determinants import Determinants
+from ..identity import Identity, digest, identify
+from ..integrals import Integrals
+from ..journal import Entry, Journal
+
+
+def identify_correction(
+    ints: Integrals, dets: Determinants, vectors: np.ndarray, options: dict[str, Any]
+) -> Identity:
+    bits = np.ascontiguousarray(vectors).view(np.uint64)
+    return identify("pt2", ints, dets, options | {"states": digest("", bits)})
+
+
+class SavedSums:
+    """An `Explorer` that notes each sum and, where the backend can resume one, each part of it."""
+
+    def __init__(self, explorer: Explorer, journal: Journal, job: Identity) -> None:
+        self._explorer, self._journal = explorer, journal
+        self._name = f"pt2-{digest(f'{job.space} {sorted(job.options.items())}')}"
+        self._sums: list[float] = []
+        self._place, self._partial, self._finished, self._asked = 0, 0.0, False, 0
+        if journal.facts(self._name) is not None:
+            with journal.reading():
+                facts = journal.recall(self._name).facts
+                self._sums, self._finished = list(facts["sums"]), facts["finished"]
+                self._place, self._partial = facts["place"], facts["partial"]
+
+    def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
+        return self._explorer.candidates(space, sources, memory)
+
+    def second_order(
+        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
+    ) -> float:
+        if self._asked == len(self._sums):
+            arguments, earlier = (space, sources, energy, memory, coherent), self._partial
+            if rest_of := getattr(self._explorer, "rest_of_second_order", None):
+                rest = rest_of(arguments, self._place, lambda at, x: self._note(at, earlier + x))
+                self._sums.append(earlier + rest)
+            else:
+                self._sums.append(self._explorer.second_order(*arguments))
+            self._note(0, 0.0)
+        self._asked += 1
+        return self._sums[self._asked - 1]
+
+    def finish(self) -> None:
+        if not self._finished:
+            self._finished = True
+            self._note(0, 0.0)
+
+    def _note(self, place: int, partial: float) -> None:
+        self._place, self._partial = place, partial
+        facts = {"sums": list(self._sums), "place": place, "partial": partial}
+        entry = Entry(facts | {"finished": self._finished})
+        self._journal.note(self._name, entry, now=self._finished)
