@@ -36,6 +36,7 @@ nav:
       - PySCF: pyscf.md
       - Qiskit SQD: qiskit-sqd.md
       - GPUs: cuda.md
+      - Checkpoints: checkpoints.md
       - Several GPUs and machines: mpi.md
   - Reference:
       - The command: command.md

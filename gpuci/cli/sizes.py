@@ -42,6 +42,7 @@ class Size:
     backend: str
     selection: Selection = field(default_factory=Selection)
     request: Request = field(default_factory=Request)
+    resumable: bool = False
     ranks: int = 1  # Bytes are those of one rank.
 
     @property

@@ -24,7 +24,7 @@ _WORK_PER_SAVE = 20  # In units of the time that the last save took.
 
 
 class Checkpoint(Keeper):
-    """A file that `solve` or `select` keeps its state in, and resumes from if it exists.
+    """A file that `solve`, `select` or `pt2` keeps its state in, and resumes from if it exists.
 
     Args:
         path: The file. One that is not a checkpoint of the same job is refused, and left as it is.
