@@ -19,13 +19,14 @@ import gpuci  # noqa: E402
 from gpuci.backends.protocol import RitzPairs, Selection  # noqa: E402
 
 PRODUCT_STRINGS = 256  # Of each spin.
+PT2_DETERMINANTS = 500
 HEAD = (
     "| work | kernel | warp instructions | active lanes | sectors per load | sectors per store |\n"
     "|---|---|--:|--:|--:|--:|"
 )
 
 
-def workloads(ints, dets):
+def list_work(ints, dets):
     """(name, function), in an order in which each does only its own work."""
     H = gpuci.Hamiltonian(ints, dets, backend="cuda")
     engine, block = H._engine, np.random.default_rng(0).normal(size=(len(dets), 4))
@@ -49,11 +50,21 @@ def workloads(ints, dets):
     yield "Davidson", lambda: algebra.corrections(pairs, diagonal, out)
     yield "2-RDM", lambda: gpuci.rdm12(dets, block[:, 0], backend="cuda")
 
+
+def product_work(ints, dets):
     space = gpuci.product_space(*map(commonest, (dets.alpha, dets.beta)), dets.norb)
     vector = np.random.default_rng(0).normal(size=len(space))
     factored = gpuci.Hamiltonian(ints, space, backend="cuda")
     yield "product H·v", lambda: factored @ vector
     yield "product 2-RDM", lambda: gpuci.rdm12(space, vector, backend="cuda")
+
+
+def selection_work(ints, dets):
+    state = gpuci.solve(gpuci.Hamiltonian(ints, dets[:PT2_DETERMINANTS], backend="numpy"))
+    yield "PT2", lambda: gpuci.pt2(ints, state, epsilon=1e-5, backend="cuda")
+
+
+WORK = {"list": list_work, "product": product_work, "selection": selection_work}
 
 
 def commonest(strings):
@@ -67,6 +78,7 @@ def main():
     parser.add_argument("dets", nargs="?", help="a list of determinants; by default CISDT")
     parser.add_argument("--size", type=int, help="use only the first so many determinants")
     parser.add_argument("--profile", metavar="KERNEL", help="also print its PTX, line by line")
+    parser.add_argument("--work", nargs="+", choices=list(WORK), default=list(WORK))
     args = parser.parse_args()
     if not emulator.active():
         sys.exit("the counters come from the emulator; hide the GPU with CUDA_VISIBLE_DEVICES=")
@@ -77,7 +89,7 @@ def main():
         dets = gpuci.excitation_space(gpuci.lowest_determinant(ints), level=3)[: args.size]
     print(f"{len(dets):,} determinants in {ints.norb} orbitals\n\n{HEAD}")
     profiles, seen = [], set()
-    for work, run in workloads(ints, dets):
+    for work, run in (item for kind in args.work for item in WORK[kind](ints, dets)):
         with emulator.trace() as log:
             run()
         for name, counted in log.counters().items():
@@ -87,7 +99,7 @@ def main():
             print(
                 f"| {work} | `{name.replace('gpuci::', '')}` | {counted.instructions:,} "
                 f"| {counted.active_lane_share:.0%} | {counted.sectors_per_load:.1f} "
-                f"| {counted.sectors_per_store:.1f} |",
+                f"| {f'{counted.sectors_per_store:.1f}' if counted.stores else ''} |",
                 flush=True,
             )
         profiles += [run for run in log.launches if args.profile and args.profile in run.name]
