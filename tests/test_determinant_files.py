@@ -68,6 +68,11 @@ TEXTS = WAVEFUNCTIONS | {
     "qiskit pasted": "```json\n{" + each(lambda c, a, b: f'"{b:06b}{a:06b}": 1,') + "}\n```",
     "occupations in a table": each(lambda c, a, b: f"| {spaced(a)} | {spaced(b)} | # note"),
     "two bit strings": each(lambda c, a, b: f"{a:06b} {b:06b}"),
+    "binary literals": each(lambda c, a, b: f"{a:#b} {b:#b}"),
+    "qiskit counter": "Counter({"
+    + each(lambda c, a, b: f"np.str_('{b:06b}{a:06b}'): np.int64(1),")
+    + "})",
+    "qiskit list of counts": json.dumps([{f"{b:06b}{a:06b}": 3 for _, a, b in ROWS}]),
     "two integers": each(lambda c, a, b: f"{a} {b}"),
     "occupations": each(lambda c, a, b: f"{spaced(a)} | {spaced(b)}"),
     "occupations from 1": each(lambda c, a, b: f"{spaced(a, 1)} ; {spaced(b, 1)}"),
@@ -147,6 +152,14 @@ def test_doubtful_bit_order_is_asked_for(save):
     for order, expected in (("left", [3, 5]), ("right", [48, 40])):
         dets = gpuci.read_determinants(path, norb=6, bit_order=order)
         assert dets.alpha_strings[:, 0].tolist() == expected
+
+
+@pytest.mark.parametrize("pattern", ["{} | {}", "[{}], [{}]"])
+def test_occupation_numbers_are_bits(save, pattern):
+    path = save(each(lambda c, *pair: pattern.format(*(" ".join(f"{x:06b}"[::-1]) for x in pair))))
+    with pytest.raises(gpuci.InputError, match="bit order is ambiguous"):
+        gpuci.read_determinants(path, norb=NORB)
+    assert_listed(gpuci.read_determinants(path, norb=NORB, bit_order="left"))
 
 
 AMBIGUOUS = [

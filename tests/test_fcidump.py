@@ -63,6 +63,10 @@ SPELLINGS = {
     "lower case": PLAIN.lower(),
     "one line": "&FCI NORB = 3 NELEC = 2 MS2 = 0 ORBSYM = 3*1 ISYM=0 /\n" + BODY,
     "unknown keys": "&FCI\nNORB=3\nPNTGRP='C/1'\nF=a/b\nNELEC=2\nORBSYM=1,\n2*1\n&END\n" + BODY,
+    "keys with subscripts": d.plain("NELEC=2,OCC(2)=1,ORBSYM(1)=1,ORBSYM(2:3)=1,1"),
+    "keys with signs": d.plain("ORBSYM=[1, 1, 1],NELEC=2,POINT-GROUP=C1,MS2=0,SYM%ORDER=1"),
+    "padded list": d.plain("NELEC=2,ORBSYM=3*1,997*0"),
+    "indices as floats": HEAD + re.sub(r" (\d)(?=\s)", r" \1.000e+00", BODY + "\n"),
     "comments": "! NORB=9 /\n" + PLAIN.replace("ISYM", "! NELEC=4 &END\n ISYM") + "! end\n",
     "title": "Water, as exported\n" + PLAIN,
     "crlf": PLAIN.replace("\n", "\r\n"),
@@ -275,6 +279,12 @@ def test_missing_core_line_is_mentioned(load, tmp_path):
     check(loaded, core=0)
     assert "no core energy line" in loaded.notes[0]
     with pytest.warns(UserWarning, match="no core energy line"):
+        gpuci.read_fcidump(tmp_path / "FCIDUMP")
+
+
+def test_orbitals_without_integrals_are_mentioned(load, tmp_path):
+    assert "stop at orbital 3 of 5" in load(re.sub(r"NORB= *3", "NORB=5", PLAIN)).notes[0]
+    with pytest.warns(UserWarning, match="NORB too large"):
         gpuci.read_fcidump(tmp_path / "FCIDUMP")
 
 

@@ -15,7 +15,7 @@ _MAX_LIST = 1 << 16
 _IGNORED = re.compile(r"""[!#].*|"[^"\n=]*"|'[^'\n=]*'""")
 _START = re.compile(r"[&$] ?FCI|\b(?:NORB|NELEC|MS2)\s*=", re.I)
 _END = re.compile(r"[&$] ?END\b|/(?![\w./])|^[ \t]*(?:[&$]|END)[ \t]*$", re.I | re.M)
-_KEY = re.compile(r"(?<![A-Z_])([A-Z_][A-Z_0-9]{0,62})\s*(?:\(\s*1\s*\)\s*)?=")
+_KEY = re.compile(r"(?<![A-Z_])([A-Z_][-%A-Z_0-9]{0,62})\s*(?:\(([\d\s,:]{1,40})\)\s*)?=")
 _REPEATED_INTEGER = re.compile(r"(?:(\d{1,18})\*)?([-+]?\d{1,18})(?:\.0*)?", re.A)
 _DECISIVE_KEYS = ("NORB", "NELEC", "MS2", "UHF", "IUHF", "TREL")
 
@@ -96,8 +96,13 @@ def _parse_keys(code: str) -> dict[str, list[str]]:
     if integral := re.search(r"^[ \t]*[-+]?\d*\.\d\S*(?:[ \t]+\d+){4}[ \t]*$", parts[0], re.M):
         raise InputError(f"{quoted(integral[0])} comes before the header; put the header first")
     words: dict[str, list[str]] = {}
-    for key, text in zip(parts[1::2], parts[2::2], strict=True):
-        values = re.findall(r"[^\s,;\"]+", text)
+    for key, subscript, text in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):
+        values = re.findall(r"[^\s,;\"[\]()]+", text)
+        if subscript and (first := re.split("[,:]", subscript)[0].strip()) not in ("", "1"):
+            # A list may be given in parts, as in ORBSYM(1)=1, ORBSYM(2)=5.
+            if key in words and first == str(len(words[key]) + 1):
+                words[key] += values
+            continue
         if key in _DECISIVE_KEYS and words.get(key, values) != values:
             raise InputError(f"the header gives {key} twice, with different values; remove one")
         words[key] = values

@@ -19,6 +19,7 @@ from ..source import COMMENT, quoted
 
 _SEPARATORS = bytes.maketrans(b',;()"\t\f\v', b" " * 8)
 _SAMPLE_BYTES = 1 << 12
+_PLAIN_FLOAT = re.compile(r"\d{1,3}\.\d*(?:[eE]\+0{1,2}[0-2])?", re.A)
 _DECIMAL_COMMA = re.compile(rb"^[ \t]*[-+]?\d+,\d+(?:[eEdD][-+]?\d+)?(?:[ \t;]+\d+){4}\s*$", re.M)
 
 
@@ -144,6 +145,8 @@ def _parse_carefully(text: bytes, syntax: Syntax, first_number: int) -> Lines:
         parts, orbitals = (
             (words[4:], words[:4]) if syntax.indices_first else (words[:-4], words[-4:])
         )
+        if all(map(_is_whole_float, orbitals)):  # As numpy.savetxt writes them.
+            orbitals = [str(int(float(word))) for word in orbitals]
         values.append(complex(*(parse_real(part, number) for part in parts)))
         indices.append([_parse_index(word, line, number) for word in orbitals])
         numbers.append(number)
@@ -153,6 +156,10 @@ def _parse_carefully(text: bytes, syntax: Syntax, first_number: int) -> Lines:
         np.array(indices, np.int32).reshape(-1, 4).T,
         np.array(numbers, np.int64),
     )
+
+
+def _is_whole_float(word: str) -> bool:
+    return _PLAIN_FLOAT.fullmatch(word) is not None and float(word).is_integer()
 
 
 def _parse_index(word: str, line: bytes, number: int) -> int:

@@ -10,6 +10,7 @@ from .dialect import Dialect, Layout
 from .header import Header
 from .survey import SIGNIFICANT, Survey
 
+CUT_SHORT = "cut short"  # Notes with these words are also warnings.
 NO_CORE_LINE = (
     "there is no core energy line ('value 0 0 0 0'), so the core energy is 0; "
     "if the writer gives one, the file is cut short"
@@ -78,12 +79,26 @@ def core_energy(survey: Survey, dialect: Dialect, notes: list[str]) -> float:
     return core.real
 
 
+def check_coverage(survey: Survey, dialect: Dialect, notes: list[str]) -> None:
+    """A molecule, unlike a lattice model, has a one-electron integral for every orbital."""
+    last = survey.largest_one_electron_index
+    if survey.has_exchange and last < dialect.norb:
+        notes.append(
+            f"the one-electron integrals stop at orbital {last} of {dialect.norb}, so the rest "
+            "were taken as 0; is NORB too large, or the file cut short?"
+        )
+
+
 def orbital_symmetry(
     header: Header, dialect: Dialect, tables: Tables, notes: list[str]
 ) -> list[int] | None:
     if "ORBSYM" not in header:
         return None
     labels, norb = header.integers("ORBSYM") or [], dialect.norb
+    # Fortran writes a namelist's array whole, with zeros after the labels that were set.
+    used = labels.index(0) if 0 in labels else 0
+    if used in (norb, 2 * norb) and not any(labels[used:]):
+        labels = labels[:used]
     if dialect.is_unrestricted and len(labels) == 2 * norb:
         is_interleaved = dialect.layout is Layout.INTERLEAVED
         labels, beta = (

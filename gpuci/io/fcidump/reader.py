@@ -38,8 +38,8 @@ def read_fcidump(
 ) -> Integrals:
     """Read restricted, unrestricted, complex or spinor integrals; the dialect is recognised.
 
-    A file with no core energy line gives a warning. `gpuci.io.load_fcidump` also returns the
-    dialect and notes on the file.
+    A file that may be cut short, such as one with no core energy line, gives a warning.
+    `gpuci.io.load_fcidump` also returns the dialect and notes on the file.
 
     Args:
         path: The file, which may be compressed with gzip, bzip2 or xz.
@@ -48,8 +48,9 @@ def read_fcidump(
         spinors: Whether the orbitals are spinors, for a file that does not say.
     """
     loaded = load_fcidump(path, nelec=nelec, norb=norb, spinors=spinors)
-    if metadata.NO_CORE_LINE in loaded.notes:
-        warnings.warn(f"{path}: {metadata.NO_CORE_LINE}", stacklevel=2)
+    for note in loaded.notes:
+        if metadata.CUT_SHORT in note:
+            warnings.warn(f"{path}: {note}", stacklevel=2)
     return loaded.integrals
 
 
@@ -90,6 +91,7 @@ def _load(
     notes: list[str] = []
     nelec = metadata.electrons(header, dialect, nelec, notes)
     core = metadata.core_energy(survey, dialect, notes)
+    metadata.check_coverage(survey, dialect, notes)
     if assembly is None or assembly.dialect != dialect:
         del assembly  # Its memory is needed for the next one.
         assembly = _assemble(body, survey, dialect)

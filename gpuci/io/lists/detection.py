@@ -33,6 +33,9 @@ MAX_TEXT_BYTES = 1 << 30
 _MEMORY_PER_BYTE = 30  # Python's lines and words, for the shortest lines.
 _SAMPLE_ROWS = 20
 _PUNCTUATION = str.maketrans(",;:\"'", "     ")
+# How Python prints counts: NumPy's scalars, a Counter, or a list that holds one circuit's.
+_PRINTED_SCALAR = re.compile(r"np\.\w{1,10}\(([^()]*)\)", re.I)
+_WRAPPED_COUNTS = re.compile(r"(?:Counter\(|\[)\s*(\{[^{}]*\})\s*[)\]]", re.I)
 _COLUMN_NAMES = re.compile(
     r"\"?(?:(?:alpha|beta|bit ?strings?|strings?|counts?|det(?:erminant)?s?|weights?|"
     r"coef(?:f|ficient)?s?|occupations?|index)[\s,;|\"]*)+"
@@ -51,6 +54,10 @@ def read_listing(source: Source, request: Request) -> Listing:
     text = text.rstrip("\x1a")
     if text.lstrip().startswith(("//", "```")):  # JSON as it is pasted or annotated
         text = re.sub(r"(?m)^(?://|```).*", "", text)
+    if "{" in text[:100]:
+        text = _PRINTED_SCALAR.sub(r"\1", text)
+        if wrapped := _WRAPPED_COUNTS.fullmatch(text.strip()):
+            text = wrapped[1]
     if re.match(r"""\s*(?:\{\s*["'}]|\[\s*(?:["'\]]|\[\s*\[))""", text):
         return _read_json(text, request)
     rows = _rows(text.lower())
@@ -60,6 +67,7 @@ def read_listing(source: Source, request: Request) -> Listing:
         return letters.read_dice_output(rows)
     if rows.texts[0].startswith(("&fci", "$fci")):
         raise InputError("this is an FCIDUMP of integrals, not a list of determinants")
+    rows = _as_bit_strings(rows, request) or rows
     plain = Rows(
         [line.translate(_PUNCTUATION).strip() or line for line in rows.texts], rows.numbers
     )
@@ -103,6 +111,23 @@ def _rows(text: str) -> Rows:
             raise InputError(f"line {numbers[0]}: put the alpha column before the beta column")
         del numbers[0]
     return Rows([lines[number - 1] for number in numbers], numbers)
+
+
+def _as_bit_strings(rows: Rows, request: Request) -> Rows | None:
+    """Rows of Python's 0b101, or of occupation numbers set apart, as plain bit strings."""
+    if request.format is not None and _FAMILIES[request.format] != "bits":
+        return None
+    texts = []
+    for text in rows.texts:
+        parts = re.sub(r"[\[\](),;|\"']", " ", text).split()
+        if request.norb and parts and all(re.fullmatch("0b[01]*1[01]*", part) for part in parts):
+            texts.append(" ".join(part[2:].zfill(request.norb) for part in parts))
+        elif len(parts) > 4 and set(parts) <= {"0", "1"}:  # Too many to be distinct orbitals.
+            spins = re.split(r"\||[\])][\s,]*[\[(]", text)
+            texts.append(" ".join(re.sub("[^01]", "", spin) for spin in spins).strip())
+        else:
+            return None
+    return Rows(texts, rows.numbers)
 
 
 def _family(rows: Rows, request: Request) -> str:
