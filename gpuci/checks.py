@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +23,8 @@ def as_integer(value: Any, name: str, *, minimum: int = 0) -> int:
 def as_real(value: Any, name: str, *, minimum: float = -math.inf) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        value = math.inf
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite real number, not {value!r}")
     if float(value) < minimum:

@@ -146,6 +146,17 @@ class Determinants:
         """A list from an index, a slice, an array of distinct indices or a boolean mask."""
         return trusted_list(*self._take(self._positions(rows)), self.norb, self.nelec)
 
+    def __contains__(self, other: "Determinants") -> bool:
+        """Whether every determinant of `other` is here."""
+        return bool((self.index(other) >= 0).all())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Copied and unpickled arrays are writable, but kernels rely on what was checked.
+        for name, value in state.items():
+            if name == "_lists":
+                value = tuple(map(_frozen, value))
+            self.__dict__[name] = _frozen(value) if isinstance(value, np.ndarray) else value
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self)} in {self.norb} orbitals, nelec={self.nelec}>"
 

@@ -1,10 +1,10 @@
 """The Hamiltonian over a set of determinants, as a matrix or as an operator."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
 from .backends import select_backend
@@ -124,6 +124,8 @@ class Hamiltonian(LinearOperator):
             return self._times(x)
 
     def _times(self, x: Any) -> Any:
+        if issparse(x):
+            raise InputError("H multiplies dense vectors; use x.toarray(), or H.to_csr() @ x")
         engine = self._engine
         stays_on_device = is_on_device(x) and engine.xp is not np
         vectors = engine.to_device(x if stays_on_device else as_numbers(x, "the vector"))
@@ -149,6 +151,12 @@ class Hamiltonian(LinearOperator):
     def matmat(self, X: Any) -> Any:
         """As in SciPy, and also for a device array."""
         return self.dot(X) if self._split or is_on_device(X) else super().matmat(X)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copies and pickles hold the problem, and rebuild the backend's caches when used."""
+        if self._split:
+            raise TypeError("a Hamiltonian with a comm cannot be pickled or copied")
+        return partial(type(self), backend=self.backend), (self._integrals, self._determinants)
 
     def _matvec(self, x: Any) -> Any:
         return self.dot(x)

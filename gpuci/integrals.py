@@ -129,6 +129,11 @@ class Operator:
         core = self._core + arrays.constant.real
         return Operator(arrays.h1, arrays.eri, core=core, spinors=spinors)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Copied and unpickled arrays are writable, but cached tables derive from them.
+        self.__dict__.update(state)
+        self._adopt(self._tables, self._core, self._spinors)
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.kind}, {self.norb} orbitals, {self._tables.dtype}>"
 

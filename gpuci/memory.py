@@ -99,7 +99,7 @@ def peak_memory() -> int:
 
 def format_bytes(nbytes: float) -> str:
     if nbytes >= 10**18:
-        return f"over 10^{len(str(int(nbytes))) - 1} bytes"
+        return f"over 10^{int(math.log10(nbytes))} bytes"
     for power, unit in ((15, "PB"), (12, "TB"), (9, "GB"), (6, "MB"), (3, "kB")):
         if nbytes >= 10**power:
             return f"{nbytes / 10**power:.1f} {unit}"

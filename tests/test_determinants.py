@@ -183,3 +183,15 @@ def test_lowest_determinant_of_orbitals_sorted_by_irrep(shared):
     ints = gpuci.read_fcidump(shared / "real" / "chemps2_n2_by_irrep.fcidump")
     occupied = gpuci.lowest_determinant(ints).to_occupations()
     assert [part.tolist() for part in occupied] == [[[0, 1, 2, 5, 6, 8, 9]]] * 2
+
+
+def test_membership_compares_the_strings():
+    space = gpuci.fci_space(4, (2, 1))
+    assert space[5] in space
+    assert space[2:4] in space[:4]
+    assert space[2:5] not in space[:4]
+
+
+def test_a_size_of_thousands_of_digits_is_refused():
+    with pytest.raises(TooLargeError, match=r"over 10\^45\d\d bytes"):
+        gpuci.fci_space(15000, (7500, 7500))

@@ -1,6 +1,8 @@
 """The Hamiltonian's forms and options, against PySCF and against the dense matrix."""
 
+import copy
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -148,3 +150,28 @@ def test_numpy_and_native_agree_on_real_input(shared, name):
     )
     assert_array_equal(first.indices, second.indices)
     assert_allclose(first.data, second.data, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.parametrize("listed", [False, True])
+def test_copies_act_alike_and_stay_read_only(cpu_backend, water, duplicate, listed):
+    dets = gpuci.fci_space(7, (2, 1))
+    dets = dets[::2] if listed else dets
+    ints = gpuci.Integrals(*water[:2], core=water[2])
+    hamiltonian = gpuci.Hamiltonian(ints, dets, backend=cpu_backend)
+    vector = np.arange(len(dets))
+    product = hamiltonian @ vector
+    other = duplicate(hamiltonian)
+    assert (other.backend, other.integrals.kind) == (cpu_backend, "restricted")
+    assert_array_equal(other @ vector, product)
+    strings = other.determinants.alpha if listed else other.determinants.alpha_strings
+    assert not strings.flags.writeable
+    assert not other.integrals.h1.flags.writeable
+
+
+def test_odd_operands_and_options_are_named(water):
+    hamiltonian = gpuci.Hamiltonian(gpuci.Integrals(*water[:2]), gpuci.fci_space(7, (1, 1)))
+    with pytest.raises(InputError, match="dense vectors"):
+        hamiltonian @ hamiltonian.to_csr()
+    with pytest.raises(InputError, match="threshold must be a finite"):
+        hamiltonian.to_csr(threshold=10**400)
