@@ -44,7 +44,8 @@ class FactoredBlock:
         self, backend: Backend, tables: Tables, space: ProductSpace, sector: Sector | None
     ) -> None:
         self._backend = backend
-        self.factors = factors = shared_factors(backend, tables, space, sector and sector.parities)
+        parities = sector.parities if sector else None
+        self.factors = factors = shared_factors(backend, tables, space, parities)
         label, flip = (sector.label, sector.spin_flip) if sector else (0, 0)
         self._adopt(Layout(factors.alpha.links.classes, factors.beta.links.classes, label, flip))
 
