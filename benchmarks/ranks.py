@@ -68,7 +68,7 @@ def modelled_memory(space: gpuci.Determinants, sector: int, ranks: int) -> float
     filled, empty = space.nelec[0], space.norb - space.nelec[0]
     singles, doubles = filled * empty, math.comb(filled, 2) * math.comb(empty, 2)
     tables = len(space.alpha_strings) * (12 * (1 + singles + doubles) + 80 * singles)
-    return 8 * (28 * sector + len(space)) / ranks + tables
+    return 8 * (29 * sector + len(space)) / ranks + tables
 
 
 def modelled_traffic(sector: int, spin_flip: int, ranks: int) -> float:

@@ -59,8 +59,8 @@ def check_scenarios(ranks, folder, backend, names):
     [
         (1, "native", "lists guesses_and_files errors"),
         (2, "native", "products guesses_and_files degenerate_levels"),
-        (3, "native", "operators blocks lists unrestricted_spin errors"),
-        (3, "numpy", "operators degenerate_levels"),
+        (3, "native", "operators blocks lists unrestricted_spin errors empty_ranks memory"),
+        (3, "numpy", "operators degenerate_levels empty_ranks"),
         (2, "numpy", "blocks"),
         pytest.param(2, "cuda", "devices", marks=pytest.mark.cuda),
     ],

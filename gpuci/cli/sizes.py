@@ -147,8 +147,11 @@ class Size:
                 hamiltonian = Hamiltonian(self.ints, self.determinants, backend=self.backend)
                 sector = min(size, max(find_sectors(hamiltonian, self.request).values()))
         nroots, itemsize = min(self.request.nroots, size), self.ints.tables.dtype.itemsize
-        shape = Shape(size, sector, nroots, itemsize, self.request.spin is not None, self.ranks)
+        shape = Shape(size, sector, nroots, itemsize, self.request.spin is not None)
         shape = replace(shape, resumable=self.resumable)
+        if self.ranks > 1:
+            nelec = self.space.nelec if isinstance(self.space, Determinants) else self._nelec
+            shape = shape.shared(self.ranks, self.ints.norb, nelec, self._is_factored)
         least, most = capacities(nroots)
         return shape.bytes(least), shape.bytes(most)
 

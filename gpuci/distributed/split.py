@@ -25,7 +25,7 @@ from .product import ProductPart
 from .ranks import Ranks
 from .scratch import Workspace
 
-_JOINED_AT_ONCE = 8
+JOINED_AT_ONCE = 8
 _SAMPLES = 1024  # Rows that are counted to judge the work, and as many again for each 8 ranks.
 
 
@@ -68,8 +68,8 @@ class Split:
 
     def in_groups(self, parts: Array, out: Array) -> Iterator[tuple[Array, Array]]:
         """A few whole vectors at a time, with their rows of `out` unless those are empty."""
-        for start in range(0, len(parts), _JOINED_AT_ONCE):
-            group = slice(start, start + _JOINED_AT_ONCE)
+        for start in range(0, len(parts), JOINED_AT_ONCE):
+            group = slice(start, start + JOINED_AT_ONCE)
             whole = self.joined(parts[group])
             if out.size:
                 yield whole, out[group]

@@ -1,16 +1,20 @@
 """How memory is shared between the subspace and a stored matrix."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..backends.protocol import Backend
+from ..configurations import is_full
+from ..distributed.split import JOINED_AT_ONCE
 from ..errors import TooLargeError
 from ..memory import format_bytes, require_memory
 
 _DENSE = 400
 _DENSE_PER_ROOT = 12
 _DENSE_MATRICES = 6  # Alive at once while a matrix is built and diagonalised.
+_LINK_BYTES = 80  # While the single replacements of strings are sorted.
 _SHARE = 0.9  # Of the available memory.
 _AMPLE = 16 << 20  # Assumed to be there, since looking takes as long as a tiny solve.
 
@@ -23,6 +27,7 @@ class Shape:
         size, sector: The dimension of the space, and of its largest sector.
         iterates_spin: Whether S² is applied in every step.
         ranks: The processes that share the vectors.
+        undivided: Bytes that each of several ranks needs, however many there are.
         resumable: Whether the last step is kept for a checkpoint.
     """
 
@@ -33,6 +38,21 @@ class Shape:
     iterates_spin: bool = False
     ranks: int = 1
     resumable: bool = False
+    undivided: int = 0
+
+    def shared(self, ranks: int, norb: int, nelec: tuple[int, int], factored: bool) -> "Shape":
+        """The shape for one of several ranks."""
+        if ranks == 1:
+            return self
+        undivided = 0
+        if not factored:
+            undivided = (min(self.nroots, JOINED_AT_ONCE) + 2) * self.size * self.itemsize
+        elif is_full(self.size, norb, nelec):  # The tables of sampled strings are far smaller.
+            for n in set(nelec):
+                singles, doubles = n * (norb - n), math.comb(n, 2) * math.comb(norb - n, 2)
+                entries = (4 + self.itemsize) * (1 + singles + doubles)
+                undivided += math.comb(norb, n) * (entries + _LINK_BYTES * singles)
+        return replace(self, ranks=ranks, undivided=undivided)
 
     def bytes(self, capacity: int) -> int:
         """The peak with a subspace of this many vectors, and no stored matrix."""
@@ -40,15 +60,19 @@ class Shape:
         size, sector = -(-self.size // self.ranks), -(-self.sector // self.ranks)
         held = (2 * self.nroots + 1) * sector + size
         scratch = 3 * sector + (3 if self.iterates_spin else 0) * size
-        if self.ranks > 1:  # Unfolded rows, a panel and messages.
-            scratch += 4 * sector + (2 if self.iterates_spin else 0) * size
+        result = (self.nroots + 2) * size
+        if self.ranks > 1:
+            held += 5 * sector  # Unfolded rows, and a panel or messages.
+            visiting = 2 * size  # In S², another rank's part and its image.
+            scratch += visiting if self.iterates_spin else 0
+            result += visiting
         if self.resumable:  # Each step is copied before the one before is let go.
             scratch += 2 * (self.nroots + 2) * sector
         working = 2 * capacity * sector + scratch
         if self.sector <= dense_limit(self.nroots):
             working = _DENSE_MATRICES * self.sector**2
         # The subspace is freed before the result is laid out.
-        return self.itemsize * (held + max(working, (self.nroots + 2) * size))
+        return self.itemsize * (held + max(working, result)) + self.undivided
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from .. import progress
 from ..errors import InputError
+from ..factored import is_factored
 from ..hamiltonian import Hamiltonian
 from ..spin import SpinSquare
 from ..team import Team
@@ -51,7 +52,9 @@ def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
     sectors = find_sectors(hamiltonian, request)
     iterates_spin = request.spin is not None or request.penalty is not None
     largest = min(size, max(sectors.values()))
-    shape = Shape(size, largest, nroots, hamiltonian.dtype.itemsize, iterates_spin, team.size)
+    shape = Shape(size, largest, nroots, hamiltonian.dtype.itemsize, iterates_spin)
+    dets = hamiltonian.determinants
+    shape = shape.shared(team.size, dets.norb, dets.nelec, is_factored(dets))
     shape = replace(shape, resumable=request.page is not None)
     budget = plan(hamiltonian._engine, shape, request.max_memory)
     budget = replace(budget, capacity=int(team.min(budget.capacity)))

@@ -4,6 +4,7 @@ Each scenario checks itself against one process or an oracle. Rank 0 prints the 
 """
 
 import sys
+import tracemalloc
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -213,6 +214,35 @@ def errors():
         with pytest.raises(gpuci.InputError, match="different determinants"):
             both(ints, dets[: 10 + is_last])
     check_solve(ints, dets[:50])
+
+
+@scenario
+def empty_ranks():
+    ints = random_integrals(5, (2, 2))[0]
+    check_solve(ints, random_list(5, (2, 2), 1))
+    check_solve(ints, random_list(5, (2, 2), 1).spin_complete(), spin=0)
+    check_solve(random_integrals(11, (2, 4))[0], sampled_space(11, (2, 4), (2, 70)))
+    shared, alone = both(ints, random_list(5, (2, 2), 2))
+    results = [
+        lowest_states(h, Request(guess=np.ones((1, len(h.rows))), search=False))
+        for h in (shared, alone)
+    ]
+    gpuci.save(FOLDER / "two.npz", results[0])
+    close(gpuci.load(FOLDER / "two.npz").vectors, results[1].vectors)
+
+
+@scenario
+def memory():
+    """A rank allocates about its share of what one process does."""
+    ints, peaks = gpuci.hubbard(11, u=4.0, nelec=(5, 4)), []
+    for hamiltonian in both(ints, gpuci.fci_space(11, (5, 4))):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(product, "SMALLEST_PANEL", 1)
+            tracemalloc.start()
+            lowest_states(hamiltonian, Request(max_iterations=2))
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+    assert peaks[0] < 1.3 * peaks[1] / COMM.size, peaks
 
 
 @scenario
