@@ -53,7 +53,8 @@ def check_solve(ints, dets, **options):
     assert ours.vectors.shape == (len(expected.energies), len(shared.rows))
     assert all(np.array_equal(x, ours.energies) for x in COMM.allgather(ours.energies))
     close(ours.energies, expected.energies)
-    close(ours.spin_square, expected.spin_square, 1e-5)
+    level = np.cumsum(np.diff(expected.energies, prepend=0) > 1e-9)  # Rounding orders each one.
+    close(*(x.spin_square[np.lexsort((x.spin_square, level))] for x in (ours, expected)), 1e-5)
     vectors = ours.gather().vectors
     close(vectors[:, shared.rows.start : shared.rows.stop], ours.vectors, 0)
     close(vectors.conj() @ vectors.T, np.eye(len(vectors)))
