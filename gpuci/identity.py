@@ -38,6 +38,8 @@ class Identity:
             return "other integrals"
         if other.space != self.space:
             return "another start" if self.task == "select" else "another space of determinants"
+        if other.options.get("states") != self.options.get("states"):
+            return "other states"
         for name in sorted(self.options | other.options):
             if (theirs := other.options.get(name)) != (ours := self.options.get(name)):
                 return f"other options: {name}={_shown(theirs)} there, and {_shown(ours)} here"
@@ -59,6 +61,11 @@ def space_digest(dets: Determinants) -> str:
     if isinstance(dets, ProductSpace):
         return digest(f"product of {dets.norb}", dets.alpha_strings, dets.beta_strings)
     return digest(f"list of {dets.norb}", dets.alpha, dets.beta)
+
+
+def vector_digest(vectors: np.ndarray) -> str:
+    doubles = np.ascontiguousarray(vectors, np.result_type(vectors, float))
+    return digest("vectors", doubles.view(np.uint64))
 
 
 def digest(text: str, *integers: np.ndarray) -> str:

@@ -1,10 +1,12 @@
 """The command, made to stall where a test wants to kill it: `stalling.py PLACE ARGUMENTS...`.
 
-It writes its process number on stdout once it is there.
+It writes its process number on stdout once it is there. PLACE is `saving` or `working`; or
+`full`, which never stalls, but lets no file grow after a few steps.
 """
 
 import itertools
 import os
+import resource
 import sys
 import time
 
@@ -34,9 +36,16 @@ def after_steps(step):
         Problem.multiply = stalling_at(1, None)
 
 
+def fill_disk(step):
+    if step.number == STEPS:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
+
+
 if __name__ == "__main__":
     if sys.argv[1] == "saving":
         os.fsync = stalling_at(3, os.fsync)
+    elif sys.argv[1] == "full":
+        solve._show_step = fill_disk
     else:
         solve._show_step = after_steps
         select._show_round = stalling_at(2, select._show_round)

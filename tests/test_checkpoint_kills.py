@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import shutil
 import signal
 import subprocess
@@ -14,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from commands import N2, N2_FCI, report_of, run, run_process
+from commands import N2, N2_FCI, report_of, run
 
 import gpuci
 
@@ -80,7 +79,7 @@ def test_a_solve_that_is_killed_again_and_again_finishes(tmp_path):
         kills += process.returncode == -signal.SIGKILL
         assert kills < 9
     assert kills
-    report = report_of(*job)
+    report = report_of(*job)  # From the finished file.
     assert report["energies"] == pytest.approx([N2_FCI], abs=1e-9)
     assert report["iterations"] < 1.3 * whole["iterations"]
     assert list(tmp_path.iterdir()) == [path]
@@ -88,12 +87,12 @@ def test_a_solve_that_is_killed_again_and_again_finishes(tmp_path):
 
 @pytest.mark.parametrize("command", [SOLVE, SELECT], ids=["solve", "select"])
 def test_kills_while_saving_leave_a_whole_file_and_no_pile(command, tmp_path):
-    job = (*command, "--checkpoint", tmp_path / "job", "--checkpoint-every", 0)
+    job = (*command, "--checkpoint", tmp_path / "job", "--checkpoint-every")
     for _ in range(2):
-        with started(*job, stall="saving") as process:
+        with started(*job, 0, stall="saving") as process:
             assert process.stdout.readline().strip().isdecimal()
         assert len(list(tmp_path.iterdir())) == 2
-    outcome = run(*job, "--json")
+    outcome = run(*job, 1e6, "--json")
     assert "resuming from" in outcome.err
     assert outcome.report["energies"] == pytest.approx(report_of(*command)["energies"], abs=1e-9)
     assert list(tmp_path.iterdir()) == [tmp_path / "job"]
@@ -110,7 +109,7 @@ def test_a_signal_saves_first(command, number, tmp_path):
         assert not path.exists()
         process.send_signal(number)
         assert process.wait(PATIENCE) == 128 + number
-        assert "Traceback" not in process.stderr.read()
+        assert "saved in" in process.stderr.read()
     assert steps_saved(path) == 5 if command is SOLVE else saved(path, "selection")["branches"]
     assert report_of(*job)["energies"] == pytest.approx(report_of(*command)["energies"], abs=1e-9)
 
@@ -137,14 +136,13 @@ def test_ranks_save_on_a_signal_and_any_number_resumes(tmp_path):
     assert sorted(tmp_path.iterdir()) == [tmp_path / "copy", path]
 
 
-def test_a_file_that_cannot_grow_stays_whole_and_the_job_ends(tmp_path):
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))  # Less than the result.
-
-    job = (*SOLVE, "--checkpoint", path := tmp_path / "job", "--checkpoint-every", 0, "--json")
-    outcome = run_process(*job, preexec_fn=limit)
-    assert outcome.report["energies"] == pytest.approx([N2_FCI], abs=1e-9)
-    assert "checkpoint was not saved" in outcome.err
-    assert 0 < steps_saved(path) < np.inf
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_file_that_cannot_grow_stays_whole_and_the_job_ends(ranks, tmp_path):
+    job = (*SOLVE, "--checkpoint", path := tmp_path / "job", "--checkpoint-every")
+    with started(*job, 0, ranks=ranks, stall="full") as process:
+        out, err = process.communicate(timeout=PATIENCE)
+    assert (process.returncode, err.count("checkpoint was not saved")) == (0, 1), err
+    assert steps_saved(path) == 5
     assert list(tmp_path.iterdir()) == [path]
-    assert run(*job).report["energies"] == pytest.approx([N2_FCI], abs=1e-9)
+    for report in (json.loads(out), report_of(*job, 1e6)):
+        assert report["energies"] == pytest.approx([N2_FCI], abs=1e-9)

@@ -8,6 +8,7 @@ import shutil
 import signal
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -261,6 +262,17 @@ def test_another_selection_is_refused(tmp_path):
     report_of(*job, "1e-2")
     assert_refused(run(*job, "1e-3"), "epsilon=0.01 there, and 0.001 here")
     assert_refused(run(*job, "1e-2", "--max-dets", 20), "--max-dets unset there")
+
+
+def test_following_other_states_is_refused(hamiltonian, tmp_path):
+    both = gpuci.solve(hamiltonian, nroots=2, irrep=1)
+    options = {"epsilon": 1e-2, "search": False, "checkpoint": gpuci.Checkpoint(tmp_path / "job")}
+    first, second = (
+        SimpleNamespace(determinants=both.determinants, vectors=x[None]) for x in both.vectors
+    )
+    gpuci.select(hamiltonian.integrals, start=first, **options)
+    with pytest.raises(gpuci.InputError, match="other states"):
+        gpuci.select(hamiltonian.integrals, start=second, **options)
 
 
 @pytest.mark.parametrize("part", ["core", "h1", "eri"])

@@ -15,13 +15,13 @@ from . import console
 
 
 class CommandCheckpoint(Checkpoint):
-    """Says when it resumes. Within `kept_open`, later calls share the first one's journal."""
+    """Says what it does. Within `kept_open`, later calls share the first one's journal."""
 
     _stack: ExitStack | None = None
     _journal: Journal | None = None
 
-    def _announce_resuming(self) -> None:
-        console.tell(f"note: resuming from {self._path}")
+    def _tell(self, message: str) -> None:
+        console.tell(f"note: {message}")
 
     def _open(self, job: Identity, team: Team) -> Any:
         if self._stack is None:

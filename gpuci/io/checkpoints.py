@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, BinaryIO
 
 from ..checks import as_real
 from ..errors import InputError, TooLargeError
@@ -48,12 +48,14 @@ class Checkpoint(Keeper):
                 with team.together():
                     journal.take_up()
                     yield journal
-            except BaseException:
+            except BaseException as error:
                 stopper.disarm()
                 journal.save()
+                if not isinstance(error, Exception) and journal.is_saved:
+                    self._tell(f"the work so far is saved in {self._path}")
                 raise
 
-    def _announce_resuming(self) -> None:
+    def _tell(self, message: str) -> None:
         """A hook for the command, which tells its user."""
 
 
@@ -69,6 +71,10 @@ class FileJournal:
         self._unsaved = self._failing = False
         self._began = self._last_save = time.monotonic()
         self._save_seconds = 0.0
+
+    @property
+    def is_saved(self) -> bool:
+        return bool(self._entries) and not self._unsaved
 
     def take_up(self) -> None:
         """Open the file of an earlier run, or make sure that one can be written."""
@@ -88,7 +94,7 @@ class FileJournal:
         if team.rank == 0:
             remove_drafts(path)
 
-    def _resume(self, stream: Any) -> None:
+    def _resume(self, stream: BinaryIO) -> None:
         with self.reading():
             self._stored = stored = StoredCheckpoint(Source(stream))
             if other := self._job.difference(stored.job):
@@ -96,7 +102,7 @@ class FileJournal:
             if self._team.rank == 0:
                 stored.verify()
         self._team.any(False)  # Nobody goes on before the file is known to be sound.
-        self._checkpoint._announce_resuming()
+        self._checkpoint._tell(f"resuming from {self._path}")
 
     @contextmanager
     def reading(self) -> Iterator[None]:

@@ -108,7 +108,8 @@ def select(
         backend=engine.name,
         explorer=engine.explorer(ints.tables, dets.nelec),
     )
-    with open_journal(checkpoint, partial(identify_selection, plan, dets, irrep), ALONE) as journal:
+    identify = partial(identify_selection, plan, dets, guess, irrep)
+    with open_journal(checkpoint, identify, ALONE) as journal:
         plan = replace(plan, journal=journal)
         if not (begun := recall_state(plan, dets.nelec)):
             note_state(*(begun := first_state(plan, dets, guess)))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..determinants import Determinants, trusted_list
-from ..identity import Identity, digest, identify, space_digest
+from ..identity import Identity, digest, identify, space_digest, vector_digest
 from ..journal import Entry, Page
 from ..solver import Request
 from .plan import Branch, Plan, State
@@ -19,7 +19,10 @@ _NAME = "selection"
 _SHORT = 2000  # Solves of up to this many determinants take less time than saving their steps.
 
 
-def identify_selection(plan: Plan, start: Determinants, irrep: int | None) -> Identity:
+def identify_selection(
+    plan: Plan, start: Determinants, guess: np.ndarray | None, irrep: int | None
+) -> Identity:
+    followed = None if plan.search or guess is None else vector_digest(guess)
     options = {
         "epsilon": list(plan.schedule),
         "nroots": plan.nroots,
@@ -28,6 +31,7 @@ def identify_selection(plan: Plan, start: Determinants, irrep: int | None) -> Id
         "spin": plan.spin,
         "irrep": None if irrep is None else int(irrep),
         "search": plan.search,
+        "states": followed,
         "tol": plan.tol,
         "start": "given" if len(plan.kept) else None,
     }

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backends.protocol import Candidates, Explorer, Sources
 from ..determinants import Determinants
-from ..identity import Identity, digest, identify
+from ..identity import Identity, digest, identify, vector_digest
 from ..integrals import Integrals
 from ..journal import Entry, Journal
 
@@ -18,8 +18,7 @@ from ..journal import Entry, Journal
 def identify_correction(
     ints: Integrals, dets: Determinants, vectors: np.ndarray, options: dict[str, Any]
 ) -> Identity:
-    bits = np.ascontiguousarray(vectors).view(np.uint64)
-    return identify("pt2", ints, dets, options | {"states": digest("", bits)})
+    return identify("pt2", ints, dets, options | {"states": vector_digest(vectors)})
 
 
 class SavedSums:

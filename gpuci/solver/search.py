@@ -164,6 +164,7 @@ class Search:
         if guess is not None and len(guess):
             subspace.free_rows(len(guess))[:] = guess
             subspace.extend(len(guess))
+        del guess
         if not resumed:
             if (missing := count - subspace.count) > 0 and spin is None:
                 starts.model_states(problem, subspace.count, subspace.free_rows(missing))
