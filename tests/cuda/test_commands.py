@@ -52,7 +52,8 @@ def test_benchmarks_wait_for_the_device_and_discard_a_slow_first_run(benchmarks,
     assert events == ["wait", "clock", "work", "wait", "clock"] * 3
 
 
-def test_the_gpu_benchmark_prints_its_table(benchmarks, capsys):
+def test_the_gpu_benchmark_prints_its_table(benchmarks, capsys, monkeypatch):
+    monkeypatch.setattr(benchmarks("harness"), "_SLOW_SECONDS", 0)  # One run after the warm-up.
     sys.argv.append("--small")
     benchmarks("gpu").main()
     lines = capsys.readouterr().out.splitlines()
