@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +20,19 @@ import gpuci
 
 STALLING = Path(__file__).with_name("stalling.py")
 PATIENCE = 300  # Seconds, of which only a fault uses more than a few.
-SOLVE = ("solve", N2, "--backend", "native")
-SELECT = ("select", N2, "--backend", "native", "--epsilon", "2e-3,5e-4", "--pt2", "1e-6")
+SOLVE = ("solve", N2, "--backend", "native", "--spin", 0)
+SELECT = (
+    "select",
+    N2,
+    "--backend",
+    "native",
+    "--epsilon",
+    "5e-3,2e-3",
+    "--irrep",
+    1,
+    "--pt2",
+    "1e-5",
+)
 
 
 @contextmanager
@@ -58,6 +70,11 @@ def kill(process):
     process.wait()
 
 
+@cache
+def uninterrupted(*command):
+    return report_of(*command)
+
+
 def saved(path, entry="solve"):
     with np.load(path) as file:
         return json.loads(str(file["contents"]))["entries"][entry]["facts"]
@@ -68,10 +85,10 @@ def steps_saved(path):
 
 
 def test_a_solve_that_is_killed_again_and_again_finishes(tmp_path):
-    path, whole = tmp_path / "job", report_of(*SOLVE)
+    path, whole = tmp_path / "job", uninterrupted(*SOLVE)
     job, kills = (*SOLVE, "--checkpoint", path, "--checkpoint-every", 0), 0
     while steps_saved(path) < np.inf:
-        goal = steps_saved(path) + whole["iterations"] / 5
+        goal = steps_saved(path) + whole["iterations"] / 4
         with started(*job) as process:
             while steps_saved(path) < goal:
                 assert process.poll() in (None, 0), process.communicate()
@@ -94,7 +111,9 @@ def test_kills_while_saving_leave_a_whole_file_and_no_pile(command, tmp_path):
         assert len(list(tmp_path.iterdir())) == 2
     outcome = run(*job, 1e6, "--json")
     assert "resuming from" in outcome.err
-    assert outcome.report["energies"] == pytest.approx(report_of(*command)["energies"], abs=1e-9)
+    assert outcome.report["energies"] == pytest.approx(
+        uninterrupted(*command)["energies"], abs=1e-9
+    )
     assert list(tmp_path.iterdir()) == [tmp_path / "job"]
 
 
@@ -111,7 +130,9 @@ def test_a_signal_saves_first(command, number, tmp_path):
         assert process.wait(PATIENCE) == 128 + number
         assert "saved in" in process.stderr.read()
     assert steps_saved(path) == 5 if command is SOLVE else saved(path, "selection")["branches"]
-    assert report_of(*job)["energies"] == pytest.approx(report_of(*command)["energies"], abs=1e-9)
+    assert report_of(*job)["energies"] == pytest.approx(
+        uninterrupted(*command)["energies"], abs=1e-9
+    )
 
 
 def test_ranks_save_on_a_signal_and_any_number_resumes(tmp_path):
@@ -130,7 +151,7 @@ def test_ranks_save_on_a_signal_and_any_number_resumes(tmp_path):
     with started(*job, 1e6, ranks=2) as process:
         out, err = process.communicate(timeout=PATIENCE)
     assert (process.returncode, err.count("resuming from")) == (0, 1)
-    expected = pytest.approx(report_of(*SOLVE, "--roots", 2)["energies"], abs=1e-9)
+    expected = pytest.approx(uninterrupted(*SOLVE, "--roots", 2)["energies"], abs=1e-9)
     for report in (alone, json.loads(out), report_of(*job, 0)):
         assert report["energies"] == expected
     assert sorted(tmp_path.iterdir()) == [tmp_path / "copy", path]

@@ -3,9 +3,9 @@
 import json
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import asdict
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -14,62 +14,34 @@ from ..identity import Identity
 from ..journal import Entry, Spread
 from ..team import Share, Team
 from .archive import FORMAT_VERSION, is_archive, read_arrays, read_header
-from .atomic import atomic_write
+from .columns import shared_archive
 from .source import Source, quoted
 
 _FORMAT = "gpuci checkpoint"
-_PIECE = 1 << 18  # Numbers that are moved at once.
+_PIECE = 1 << 18  # Numbers that are read at once.
 
 
 def write_checkpoint(team: Team, path: str, job: Identity, entries: Mapping[str, Entry]) -> None:
     """Replace the file atomically. Rank 0 writes, and takes the others' vectors in pieces."""
-    with team.together(), ExitStack() as files:
-        archive = None
-        if team.rank == 0:
-            stream = files.enter_context(atomic_write(path))
-            archive = files.enter_context(zipfile.ZipFile(stream, "w"))
-        _write_array(archive, "format", _FORMAT)
-        _write_array(archive, "format_version", FORMAT_VERSION)
+    with shared_archive(team, path) as archive:
+        archive.add("format", _FORMAT)
+        archive.add("format_version", FORMAT_VERSION)
         for name, entry in entries.items():
             for key, array in entry.arrays.items():
-                _write_array(archive, f"{name}/{key}", array)
+                archive.add(f"{name}/{key}", array)
             for key, spread in entry.vectors.items():
-                _write_spread(team, archive, f"{name}/{key}", spread)
+                runs = np.array([spread.share.starts, np.diff(spread.share.offsets)], np.int64)
+                archive.add(f"{name}/{key}.runs", team.join(runs))
+                archive.add_columns(f"{name}/{key}", spread.rows, spread.to_host)
         contents = {
             "job": asdict(job),
             "entries": {
                 name: {"facts": x.facts, "arrays": list(x.arrays), "vectors": list(x.vectors)}
                 for name, x in entries.items()
             },
-            "checksums": _checksums(archive) if archive else {},
+            "checksums": _checksums(archive.file) if archive.file else {},
         }
-        _write_array(archive, "contents", json.dumps(contents))
-
-
-def _write_array(archive: zipfile.ZipFile | None, name: str, value: Any) -> None:
-    if archive:
-        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-            np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
-
-
-def _write_spread(team: Team, archive: zipfile.ZipFile | None, name: str, spread: Spread) -> None:
-    share, rows = spread.share, spread.rows
-    runs = team.join(np.array([share.starts, np.diff(share.offsets)], np.int64))
-    _write_array(archive, f"{name}.runs", runs)
-    widths = team.collect(share.size).tolist()
-    with ExitStack() as members:
-        stream = None
-        if archive:
-            stream = members.enter_context(archive.open(f"{name}.npy", "w", force_zip64=True))
-            header = {"descr": rows.dtype.str, "shape": (len(rows), share.dimension)}
-            np.lib.format.write_array_header_1_0(stream, header | {"fortran_order": False})
-        for row in rows:
-            for rank, width in enumerate(widths):
-                for start in range(0, width, _PIECE):
-                    own = spread.to_host(row[start : start + _PIECE * (rank == team.rank)])
-                    piece = team.to_first(own, rank, min(_PIECE, width - start))
-                    if stream:
-                        stream.write(piece.data)
+        archive.add("contents", json.dumps(contents))
 
 
 def _checksums(archive: zipfile.ZipFile) -> dict[str, int]:

@@ -1,8 +1,9 @@
 """One .npz file for an array of which each rank holds some columns."""
 
 import zipfile
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
@@ -23,27 +24,52 @@ def write_columns(
 
     Rank 0 writes, and takes the others' columns a piece at a time. One process alone may call it.
     """
-    with team.together(), ExitStack() as files:
+    with shared_archive(team, path) as archive:
+        for key, value in arrays.items():
+            archive.add(key, value)
+        archive.add_columns(name, columns)
+
+
+@dataclass(frozen=True)
+class SharedArchive:
+    """An .npz file that is being written. All ranks make the same calls; rank 0 has the `file`."""
+
+    team: Team
+    file: zipfile.ZipFile | None
+
+    def add(self, name: str, value: Any) -> None:
+        if self.file:
+            with self.file.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
+
+    def add_columns(
+        self, name: str, columns: Any, to_host: Callable[[Any], np.ndarray] = np.asarray
+    ) -> None:
+        team, step = self.team, _PIECE_BYTES // columns.itemsize
         widths, stream = team.collect(columns.shape[1]).tolist(), None
+        with ExitStack() as members:
+            if self.file:
+                stream = members.enter_context(self.file.open(f"{name}.npy", "w", force_zip64=True))
+                header = {"descr": columns.dtype.str, "shape": (len(columns), sum(widths))}
+                np.lib.format.write_array_header_1_0(stream, header | {"fortran_order": False})
+            for row in columns:
+                for rank, width in enumerate(widths):
+                    for start in range(0, width, step):
+                        own = row[start : start + step] if rank == team.rank else row[:0]
+                        piece = team.to_first(to_host(own), rank, min(step, width - start))
+                        if stream:
+                            stream.write(piece.data)
+
+
+@contextmanager
+def shared_archive(team: Team, path: FilePath) -> Iterator[SharedArchive]:
+    """It replaces `path` only once the block has ended without error."""
+    with team.together(), ExitStack() as files:
+        file = None
         if team.rank == 0:
-            archive = zipfile.ZipFile(files.enter_context(atomic_write(path)), "w")
-            files.enter_context(archive)
-            for key, value in arrays.items():
-                with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
-            stream = files.enter_context(archive.open(f"{name}.npy", "w", force_zip64=True))
-            header = {"descr": columns.dtype.str, "fortran_order": False}
-            np.lib.format.write_array_header_1_0(
-                stream, header | {"shape": (len(columns), sum(widths))}
-            )
-        step = _PIECE_BYTES // columns.itemsize
-        for row in columns:
-            for rank, width in enumerate(widths):
-                for start in range(0, width, step):
-                    piece = row[start : start + step] if rank == team.rank else row[:0]
-                    piece = team.to_first(piece, rank, min(step, width - start))
-                    if stream:
-                        stream.write(piece.data)
+            file = zipfile.ZipFile(files.enter_context(atomic_write(path)), "w")
+            files.enter_context(file)
+        yield SharedArchive(team, file)
 
 
 def read_columns(path: FilePath, name: str, columns: range) -> np.ndarray:
