@@ -219,7 +219,9 @@ class Integrals(Operator):
             coefficients: Orbitals to use in place of `mf.mo_coeff`.
         """
         arrays, options = read_mean_field(mf, coefficients, frozen, active)
-        return _assembled(arrays, 0.0, **options)
+        ints = _assembled(arrays, 0.0, **options)
+        ints._irreps_from_zero = True
+        return ints
 
     def _derived(self, arrays: Arrays, spinors: bool, **change: Any) -> Any:
         """`change` has the new orbitals as `sets`, or as `kept` with a count of `frozen`."""
@@ -234,9 +236,11 @@ class Integrals(Operator):
             nelec = (sum(nelec), 0) if spinors else nelec
             norb = np.shape(arrays.h1)[-1]
             nelec = orbitals.active_electrons(nelec, change.get("frozen", 0), norb, spinors)
-        return _assembled(
+        ints = _assembled(
             arrays, self._core, nelec=nelec, orbsym=orbsym, spinors=spinors, overlap=overlap
         )
+        ints._irreps_from_zero = self._irreps_from_zero
+        return ints
 
     def _describe(self, nelec: Any, orbsym: Any, overlap: Any) -> None:
         norb = self.norb
@@ -248,6 +252,8 @@ class Integrals(Operator):
             if not np.iterable(orbsym) or len(labels := list(orbsym)) != norb:
                 raise InputError(f"orbsym must have one label for each of the {norb} orbitals")
             self._orbsym = tuple(as_integer(x, "an orbsym label", minimum=-(2**62)) for x in labels)
+        # An active space may lack the label 0 that shows PySCF's numbering, so it inherits this.
+        self._irreps_from_zero = 0 in (self._orbsym or ())
         self._overlap = None if overlap is None else as_numbers(overlap, "overlap").copy()
         if self._overlap is not None:
             if self.kind != "unrestricted" or self._overlap.shape != (norb, norb):

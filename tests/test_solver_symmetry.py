@@ -146,3 +146,30 @@ def test_pyscf_labels_of_a_pi_system_with_no_symmetric_orbital(irrep):
 def test_irreps_that_cannot_be_honoured_are_refused(orbsym, irrep, message):
     with pytest.raises(gpuci.InputError, match=message):
         gpuci.solve(hamiltonian_of(molecule_like(4, orbsym=orbsym), (2, 2)), irrep=irrep)
+
+
+@pytest.mark.parametrize("labels", [[0, 2, 1, 2, 1], [0, 2, 3, 2, 3]])
+def test_an_active_space_keeps_its_numbering(labels):
+    """The π orbitals of C2h and C2v have labels that Molpro's numbering would also fit."""
+    active = molecule_like(5, labels=labels, orbsym=labels).active_space(frozen=1)
+    hamiltonian = hamiltonian_of(active, (2, 2))
+    matrix, product = hamiltonian.to_dense(), labels[1] ^ labels[2]
+    retyped = gpuci.Integrals(active.h1, active.eri, core=active.core, orbsym=labels[1:])
+    for ints, irrep in ((active, 0), (active, product), (retyped, 0)):
+        rows = rows_of_irrep(hamiltonian.determinants, np.array(labels[1:]), irrep)
+        expected = np.linalg.eigvalsh(matrix[np.ix_(rows, rows)])[0]
+        result = gpuci.solve(hamiltonian_of(ints, (2, 2)), irrep=irrep)
+        assert result.energies[0] == pytest.approx(expected, abs=1e-8)
+    with pytest.raises(gpuci.InputError, match="no determinant"):
+        gpuci.solve(hamiltonian, irrep=labels[2])
+
+
+def test_pyscfs_numbering_is_known_without_a_label_0():
+    from pyscf import gto
+
+    water = gto.M(atom="O 0 0 0; H 0 .76 .59; H 0 -.76 .59", symmetry=True, verbose=0)
+    ints = gpuci.Integrals.from_pyscf(water.RHF().run(), frozen=[0, 1, 3], active=[2, 4, 6])
+    assert ints.orbsym == (3, 2, 3)
+    hamiltonian = hamiltonian_of(ints, ints.nelec)
+    leading = np.abs(gpuci.solve(hamiltonian, irrep=1).vectors[0]).argmax()
+    assert leading in rows_of_irrep(hamiltonian.determinants, np.array(ints.orbsym), 1)

@@ -35,7 +35,7 @@ def irrep_readings(ints: Integrals, irrep: int) -> Iterator[tuple[np.ndarray, in
         )
     fitting = [
         first
-        for first in (1, 0)
+        for first in ((0,) if ints._irreps_from_zero else (1, 0))
         if first <= labels.min() <= labels.max() < first + 8
         and _largest_forbidden(ints.tables, labels - first) <= _BROKEN
     ]
@@ -44,8 +44,10 @@ def irrep_readings(ints: Integrals, irrep: int) -> Iterator[tuple[np.ndarray, in
             "the integrals do not have the symmetry that orbsym states, in Molpro's numbering or "
             "in PySCF's; correct the labels, or solve without irrep"
         )
-    # An orbital with Molpro's totally symmetric label settles the numbering.
-    for first in fitting[:1] if labels.min() == 1 else fitting:
+    # An orbital with Molpro's totally symmetric label settles the numbering, unless the caller's
+    # own label exists only in PySCF's. Labels that are all 1 stand for no symmetry.
+    is_settled = labels.min() == 1 and (irrep > 0 or labels.max() == 1)
+    for first in fitting[:1] if is_settled else fitting:
         if 0 <= irrep - first < 8:
             yield (labels - first).astype(np.uint64), irrep - first
 
