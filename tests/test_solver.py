@@ -7,10 +7,12 @@ import pytest
 from oracles import by_operators
 from problems import KINDS, random_arrays, random_integrals, random_list
 from spectra import assert_eigenstates, hamiltonian_of, molecule_like
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import gpuci
 from gpuci import progress
 from gpuci.solver import Penalty, Request, blocks, estimate_memory, lowest_states
+from gpuci.solver.blas import serial_blas
 from gpuci.spin import SpinSquare
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -226,3 +228,15 @@ def test_the_manual_runs(monkeypatch):
     exec((root / "docs/solver.md").read_text("utf-8").split("```")[1].removeprefix("python"), names)
     assert names["refined"].energies[0] == pytest.approx(-107.6528287306, abs=1e-9)
     assert np.allclose(names["triplets"].spin_square, 2)
+
+
+def test_overlapping_solves_give_blas_its_threads_back():
+    with threadpool_limits(2, "blas"):
+        before = threadpool_info()
+        first, second = serial_blas(), serial_blas()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert threadpool_info() != before
+        second.__exit__(None, None, None)
+        assert threadpool_info() == before

@@ -149,3 +149,14 @@ def test_a_cut_level_stays_orthogonal_to_the_lower_ones():
     result = gpuci.solve(hamiltonian, nroots=6)
     assert_eigenstates(result, hamiltonian.to_dense())
     assert_pure(result)
+
+
+@pytest.mark.filterwarnings("ignore::gpuci.ConvergenceWarning")
+@pytest.mark.parametrize(("u", "t"), [(5, 0.01), (5000, 1)])
+def test_exact_states_of_the_model_do_not_capture_a_probe(u, t):
+    """Sites 4 and 5 are twins, so a few low determinants of the orbitals span exact states."""
+    ends = {0: (1, 3, 4, 5), 1: (2, 3, 4, 5, 7), 2: (3, 4, 5), 7: (3, 4, 5, 6), 6: (3,)}
+    graph = gpuci.hubbard(8, u=u, t=t, bonds=[(i, j) for i in ends for j in ends[i]])
+    hamiltonian = hamiltonian_of(graph.transform(np.linalg.eigh(graph.h1)[1]), (2, 2))
+    exact = np.linalg.eigvalsh(hamiltonian.to_dense())[:2]
+    assert np.allclose(gpuci.solve(hamiltonian, nroots=2).energies, exact, 0, 1e-8)

@@ -11,6 +11,7 @@ _EQUAL = 2e-9  # Mixing states this close costs no accuracy.
 _USUAL_GAP = 0.2  # At this gap to the next state, the tolerance applies as it is.
 _AMPLITUDE, _STRICT = 2e-4, 3e-5  # Of a lower state, that a dismissed vector may still hold.
 _SMALL_SECTOR = 20_000
+_USUAL_DILUTION = 30  # The amplitudes allow for this much.
 _USUAL_SIZES = 0.1, 1e5  # Of the largest integral in hartree, or in a lattice model's units.
 _EXTREME = 1e100  # Squares of residuals must stay within the range of a float.
 
@@ -35,13 +36,19 @@ def accuracy_targets(spectrum: np.ndarray, tol: float) -> np.ndarray:
     return tol * np.clip(np.sqrt(gaps / _USUAL_GAP), 1e-3, np.where(shared, 0.1, 1))
 
 
-def dismissal_targets(margins: np.ndarray, size: int, *, wary: bool) -> np.ndarray:
+def dismissal_targets(margins: np.ndarray, depth: float, size: int, *, wary: bool) -> np.ndarray:
     """Residuals at which states that lie `margins` above the last wanted one are given up.
 
     A vector with residual r holds an amplitude of at most r / margin of any wanted state. The
     iteration magnifies such a state, but only slowly if the margin is small. Small sectors are
     cheap, so they are held to a stricter amplitude; with `wary`, all are.
+
+    The wanted states lie `depth` below the determinants outside the model. The preconditioner
+    favours the model's states over those by up to depth / margin, which can dilute a wanted one.
     """
     amplitude = _STRICT if wary or size < _SMALL_SECTOR else _AMPLITUDE
     margins = np.where(margins > DEGENERATE, margins, 0)
-    return amplitude * margins * np.minimum(1, np.sqrt(margins / _USUAL_GAP))
+    caution = np.minimum(1, np.sqrt(margins / _USUAL_GAP))
+    if depth > 0:
+        caution = np.minimum(caution, _USUAL_DILUTION * margins / depth)
+    return amplitude * margins * caution

@@ -1,12 +1,11 @@
 """From a request to a result."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from .. import progress
 from ..errors import InputError
@@ -14,6 +13,7 @@ from ..factored import is_factored
 from ..hamiltonian import Hamiltonian
 from ..spin import SpinSquare
 from ..team import Team
+from .blas import serial_blas
 from .blocks import make_blocks
 from .budget import Shape, plan
 from .criteria import energy_unit
@@ -60,7 +60,8 @@ def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
     budget = replace(budget, capacity=int(team.min(budget.capacity)))
     report = progress.reporter("solving")
     report(0.0)
-    with hamiltonian._engine.scope(), _serial_blas(hamiltonian):
+    threads = nullcontext() if hamiltonian.backend == "numpy" else serial_blas()
+    with hamiltonian._engine.scope(), threads:
         check_spin(hamiltonian, spin_square, request.spin)
         if request.guess is not None:
             request = replace(request, guess=_normalised(request.guess, hamiltonian))
@@ -79,18 +80,6 @@ def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
         result = _result(hamiltonian, request, search, spin_square)
     report(1.0)
     return result
-
-
-def _serial_blas(hamiltonian: Hamiltonian) -> AbstractContextManager[Any]:
-    """Idle BLAS threads spin, and would take the cores from the compiled kernels."""
-    if hamiltonian.backend == "numpy":
-        return nullcontext()
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
 
 
 def _normalised(guess: np.ndarray, hamiltonian: Hamiltonian) -> np.ndarray:

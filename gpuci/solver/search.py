@@ -25,6 +25,7 @@ from .request import Request
 from .subspace import Subspace
 
 _WORTH_STORING = 4  # Steps from which building the matrix of a list pays.
+_PROOF = 1e-2  # Dismissal may ask for residuals down to this part of an answer's.
 
 
 @dataclass
@@ -210,8 +211,10 @@ class Search:
             unit = request.unit
             accurate = accuracy_targets(spectrum / unit, request.tol * min(1, unit))
             margins = (spectrum - cut) / unit
-            dismissed = unit * dismissal_targets(margins, problem.dimension, wary=self.wary)
-            return np.maximum(accurate, dismissed)
+            depth = (problem.origin + problem.model.diagonal.max() - cut) / unit
+            dismissed = unit * dismissal_targets(margins, depth, problem.dimension, wary=self.wary)
+            # At a small margin, a pair that is accurate as an answer still proves too little.
+            return np.where(dismissed > 0, np.maximum(_PROOF * accurate, dismissed), accurate)
 
         solver = Davidson(subspace, count)
         if iterate and subspace.count:
