@@ -71,7 +71,8 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
 
 
 def is_on_device(values: Any) -> bool:
-    return hasattr(type(values), "__cuda_array_interface__")
+    # A PyTorch tensor on the CPU has this attribute too, but unlike a CuPy array no `get`.
+    return hasattr(type(values), "__cuda_array_interface__") and hasattr(values, "get")
 
 
 def on_host(values: Any) -> Any:

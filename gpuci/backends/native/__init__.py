@@ -1,19 +1,14 @@
 """The native backend: C++ and OpenMP. NumPy allocates every output, since it uses huge pages."""
 
-from contextlib import AbstractContextManager, nullcontext
-from types import ModuleType
-from typing import Any
-
 import numpy as np
 from scipy.sparse import csr_array
 
 from ... import progress
-from ...checks import on_host
 from ...determinants import Determinants, ProductSpace
-from ...memory import available_memory
 from ...sparse import build_csr
 from ...states import State
 from ...tables import Tables
+from ..host import HostMemory
 from ..protocol import Coupling, Density, ExchangeLinks, Sector, Selection
 from .coupling import NativeCoupling
 from .density import compute_density
@@ -23,24 +18,11 @@ from .product import NativeProduct
 from .vectors import NativeAlgebra, NativeExchange
 
 
-class NativeBackend:
+class NativeBackend(HostMemory):
     name = "native"
-    xp: ModuleType = np
 
     def __init__(self) -> None:
         self._kernels = compiled()
-
-    def scope(self) -> AbstractContextManager[None]:
-        return nullcontext()
-
-    def available_memory(self) -> int:
-        return available_memory()
-
-    def to_device(self, array: Any) -> np.ndarray:
-        return np.asarray(on_host(array))
-
-    def to_host(self, array: np.ndarray) -> np.ndarray:
-        return array
 
     def excitations(self, bra: Determinants, ket: Determinants) -> tuple[np.ndarray, np.ndarray]:
         level = np.empty((len(bra), len(ket)), np.int16)

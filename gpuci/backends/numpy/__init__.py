@@ -1,20 +1,15 @@
 """The NumPy backend. It shares no arithmetic with the compiled kernels, so it checks them."""
 
-from contextlib import AbstractContextManager, nullcontext
-from types import ModuleType
-from typing import Any
-
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...checks import on_host
 from ...determinants import Determinants, ProductSpace
-from ...memory import available_memory
 from ...sparse import build_csr
 from ...states import State
 from ...strings import to_bits
 from ...tables import Tables
 from ..arrays import ArrayAlgebra, ArrayExchange
+from ..host import HostMemory
 from ..protocol import Coupling, Density, ExchangeLinks, Sector, Selection
 from .coupling import NumpyCoupling
 from .density import compute_density
@@ -25,21 +20,8 @@ from .product import NumpyProduct
 _DIAGONAL_ROWS = 1 << 14
 
 
-class NumpyBackend:
+class NumpyBackend(HostMemory):
     name = "numpy"
-    xp: ModuleType = np
-
-    def scope(self) -> AbstractContextManager[None]:
-        return nullcontext()
-
-    def available_memory(self) -> int:
-        return available_memory()
-
-    def to_device(self, array: Any) -> np.ndarray:
-        return np.asarray(on_host(array))
-
-    def to_host(self, array: np.ndarray) -> np.ndarray:
-        return array
 
     def excitations(self, bra: Determinants, ket: Determinants) -> tuple[np.ndarray, np.ndarray]:
         return excitations(bra, ket)
