@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import inputs
@@ -23,14 +24,15 @@ from gpuci.solver.blocks import make_blocks
 from gpuci.solver.sectors import find_sectors
 
 CASES = {
-    "list": ("N₂ list of 500k", "n2_ccpvdz"),
-    "product": ("H₁₄ full CI", "h14"),
-    "small": ("H₁₂ full CI", "h12"),
+    "list": ("N₂ list of 500k", "n2_ccpvdz", {}),
+    "product": ("H₁₄ full CI, five steps a visit", "h14", {"max_iterations": 5}),
+    "small": ("H₁₂ full CI", "h12", {}),
 }
 
 
-def measure(case: str, backend: str) -> None:
-    """On each rank: solve, and have rank 0 print the figures."""
+def measure(case: str, backend: str, mode: str) -> None:
+    """On each rank: solve, and have rank 0 print the figures. "apart" has each do it all."""
+    warnings.simplefilter("ignore", gpuci.ConvergenceWarning)
     comm = require("mpi4py.MPI", "mpi4py").COMM_WORLD
     ints = gpuci.read_fcidump(inputs.fcidump(CASES[case][1]))
     if case == "list":
@@ -41,8 +43,10 @@ def measure(case: str, backend: str) -> None:
     def work():
         comm.Barrier()
         start = time.perf_counter()
-        hamiltonian = gpuci.Hamiltonian(ints, dets, backend=backend, comm=comm)
-        energy = gpuci.solve(hamiltonian).energies[0]
+        hamiltonian = gpuci.Hamiltonian(
+            ints, dets, backend=backend, comm=None if mode == "apart" else comm
+        )
+        energy = gpuci.solve(hamiltonian, **CASES[case][2]).energies[0]
         return hamiltonian, energy, time.perf_counter() - start
 
     peak, (hamiltonian, energy, seconds) = peak_memory(work)
@@ -52,7 +56,7 @@ def measure(case: str, backend: str) -> None:
     figures = {"energy": energy, "seconds": seconds, "peak": max(comm.allgather(peak))}
     if case != "list":
         figures["modelled memory"] = modelled_memory(dets, max(sectors.values()), comm.size)
-    if comm.size > 1:
+    if hamiltonian._split:
         sector, block = next(iter(make_blocks(hamiltonian, sectors).items()))
         team, vectors = hamiltonian._team, hamiltonian._engine.xp.ones((2, 1, block.size))
         before = team.received
@@ -76,13 +80,13 @@ def modelled_traffic(sector: int, spin_flip: int, ranks: int) -> float:
     return 8 * sector * (1 - 1 / ranks) * (2 + 1 / ranks if spin_flip else 1)
 
 
-def launch(ranks: int, case: str, backend: str) -> dict:
+def launch(ranks: int, case: str, backend: str, mode: str = "together") -> dict:
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
     if not mpiexec:
         sys.exit("this benchmark needs mpiexec: pip install mpi4py mpich")
     command = [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpi4py", __file__]
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    command += ["--as-rank", case, backend]
+    command += ["--as-rank", case, backend, mode]
     return json.loads(subprocess.check_output(command, env=os.environ | threads))
 
 
@@ -104,6 +108,10 @@ def main() -> None:
             bench.memory(f"memory per rank, {name}", many["peak"], model, "the model", None)
         received = many["received"], many["modelled"]
         bench.memory(f"received per rank and H·v, {name}", *received, "the model", None)
+        if case == "small":  # Cores that share a cache or a memory bus cap the speed-up.
+            apart = Timing(launch(ranks, case, bench.backend, "apart")["seconds"])
+            work = f"control: {ranks} separate solves at once, {CASES[case][0]}"
+            bench.cost(work, apart, timings[1], "one alone")
     bench.finish()
 
 
