@@ -1,13 +1,11 @@
 import math
 from importlib.util import find_spec
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from locations import SHARED
 
 import gpuci.backends
-
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 settings.register_profile(
     "quick",

@@ -6,9 +6,8 @@ import shutil
 import tempfile
 from pathlib import Path
 
+from locations import ROOT
 from threadpoolctl import threadpool_limits
-
-ROOT = Path(__file__).parents[1]
 
 
 def code_of(page):

@@ -3,7 +3,8 @@
 import re
 
 import pytest
-from pages import ROOT, code_of, run_page
+from locations import ROOT
+from pages import code_of, run_page
 
 import gpuci
 

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from conftest import SHARED
+from locations import SHARED
 from scipy.sparse.linalg import eigsh
 
 import gpuci
