@@ -110,3 +110,17 @@ def test_casscf_with_twenty_orbitals():
     assert core + np.sum(h1 * dm1) + np.sum(eri * dm2) / 2 == pytest.approx(mc.e_tot, abs=1e-8)
     mc.analyze()
     assert "Largest CI components" in mc.stdout.getvalue()
+
+
+@pytest.mark.parametrize("solver", [FCISolver, SelectedCISolver])
+def test_a_second_run_with_another_spin_finds_the_lowest_of_that_spin(solver):
+    mf = mean_field("O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59")
+    mc = mcscf.CASCI(mf, 5, 6)
+    mc.fcisolver = solver(mf.mol)
+    mc.run().fix_spin_(ss=2)
+    assert energy(mc) == pytest.approx(energy(mcscf.CASCI(mf, 5, (4, 2))), abs=1e-6)
+
+
+def test_the_core_energy_may_follow_ci0():
+    h1, eri = np.diag([-1.0, 0]), np.zeros((2,) * 4)
+    assert SelectedCISolver().kernel(h1, eri, 2, 2, None, 0.5)[0] == pytest.approx(-1.5)

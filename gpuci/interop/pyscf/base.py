@@ -89,7 +89,14 @@ class Solver(Densities):
         return self
 
     def kernel(
-        self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, **options: Any
+        self,
+        h1e: Any,
+        eri: Any,
+        norb: int,
+        nelec: Any,
+        ci0: Any = None,
+        ecore: float = 0,
+        **options: Any,
     ) -> tuple[Any, Any]:
         """(energy, ci), or with several roots (energies, list of ci).
 
@@ -98,7 +105,7 @@ class Solver(Densities):
         override the attributes.
         """
         ints = self._integrals(h1e, eri, norb, nelec)
-        return self._run(self._lowest_states, ints, ci0, options)
+        return self._run(self._lowest_states, ints, ci0, {"ecore": ecore, **options})
 
     def guess_wfnsym(
         self,
@@ -157,6 +164,8 @@ class Solver(Densities):
             backend=self.backend,
         )
         wanted = self._symmetry(job, option("orbsym"), option("wfnsym"))
+        # After a change of spin or wfnsym, PySCF still passes the states of the last run.
+        job = replace(job, guesses=[x for x in job.guesses if self._is_wanted(x, job.spin, wanted)])
         result = _states_of(wanted, find, job)
         energies = result.energies + as_real(options.get("ecore", 0), "ecore")
         vectors = [self._as_ci(result.determinants, vector) for vector in result.vectors]
@@ -169,6 +178,14 @@ class Solver(Densities):
             *(result.backend, len(result.determinants), result.iterations, result.residuals.max()),
         )
         return self.eci, self.ci
+
+    def _is_wanted(self, state: State, spin: float | None, wanted: Symmetry | None) -> bool:
+        if wanted and symmetry.leading_irrep(wanted.orbsym, state) != wanted.irrep:
+            return False
+        if spin is None:
+            return True
+        square = self._spin_square(state) / np.linalg.norm(state.vector) ** 2
+        return bool(abs(square - spin * (spin + 1)) < 1)
 
     def _target_spin(self, ints: Integrals) -> float | None:
         """The S that `fix_spin_` asks for. PySCF lifts it by setting the penalty to zero."""

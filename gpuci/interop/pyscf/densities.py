@@ -36,10 +36,7 @@ class Densities(direct_spin1.FCIBase):
 
     def spin_square(self, fcivec: Any, norb: int, nelec: Any) -> tuple[float, float]:
         """(⟨S²⟩, 2S + 1), taking the α and β orbitals to be the same."""
-        state = self._state(fcivec, norb, nelec)
-        engine = select_backend(self.backend, len(state.dets))
-        with engine.scope():
-            square = float(SpinSquare(engine, state.dets).expectations(state.vector[None])[0])
+        square = self._spin_square(self._state(fcivec, norb, nelec))
         return square, (1 + 4 * square) ** 0.5
 
     def make_rdm1(self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None) -> Any:
@@ -102,6 +99,11 @@ class Densities(direct_spin1.FCIBase):
                 f"has {size:,} determinants; if it is from another active space, set mc.ci = None"
             )
         return State(full_space(norb, nelec), vector.ravel())
+
+    def _spin_square(self, state: State) -> float:
+        engine = select_backend(self.backend, len(state.dets))
+        with engine.scope():
+            return float(SpinSquare(engine, state.dets).expectations(state.vector[None])[0])
 
     def _density(self, function: Any, bra: Any, ket: Any, norb: int, nelec: Any) -> Any:
         right = self._state(ket, norb, nelec)
