@@ -153,6 +153,17 @@ def test_extrapolation_needs_three_different_spaces(count):
         gpuci.extrapolate([point(-0.1, -5.0)] * count)
 
 
+def test_a_coarse_pt2_threshold_does_not_pass_for_convergence():
+    ints = gpuci.read_fcidump(N2)
+    stages = gpuci.select(ints, epsilon=[2e-2, 1e-2, 3e-3]).stages
+    with pytest.warns(UserWarning, match="not well below"):
+        gpuci.pt2(ints, stages[-1], epsilon=3e-3)
+    with pytest.warns(UserWarning, match="not well below"):
+        points = [gpuci.pt2(ints, stage, epsilon=0.1) for stage in stages]
+    with pytest.raises(gpuci.InputError, match="vanishes"):
+        gpuci.extrapolate(points)
+
+
 def test_plot(tmp_path, monkeypatch):
     gpuci.plot_convergence(nitrogen_points(), tmp_path / "n2.svg")
     assert "limit -107.652" in (tmp_path / "n2.svg").read_text(encoding="utf-8")

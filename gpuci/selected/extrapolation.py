@@ -8,6 +8,7 @@ from ..errors import InputError
 from .result import Correction, Extrapolation
 
 _NEGLIGIBLE = 1e-12
+_SAME_ENERGY = 1e-6
 
 
 def extrapolate(points: Iterable[Correction]) -> Extrapolation:
@@ -43,7 +44,12 @@ def as_curves(points: Iterable[Correction]) -> np.ndarray:
 
 def _limit(x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> tuple[float, float, float]:
     best = np.abs(x).argmin()
-    if abs(x[best]) < _NEGLIGIBLE:
+    if len(exact := y[np.abs(x) < _NEGLIGIBLE]):
+        if np.ptp(exact) > _SAME_ENERGY:
+            raise InputError(
+                "the PT2 correction vanishes in spaces of different energy, so it says nothing "
+                "of the limit; lower the PT2 threshold, or select larger spaces"
+            )
         return y[best], noise[best], 0.0
     # Thresholds that selected the same space are one point.
     distinct = np.unique(np.round(x / x[best], 4), return_index=True)[1]

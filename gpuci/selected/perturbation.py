@@ -1,6 +1,7 @@
 """The Epstein–Nesbet correction, summed in full or sampled."""
 
 import math
+import warnings
 from dataclasses import asdict, dataclass
 from functools import cache, partial
 from typing import Any
@@ -19,10 +20,12 @@ from ..journal import Keeper, open_journal
 from ..pairs import check_compatible, matrix_elements
 from ..solver import Result
 from ..team import ALONE
-from .result import Correction
+from .result import Correction, SelectedResult
 from .saved_sums import SavedSums, identify_correction
 from .sources import as_wavefunction, screened, take, workspace
 
+_EPSILON = 1e-7
+_COARSE = 1 / 3  # Of the selection's threshold, above which all terms are in the space already.
 _PILOT_BATCHES, _BATCHES = 8, 16
 _LEAST_SAMPLE, _PILOT_SHARE = 40, 1 / 512
 _LONGEST_STEP = 8
@@ -33,7 +36,7 @@ def pt2(
     ints: Integrals,
     result: Any,
     *,
-    epsilon: float = 1e-7,
+    epsilon: float = _EPSILON,
     target_error: float | None = None,
     seed: int = 0,
     max_memory: float | None = None,
@@ -53,6 +56,9 @@ def pt2(
             of what is available.
         checkpoint: A `gpuci.Checkpoint`, to save the work in and to resume from.
         backend: "auto", "cuda", "native" or "numpy".
+
+    Warns:
+        UserWarning: If `epsilon` is too close to the threshold that selected the space.
     """
     as_instance(ints, Integrals, "ints")
     dets, vectors = as_wavefunction(result, "result")
@@ -60,6 +66,13 @@ def pt2(
     epsilon, seed = as_real(epsilon, "epsilon", minimum=0), as_integer(seed, "seed")
     if target_error is not None and as_real(target_error, "target_error") <= 0:
         raise InputError(f"target_error must be positive, not {target_error}; None sums exactly")
+    if isinstance(result, SelectedResult) and epsilon > max(_COARSE * result.epsilon, _EPSILON):
+        message = (
+            f"the PT2 threshold, {epsilon:g}, is not well below that of the selection, "
+            f"{result.epsilon:g}, so much of the correction is left out and an extrapolation "
+            "from it is wrong; make it at least 100 times smaller than the selection's"
+        )
+        warnings.warn(message, UserWarning, stacklevel=2)
     engine = select_backend(backend, len(dets))
     if max_memory is not None:
         max_memory = as_real(max_memory, "max_memory", minimum=0)
