@@ -76,6 +76,13 @@ def test_a_threshold_that_selects_nothing(backend):
     assert len(gpuci.select(ints, epsilon=10.0, nroots=3, backend=backend).determinants) == 3
 
 
+@pytest.mark.parametrize("epsilon", [0, 1e-6])
+def test_a_start_that_is_a_high_eigenstate_is_left(epsilon):
+    ints = gpuci.Integrals(np.diag([0.0, 1, 2, 3]), np.zeros((4,) * 4), nelec=(2, 2))
+    start = gpuci.Determinants([0b1100], [0b1100], 4)
+    assert gpuci.select(ints, epsilon=epsilon, start=start).energies == pytest.approx([2])
+
+
 def test_the_space_holds_the_large_terms_and_not_the_rest():
     ints, epsilon = nitrogen(), 2e-3
     result = gpuci.select(ints, epsilon=epsilon)

@@ -47,7 +47,10 @@ def first_state(plan: Plan, start: Determinants, guess: np.ndarray | None) -> tu
         pool = low_determinants(plan, origin)
         pool = take(pool, _has_irrep(plan, pool))
     firsts = np.unique(plan.labels(pool), return_index=True)[1]
-    if plan.search and any(_selects(plan, x) for x in (origin, *(pool[i] for i in firsts))):
+    # If a fine threshold selects nothing, these determinants are eigenstates, but maybe high ones.
+    is_fine = plan.schedule[-1] < _FINEST * _scale(plan)
+    leaders = origin, *(pool[i] for i in firsts)
+    if plan.search and (is_fine or any(_selects(plan, x) for x in leaders)):
         seeds = _seeds_by_sector(plan, start, guess, pool)
     else:
         plan = replace(plan, parities=plan.parities % (1 << IRREP_BITS))
