@@ -33,7 +33,9 @@ def narrowed(
         early = max(len(branch.determinants) for branch in branches) < _EARLY_SIZE
         least, most = _EARLY_GAIN_RANGE if early else _GAIN_RANGE
         ceiling = (energies - least * gains)[lowest].max()
-        alive = energies - most * np.abs(corrections) <= ceiling + _TIE
+        # In a small space, a small correction may only mean that what matters is two steps away.
+        doubt = np.maximum(np.abs(corrections), gains[lowest].mean() if early else 0)
+        alive = energies - np.abs(corrections) - (most - 1) * doubt <= ceiling + _TIE
         alive[lowest] = True
     survivors = []
     for branch in branches:
