@@ -83,6 +83,48 @@ def test_a_start_that_is_a_high_eigenstate_is_left(epsilon):
     assert gpuci.select(ints, epsilon=epsilon, start=start).energies == pytest.approx([2])
 
 
+def chain(hoppings, levels, u, nelec):
+    h1 = np.diag(levels) - np.diag(hoppings, 1) - np.diag(hoppings, -1)
+    eri = np.zeros((len(levels),) * 4)
+    np.einsum("pppp->p", eri)[:] = u
+    return gpuci.Integrals(h1, eri, nelec=nelec)
+
+
+def dimers(count, nelec, between=0):
+    """The strongest bonds are on the highest sites."""
+    hoppings = np.ravel([[0.2 + 0.5 * i, between] for i in range(count)])[:-1]
+    return chain(hoppings, np.repeat(0.15 * np.arange(count), 2), 1, nelec)
+
+
+@pytest.mark.filterwarnings("ignore:nroots=12 cuts")
+@pytest.mark.parametrize(
+    ("make", "nroots"),
+    [
+        (lambda: dimers(5, (2, 2)), 1),
+        (lambda: dimers(5, (2, 1)), 3),
+        (lambda: dimers(5, (2, 2), 1e-6), 1),
+        (lambda: chain([1, 1, 1, 0, 2.5, 2.5, 2.5], np.repeat([-1.5, 0], 4), 3, (3, 3)), 7),
+    ],
+)
+def test_uncoupled_fragments_share_their_electrons_rightly(make, nroots):
+    ints = make()
+    full = gpuci.Hamiltonian(ints, gpuci.fci_space(ints.norb, ints.nelec))
+    exact = gpuci.solve(full, nroots=12).energies[:nroots]
+    result = gpuci.select(ints, epsilon=1e-6, nroots=nroots)
+    np.testing.assert_allclose(result.energies, exact, atol=1e-7)
+
+
+def test_a_lowest_determinant_that_selects_nothing_does_not_end_the_search():
+    ints = dimers(5, (2, 2), 1e-6)
+    exact = gpuci.solve(gpuci.Hamiltonian(ints, gpuci.fci_space(10, (2, 2)))).energies
+    assert gpuci.select(ints, epsilon=1e-3).energies == pytest.approx(exact, abs=1e-6)
+
+
+def test_uncoupled_fragments_in_a_large_space_are_warned_of():
+    with pytest.warns(UserWarning, match="9 groups"):
+        gpuci.select(dimers(9, (3, 3)), epsilon=0.1)
+
+
 def test_the_space_holds_the_large_terms_and_not_the_rest():
     ints, epsilon = nitrogen(), 2e-3
     result = gpuci.select(ints, epsilon=epsilon)

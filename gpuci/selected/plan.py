@@ -9,6 +9,7 @@ from ..determinants import Determinants
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
 from ..journal import Journal
+from ..solver.irreps import IRREP_BITS
 from ..solver.sectors import determinant_labels
 from .result import SelectedResult
 from .sources import workspace
@@ -48,6 +49,9 @@ class Plan:
 
     def labels(self, dets: Determinants) -> np.ndarray:
         return determinant_labels(dets, self.parities)
+
+    def has_irrep(self, dets: Determinants) -> np.ndarray:
+        return self.labels(dets) % (1 << IRREP_BITS) == self.irrep
 
     def diagonal(self, dets: Determinants) -> np.ndarray:
         return Hamiltonian(self.ints, dets, backend=self.backend).diagonal()

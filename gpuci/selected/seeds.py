@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..solver.irreps import IRREP_BITS
 from ..strings import electron_counts, unique_rows
 from .branches import Ranked, as_branch, best_within, candidates, solved, state_count
+from .fragments import leading_determinants
 from .plan import Plan, State
 from .sources import joined, take
 from .walk import low_determinants
@@ -38,19 +39,20 @@ class _Seed:
 
 def first_state(plan: Plan, start: Determinants, guess: np.ndarray | None) -> tuple[Plan, State]:
     """The state before the first round; the plan loses its sectors if they are not searched."""
-    wanted = _has_irrep(plan, start)
+    wanted = plan.has_irrep(start)
     origin, start = start, plan.completed(take(start, wanted))
     if guess is not None:
         guess = np.pad(guess[:, wanted], ((0, 0), (0, len(start) - wanted.sum())))
     pool = start[:0]
     if plan.search or state_count(plan, start) < plan.nroots:
         pool = low_determinants(plan, origin)
-        pool = take(pool, _has_irrep(plan, pool))
+        pool = take(pool, plan.has_irrep(pool))
     firsts = np.unique(plan.labels(pool), return_index=True)[1]
     # If a fine threshold selects nothing, these determinants are eigenstates, but maybe high ones.
     is_fine = plan.schedule[-1] < _FINEST * _scale(plan)
-    leaders = origin, *(pool[i] for i in firsts)
+    leaders = origin[:1], *(pool[i] for i in firsts), pool
     if plan.search and (is_fine or any(_selects(plan, x) for x in leaders)):
+        pool = pool.union(leading_determinants(plan, origin))
         seeds = _seeds_by_sector(plan, start, guess, pool)
     else:
         plan = replace(plan, parities=plan.parities % (1 << IRREP_BITS))
@@ -97,21 +99,19 @@ def _lone_seed(
     return _Seed(plan.irrep, dets, count, None if guess is None else _nonzero(guess), _scale(plan))
 
 
-def _has_irrep(plan: Plan, dets: Determinants) -> np.ndarray:
-    return plan.labels(dets) % (1 << IRREP_BITS) == plan.irrep
-
-
 def _nonzero(guess: np.ndarray) -> np.ndarray | None:
     rows = np.linalg.norm(guess, axis=1) > 1e-3
     return guess[rows] if rows.any() else None
 
 
 def _selects(plan: Plan, dets: Determinants) -> bool:
-    """Whether the first determinant, were it the whole state, would select any other."""
-    one = dets[:1]
-    sources = Sources(one, np.ones(1, plan.ints.tables.dtype), np.array(plan.schedule[-1:]))
+    """Whether any of them, were it the whole state, would select one outside them."""
+    if not len(dets):
+        return False
+    ones = np.ones(len(dets), plan.ints.tables.dtype)
+    sources = Sources(dets, ones, np.full(len(dets), plan.schedule[-1]))
     try:
-        return len(plan.explorer.candidates(one, sources, plan.workspace(one))[2]) > 0
+        return len(plan.explorer.candidates(dets, sources, plan.workspace(dets))[2]) > 0
     except MemoryError:
         return True
 
