@@ -114,6 +114,7 @@ def test_uncoupled_fragments_share_their_electrons_rightly(make, nroots):
     np.testing.assert_allclose(result.energies, exact, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:nroots=1 cuts")
 def test_a_lowest_determinant_that_selects_nothing_does_not_end_the_search():
     ints = dimers(5, (2, 2), 1e-6)
     exact = gpuci.solve(gpuci.Hamiltonian(ints, gpuci.fci_space(10, (2, 2)))).energies
