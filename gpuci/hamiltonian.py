@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .backends import select_backend
 from .backends.protocol import Array, Backend, Coupling, Multiplier, Selection
+from .backends.sparse import build_csr
 from .checks import as_numbers, as_real, is_on_device
 from .determinants import Determinants
 from .distributed.ranks import ranks_of
@@ -18,7 +19,6 @@ from .factored import FactoredOperator, is_factored
 from .integrals import Integrals
 from .memory import require_memory
 from .pairs import check_compatible, check_on_device, dense_block
-from .sparse import build_csr
 from .team import ALONE, Team
 
 

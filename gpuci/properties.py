@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from .backends import select_backend
 from .backends.protocol import Multiplier, Selection
+from .backends.sparse import build_csr
 from .checks import as_instance, as_real
 from .determinants import Determinants, ProductSpace
 from .errors import InputError
@@ -16,7 +17,6 @@ from .integrals import Integrals, Operator
 from .memory import require_memory
 from .pairs import check_compatible
 from .rdm import density
-from .sparse import build_csr
 from .states import State, are_products, as_bra_and_ket, as_state
 from .strings import to_bits
 

@@ -12,7 +12,8 @@ from pyscf import ao2mo, fci, gto
 from scipy.sparse.linalg import eigsh
 
 import gpuci
-from gpuci import InputError, TooLargeError, memory, sparse
+from gpuci import InputError, TooLargeError, memory
+from gpuci.backends import sparse
 
 
 @pytest.fixture(scope="module")

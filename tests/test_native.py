@@ -16,7 +16,7 @@ from gpuci.backends import load_backend
 from gpuci.backends.native import coupling
 from gpuci.backends.native.module import built_instruction_sets, compiled
 from gpuci.backends.protocol import Selection
-from gpuci.sparse import build_csr
+from gpuci.backends.sparse import build_csr
 
 TESTS = Path(__file__).parent
 

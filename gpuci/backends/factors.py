@@ -12,10 +12,10 @@ import numpy as np
 from .. import progress, strings
 from ..determinants import ProductSpace
 from ..memory import require_memory
-from ..sparse import build_csr
 from ..tables import Tables, pair_orbitals
 from .layout import StringClasses, one_spin_list, string_labels
 from .protocol import Backend, Selection
+from .sparse import build_csr
 
 
 @dataclass(frozen=True)

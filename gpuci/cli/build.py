@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
+from ..backends.sparse import csr_bytes
 from ..io.matrices import shard_path, write_matrix
 from ..memory import format_bytes
-from ..sparse import csr_bytes
 from . import status
 from .outputs import check_outputs
 from .problem import make_hamiltonian

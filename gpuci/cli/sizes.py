@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..backends.protocol import Selection
+from ..backends.sparse import csr_bytes, estimate_entries
 from ..determinants import Determinants, ProductSpace
 from ..errors import TooLargeError
 from ..factored import is_factored
@@ -19,7 +20,6 @@ from ..solver import Request
 from ..solver.budget import Shape, capacities
 from ..solver.sectors import find_sectors
 from ..spaces import excitation_count, excitation_space, fci_space
-from ..sparse import csr_bytes, estimate_entries
 from ..strings import electron_counts, word_count
 
 SPACE_LEVELS = {"cis": 1, "cisd": 2, "cisdt": 3, "cisdtq": 4, "fci": None}

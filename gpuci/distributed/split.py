@@ -15,11 +15,11 @@ from .. import progress
 from ..backends import select_backend
 from ..backends.cuda import detection
 from ..backends.protocol import Array, Backend, Coupling, Multiplier, Sector, Selection
+from ..backends.sparse import build_csr, csr_index_type
 from ..determinants import Determinants, ProductSpace
 from ..errors import InputError
 from ..factored import is_factored
 from ..integrals import Integrals
-from ..sparse import build_csr, csr_index_type
 from ..tables import Tables
 from .product import ProductPart
 from .ranks import Ranks

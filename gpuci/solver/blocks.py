@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from ..backends.protocol import Array, Block, Coupling, Multiplier, Sector, Selection
+from ..backends.sparse import csr_bytes, estimate_entries
 from ..distributed.product import ProductPart
 from ..distributed.split import Split
 from ..errors import TooLargeError
 from ..hamiltonian import Hamiltonian
-from ..sparse import csr_bytes, estimate_entries
 from ..team import Share
 from .sectors import determinant_labels, in_factors
 

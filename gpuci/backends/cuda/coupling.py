@@ -8,9 +8,9 @@ import numpy as np
 
 from ... import progress
 from ...determinants import Determinants
-from ...sparse import csr_index_type
 from ...tables import Tables
 from ..protocol import Array, Selection
+from ..sparse import csr_index_type
 from . import device, pairs
 from .inputs import DETERMINANTS, TABLES, device_list, device_tables
 from .launcher import SCALARS, WORDS, Kernel, per_thread, per_warp

@@ -5,11 +5,11 @@ from scipy.sparse import csr_array
 
 from ... import progress
 from ...determinants import Determinants, ProductSpace
-from ...sparse import build_csr
 from ...states import State
 from ...tables import Tables
 from ..host import HostMemory
 from ..protocol import Coupling, Density, ExchangeLinks, Sector, Selection
+from ..sparse import build_csr
 from .coupling import NativeCoupling
 from .density import compute_density
 from .explorer import NativeExplorer

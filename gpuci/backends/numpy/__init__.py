@@ -4,13 +4,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...determinants import Determinants, ProductSpace
-from ...sparse import build_csr
 from ...states import State
 from ...strings import to_bits
 from ...tables import Tables
 from ..arrays import ArrayAlgebra, ArrayExchange
 from ..host import HostMemory
 from ..protocol import Coupling, Density, ExchangeLinks, Sector, Selection
+from ..sparse import build_csr
 from .coupling import NumpyCoupling
 from .density import compute_density
 from .excitations import excitations

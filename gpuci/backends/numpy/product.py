@@ -9,11 +9,11 @@ from scipy.sparse import csr_array
 
 from ... import progress
 from ...determinants import ProductSpace
-from ...sparse import build_csr
 from ...strings import to_bits
 from ...tables import Tables
 from ..layout import Layout, StringClasses, one_spin_list, string_labels
 from ..protocol import Sector, Selection
+from ..sparse import build_csr
 from .coupling import NumpyCoupling
 from .parents import ParentJoin
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from .backends.protocol import Coupling, Selection
-from .memory import available_memory, require_memory
+from ..memory import available_memory, require_memory
+from .protocol import Coupling, Selection
 
 _SAMPLED_ROWS = 256
 _COUNTED_AT_ONCE = 1 << 20  # Larger matrices are sized from a sample first, to refuse quickly.
