@@ -88,8 +88,12 @@ class Bench:
         self._machine = _describe_machine(self.backend)
         print(f"{self._machine}\n\n{TABLE_HEAD}", flush=True)
 
-    def time(self, work: Callable[[], Any], repeats: int = 5) -> Timing:
-        """The best of `repeats` runs after a warm-up; a GPU is synchronised around each."""
+    def time(self, work: Callable[[], Any], repeats: int = 5, *, large: bool = False) -> Timing:
+        """The best of `repeats` runs after a warm-up; a GPU is synchronised around each.
+
+        Slow work is timed once, unless it is `large`: on a virtual machine the first touch of
+        that much memory can take longer than the work.
+        """
         best, result = np.inf, None
         for attempt in range(repeats + 1):
             result = None  # Free the last result first, so that its memory is not counted twice.
@@ -101,7 +105,7 @@ class Bench:
             seconds = time.perf_counter() - start
             best = min(best, seconds)
             compiled_kernels = attempt == 0 and self.backend == "cuda"
-            if seconds > _SLOW_SECONDS and not compiled_kernels:
+            if seconds > _SLOW_SECONDS and not (large or compiled_kernels):
                 break
         return Timing(best, result)
 

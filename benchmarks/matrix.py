@@ -61,7 +61,7 @@ def compare_csr(bench: Bench, name: str, problem: Problem) -> Timing:
     expected, order = ours.result @ vector, problem.fulqrum_order()
 
     operator = problem.fulqrum_operator()
-    theirs = bench.time(operator.to_csr_linearoperator_fast, repeats=2)
+    theirs = bench.time(operator.to_csr_linearoperator_fast, repeats=2, large=True)
     check_equal(expected[order], theirs.result.matvec(vector[order]), 1e-8, f"fulqrum, {name}")
     bench.speedup(f"CSR, {name}", ours, theirs, "fulqrum", target=15)
 
@@ -71,7 +71,7 @@ def compare_csr(bench: Bench, name: str, problem: Problem) -> Timing:
     bench.speedup(f"CSR, {name}", ours, theirs, "PyCI (one triangle)", target=15)
 
     entries = ours.result.nnz
-    writing = bench.time(lambda: (np.ones(entries), np.ones(entries, np.int32)))
+    writing = bench.time(lambda: (np.ones(entries), np.ones(entries, np.int32)), large=True)
     bench.cost(f"CSR, {name}", ours, writing, "writing its arrays")
     return theirs
 
@@ -110,17 +110,18 @@ def compare_energies(bench: Bench, problem: Problem, list_file: Path, pyci_build
 def measure_dense(bench: Bench, problem: Problem) -> None:
     dets = problem.dets[:10_000]
     ours = bench.time(
-        lambda: gpuci.matrix_elements(problem.integrals(), dets, dets, backend=bench.backend)
+        lambda: gpuci.matrix_elements(problem.integrals(), dets, dets, backend=bench.backend),
+        large=True,
     )
     sparse = gpuci.Hamiltonian(problem.integrals(), dets, backend="numpy").to_csr()
     check_equal(ours.result[::50], sparse[::50].toarray(), 1e-11, "dense elements")
-    filling = bench.time(lambda: np.ones(ours.result.shape))
+    filling = bench.time(lambda: np.ones(ours.result.shape), large=True)
     bench.cost("dense 10,000 × 10,000", ours, filling, "filling the array", target=3)
 
 
 def measure_scaling(bench: Bench, small: Problem, large: Problem) -> None:
     def per_entry(problem: Problem) -> Timing:
-        build = bench.time(problem.csr)
+        build = bench.time(problem.csr, large=True)
         return Timing(build.seconds / build.result.nnz)
 
     bench.cost("time per entry, N₂ 500k", per_entry(large), per_entry(small), "N₂ 100k", target=1.3)
