@@ -9,6 +9,7 @@ bench.finish()
 """
 
 import argparse
+import ctypes
 import gc
 import importlib
 import json
@@ -169,6 +170,8 @@ def peak_memory(work: Callable[[], Any]) -> tuple[int, Any]:
         return 1024 * int(Path("/proc/self/status").read_text().split(key)[1].split()[0])
 
     gc.collect()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)  # Freed memory that is still resident would hide what the work takes.
     Path("/proc/self/clear_refs").write_text("5")
     before = status("VmRSS:")
     result = work()

@@ -120,17 +120,21 @@ def measure_dense(bench: Bench, problem: Problem) -> None:
 
 
 def measure_scaling(bench: Bench, small: Problem, large: Problem) -> None:
-    def per_entry(problem: Problem) -> Timing:
-        build = bench.time(problem.csr, large=True)
-        return Timing(build.seconds / build.result.nnz)
+    def per_entry(problem: Problem, threads: int = THREADS) -> float:
+        with threadpool_limits(threads, "openmp"):
+            build = bench.time(problem.csr, repeats=1, large=True)
+        return build.seconds / build.result.nnz
 
-    bench.cost("time per entry, N₂ 500k", per_entry(large), per_entry(small), "N₂ 100k", target=1.3)
+    def in_turns(*cases: tuple[Problem, int]) -> list[Timing]:
+        """The cases alternate, so that a drift in the machine's speed meets them alike."""
+        rounds = [[per_entry(*case) for case in cases] for _ in range(5)]
+        return [Timing(best) for best in np.min(rounds, axis=0).tolist()]
+
+    timings = in_turns((large, THREADS), (small, THREADS))
+    bench.cost("time per entry, N₂ 500k", *timings, "N₂ 100k", target=1.3)
     if bench.backend == "native" and THREADS > 1:
-        timings = []
-        for threads in (2, 1):
-            with threadpool_limits(threads, "openmp"):
-                timings.append(Timing(bench.time(small.csr, repeats=9).seconds))
-        bench.speedup("CSR, N₂ 100k, two threads", *timings, "one thread", target=1.7)
+        timings = in_turns((small, 2), (small, 1))
+        bench.speedup("time per entry, N₂ 100k, two threads", *timings, "one thread", target=1.7)
     for name, problem in (("N₂ 100k", small), ("N₂ 500k", large)):
         peak, matrix = peak_memory(problem.csr)
         size = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes

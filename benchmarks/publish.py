@@ -16,11 +16,13 @@ def plot(rows: list[Row]) -> None:
     axes = figure.subplots()
     places = range(len(rows))
     bars = axes.barh(places, [row.ratio - 1 for row in rows], left=1, color="#3b7dbf", height=0.7)
-    axes.bar_label(bars, [f"{row.ratio:.{int(row.ratio < 20)}f}×" for row in rows], padding=4)
+    axes.bar_label(bars, [f"{row.ratio:.3g}×" for row in rows], padding=16)
     aimed = [(row.target, place) for place, row in enumerate(rows) if row.target]
     axes.plot(*zip(*aimed, strict=True), "|", color="#d95f02", ms=12, mew=2, label="target")
-    axes.set_yticks(places, [f"{row.work} vs {row.against}" for row in rows], fontsize=8)
-    axes.set(xscale="log", xlabel="times as fast as the peer (CPU)", ylim=(len(rows) - 0.4, -0.6))
+    axes.set_yticks(
+        places, [f"{row.work} vs {row.against}".replace("`", "") for row in rows], fontsize=8
+    )
+    axes.set(xscale="log", xlabel="times as fast (CPU)", ylim=(len(rows) - 0.4, -0.6))
     axes.margins(x=0.12)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(loc="lower right", frameon=False)
