@@ -22,7 +22,7 @@ _MOLECULES = {
     "n2_ccpvdz": ("N 0 0 0; N 0 0 1.0977", "cc-pvdz", "D2h", 2),
     **{f"h{n}": ("; ".join(f"H 0 0 {z}" for z in range(n)), "sto-6g", "D2h", 0) for n in (12, 14)},
 }
-_LIST_EPSILONS = {"n2_100k": 2e-4, "n2_500k": 5e-5}
+_LIST_EPSILONS = {"n2_100k": 2.5e-4, "n2_500k": 5e-5}
 
 
 def fcidump(name: str) -> Path:
