@@ -1,6 +1,7 @@
 """The emulated machine's state, and the settings that tests may change."""
 
 import contextlib
+import gc
 import itertools
 import threading
 import unittest
@@ -97,10 +98,20 @@ def memory_limit(free_bytes, *, device=0):
     require_emulation()
     import cupy
 
+    # What earlier tests left must not become room: neither garbage, nor the free parts of blocks
+    # that are still partly in use, which stay in the pool.
+    gc.collect()
+    memory, pool, fillers = machine.memories[device], cupy.get_default_memory_pool(), []
     with cupy.cuda.Device(device):
-        cupy.get_default_memory_pool().free_all_blocks()
-    memory = machine.memories[device]
-    previous, memory.capacity = memory.capacity, memory.used + free_bytes
+        pool.free_all_blocks()
+        previous, memory.capacity = memory.capacity, memory.used
+        size = 1 << pool.free_bytes().bit_length()
+        while size >= 512:
+            try:
+                fillers.append(pool.malloc(size))
+            except cupy.cuda.memory.OutOfMemoryError:
+                size //= 2
+    memory.capacity = memory.used + free_bytes
     try:
         yield
     finally:
