@@ -1,3 +1,4 @@
+import contextlib
 import math
 from importlib.util import find_spec
 
@@ -20,6 +21,10 @@ settings.load_profile("quick")
 
 # Whether or not CuPy runs on the emulator by then, "auto" means the CPU in tests.
 gpuci.backends.CUDA_FROM_SIZE = math.inf
+
+# threadpool_limits reaches only an OpenMP that is already loaded, whichever test comes first.
+with contextlib.suppress(gpuci.BackendError):
+    gpuci.backends.load_backend("native")
 
 
 @pytest.hookimpl(trylast=True)
