@@ -4,11 +4,13 @@ from pkgutil import extend_path
 
 # Run from a source checkout, the package still finds the compiled modules that pip installed.
 __path__ = extend_path(__path__, __name__)
+del extend_path
 
 from .determinants import Determinants
+from .energy import energy_parts
 from .errors import BackendError, InputError, TooLargeError
 from .hamiltonian import Hamiltonian
-from .integrals import Integrals, Operator
+from .integrals import Integrals
 from .io import (
     read_determinants,
     read_fcidump,
@@ -20,9 +22,10 @@ from .io.checkpoints import Checkpoint
 from .io.matrices import load_matrix
 from .io.results import load, save
 from .lattices import hubbard
+from .operators import Operator
 from .orbitals import lowdin
 from .pairs import excitations, matrix_elements
-from .properties import energy_parts, expectation, overlap, sparse_elements
+from .properties import expectation, overlap, sparse_elements
 from .rdm import natural_orbitals, rdm1, rdm12
 from .reference import lowest_determinant
 from .selected import extrapolate, plot_convergence, pt2, select

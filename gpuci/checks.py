@@ -11,6 +11,9 @@ from .errors import InputError
 
 T = TypeVar("T")
 
+# Relative to the largest integral. Transformations in large bases leave noise near 1e-9.
+_SYMMETRY_TOLERANCE = 1e-7
+
 
 def as_integer(value: Any, name: str, *, minimum: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -30,6 +33,12 @@ def as_real(value: Any, name: str, *, minimum: float = -math.inf) -> float:
     if float(value) < minimum:
         raise InputError(f"{name} must be at least {minimum:g}, not {value}")
     return float(value)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, int | np.bool_ | np.integer | None):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def as_instance(value: Any, kind: type[T], name: str) -> T:
@@ -68,6 +77,37 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
             where = np.argwhere(~np.isfinite(array))[0].tolist()
             raise InputError(f"{name} holds NaN or infinity, first at index {where}")
     return array
+
+
+def real_if_possible(array: np.ndarray) -> np.ndarray:
+    return array.real if np.iscomplexobj(array) and not array.imag.any() else array
+
+
+def as_one_particle(values: Any, name: str) -> np.ndarray:
+    """A square matrix over orbitals, or one for each spin."""
+    array = as_numbers(values, name)
+    norb = array.shape[-1] if array.ndim else 0
+    if norb == 0 or array.shape not in ((norb, norb), (2, norb, norb)):
+        raise InputError(
+            f"{name} must have shape (norb, norb) or (2, norb, norb), not {array.shape}"
+        )
+    return array
+
+
+def check_equal(
+    first: np.ndarray,
+    second: np.ndarray,
+    what: str,
+    remedy: str = "",
+    whole: np.ndarray | None = None,
+) -> None:
+    """Refuse a difference above the noise of `whole`, the array that both are parts of."""
+    difference = np.abs(first - second).max()
+    # The scales are tried from the cheapest, and by slabs, so that no large copy is made.
+    for array in (np.ones(1), first, first if whole is None else whole):
+        if difference <= _SYMMETRY_TOLERANCE * max(np.abs(slab).max() for slab in array):
+            return
+    raise InputError(f"{what} differ by {difference:.2g}{remedy}")
 
 
 def is_on_device(values: Any) -> bool:

@@ -36,16 +36,9 @@ class Determinants:
             strings.common_electron_count(alpha, "alpha"),
             strings.common_electron_count(beta, "beta"),
         )
-        rows = np.hstack([alpha, beta])
-        if duplicate := strings.first_duplicate(rows):
-            if not unique:
-                raise InputError(
-                    f"duplicate determinants: rows {duplicate[0]} and {duplicate[1]} are the same; "
-                    "pass unique=True to keep the first of each"
-                )
-            kept = np.sort(strings.unique_rows(rows)[0])
-            alpha, beta = alpha[kept], beta[kept]
-        self._norb, self._nelec, self._lists = norb, nelec, (_frozen(alpha), _frozen(beta))
+        kept = _distinct_rows(np.hstack([alpha, beta]), "the list", unique)
+        self._norb, self._nelec = norb, nelec
+        self._lists = _frozen(alpha[kept]), _frozen(beta[kept])
 
     @staticmethod
     def from_bitstrings(
@@ -244,14 +237,19 @@ def trusted_list(
 
 def _string_set(values: Any, norb: int, name: str, unique: bool) -> np.ndarray:
     rows = strings.as_strings(values, norb, name)
-    if duplicate := strings.first_duplicate(rows):
-        if not unique:
-            raise InputError(
-                f"duplicate strings: rows {duplicate[0]} and {duplicate[1]} of {name} are the "
-                "same; pass unique=True to keep the first of each"
-            )
-        rows = rows[np.sort(strings.unique_rows(rows)[0])]
-    return _frozen(rows)
+    return _frozen(rows[_distinct_rows(rows, name, unique)])
+
+
+def _distinct_rows(rows: np.ndarray, name: str, unique: bool) -> np.ndarray | slice:
+    """The rows to keep: all, or with `unique` the first of each; else repeats are an error."""
+    if not (duplicate := strings.first_duplicate(rows)):
+        return slice(None)
+    if not unique:
+        raise InputError(
+            f"duplicates: rows {duplicate[0]} and {duplicate[1]} of {name} are the same; "
+            "pass unique=True to keep the first of each"
+        )
+    return strings.first_occurrences(rows)
 
 
 def _require_list_memory(count: int, norb: int) -> None:

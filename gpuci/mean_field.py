@@ -8,9 +8,9 @@ from scipy.linalg import orth
 
 from . import orbitals
 from .errors import InputError
-from .orbitals import Arrays
 from .packing import Convention, build_tables
 from .tables import empty_table
+from .transforms import Arrays, rotated_arrays, two_component_arrays
 
 
 def read_mean_field(mf: Any, coefficients: Any, frozen: Any, active: Any) -> tuple[Arrays, dict]:
@@ -91,8 +91,8 @@ def _interaction(mf: Any, sets: np.ndarray, spinors: bool) -> Arrays:
     size = basis.shape[1]
     tables = build_tables(np.zeros((size, size)), _real_eri(mf, basis, basis), Convention(True))
     if spinors:
-        return orbitals.two_component_arrays(np.eye(2 * size), tables, np.vstack(basis.T @ parts))
-    return orbitals.rotated_arrays(tables, basis.T @ parts)
+        return two_component_arrays(np.eye(2 * size), tables, np.vstack(basis.T @ parts))
+    return rotated_arrays(tables, basis.T @ parts)
 
 
 def _real_eri(mf: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .checks import as_numbers
+from .checks import as_numbers, as_one_particle, check_equal, real_if_possible
 from .errors import InputError
 from .tables import Tables, empty_table, pair_count, pair_index
 
-# Relative to the largest integral. Transformations in large bases leave noise near 1e-9.
-_SYMMETRY_TOLERANCE = 1e-7
 _BLOCK = 256
 
 
@@ -36,16 +34,13 @@ class Convention:
 
 def build_tables(h1: Any, eri: Any, convention: Convention) -> Tables:
     """Tables from h or (hα, hβ), and from eri, (αα, αβ, ββ) or None."""
-    h1 = _real_if_possible(as_numbers(h1, "h1"))
-    norb = h1.shape[-1] if h1.ndim else 0
-    if norb == 0 or h1.shape not in ((norb, norb), (2, norb, norb)):
-        raise InputError(f"h1 must have shape (norb, norb) or (2, norb, norb), not {h1.shape}")
+    h1 = real_if_possible(as_one_particle(h1, "h1"))
     if convention.hermitian:
         adjoint = h1.conj().swapaxes(-1, -2)
         check_equal(h1, adjoint, "h1 is not Hermitian (symmetric): h[p,q] and h[q,p]*")
         h1 = (h1 + adjoint) / 2
     if eri is None:
-        packed, tables = True, [empty_table(norb, True, h1.dtype)]
+        packed, tables = True, [empty_table(h1.shape[-1], True, h1.dtype)]
     else:
         packed, tables = _two_electron_tables(eri, h1, convention)
     h1 = np.array(h1, tables[0].dtype, order="C")
@@ -61,14 +56,10 @@ def _two_electron_tables(
     eri: Any, h1: np.ndarray, convention: Convention
 ) -> tuple[bool, list[np.ndarray]]:
     norb = h1.shape[-1]
-    by_spin = (
-        len(eri) == 3 and not np.isscalar(eri[0]) and is_whole_table(eri[0], norb)
-        if isinstance(eri, tuple | list) or getattr(eri, "ndim", 0) > 1
-        else False
-    )
+    by_spin = _holds_spin_blocks(eri, norb)
     names = ["eri[0] (αα)", "eri[1] (αβ)", "eri[2] (ββ)"] if by_spin else ["eri"]
     blocks = [
-        _real_if_possible(as_numbers(block, name))
+        real_if_possible(as_numbers(block, name))
         for block, name in zip(eri if by_spin else [eri], names, strict=True)
     ]
     is_complex = any(np.iscomplexobj(block) for block in blocks)
@@ -94,6 +85,12 @@ def _two_electron_tables(
     return packed, tables
 
 
+def _holds_spin_blocks(eri: Any, norb: int) -> bool:
+    """Whether `eri` is (αα, αβ, ββ), and not one table whose first axis happens to be 3."""
+    is_nested = isinstance(eri, tuple | list) or getattr(eri, "ndim", 0) > 1
+    return is_nested and len(eri) == 3 and not np.isscalar(eri[0]) and is_whole_table(eri[0], norb)
+
+
 def _sizes(norb: int) -> tuple[int, int, int]:
     """The number of entries in the full, the 4-fold packed and the 8-fold packed form."""
     pairs = pair_count(norb, True)
@@ -102,10 +99,6 @@ def _sizes(norb: int) -> tuple[int, int, int]:
 
 def is_whole_table(block: Any, norb: int) -> bool:
     return (block.size if hasattr(block, "size") else as_numbers(block, "eri").size) in _sizes(norb)
-
-
-def _real_if_possible(array: np.ndarray) -> np.ndarray:
-    return array.real if np.iscomplexobj(array) and not array.imag.any() else array
 
 
 def _in_chemists_order(eri: np.ndarray, norb: int, convention: Convention, name: str) -> np.ndarray:
@@ -206,18 +199,3 @@ def _make_hermitian(table: np.ndarray, norb: int, name: str) -> None:
         )
         mean = (direct + adjoint.conj()) / 2
         direct[:], adjoint[:] = mean, mean.conj()
-
-
-def check_equal(
-    first: np.ndarray,
-    second: np.ndarray,
-    what: str,
-    remedy: str = "",
-    whole: np.ndarray | None = None,
-) -> None:
-    """Refuse a difference above the noise of `whole`, the array that both are parts of."""
-    difference = np.abs(first - second).max()
-    for array in (np.ones(1), first, first if whole is None else whole):
-        if difference <= _SYMMETRY_TOLERANCE * max(np.abs(slab).max() for slab in array):
-            return
-    raise InputError(f"{what} differ by {difference:.2g}{remedy}")

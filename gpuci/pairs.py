@@ -10,8 +10,8 @@ from .backends.protocol import Array, Backend
 from .checks import as_instance
 from .determinants import Determinants
 from .errors import InputError
-from .integrals import Operator
 from .memory import require_memory
+from .operators import Operator
 
 _BLOCK_BYTES = 1 << 28
 

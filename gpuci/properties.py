@@ -1,6 +1,5 @@
-"""Operators and overlaps between CI vectors, and the parts of a determinant's energy."""
+"""Operators between lists and between CI vectors, and overlaps."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,12 @@ from .checks import as_instance, as_real
 from .determinants import Determinants, ProductSpace
 from .errors import InputError
 from .factored import FactoredOperator, is_factored
-from .integrals import Integrals, Operator
+from .integrals import Integrals
 from .memory import require_memory
+from .operators import Operator
 from .pairs import check_compatible
 from .rdm import density
 from .states import State, are_products, as_bra_and_ket, as_state
-from .strings import to_bits
-
-_ROWS_AT_ONCE = 1 << 14
 
 
 def sparse_elements(
@@ -96,7 +93,7 @@ def _without_core(operator: Operator, bra: State, ket: State, backend: str) -> f
     engine = select_backend(backend, max(len(bra.dets), len(ket.dets)))
     if bra.dets.nelec != ket.dets.nelec or not (len(bra.dets) and len(ket.dets)):
         return np.result_type(tables.dtype, bra.vector, ket.vector).type(0).item()
-    if not any(table.any() for table in {id(t): t for t in (*tables.same, tables.mixed)}.values()):
+    if not any(table.any() for table in tables.distinct):
         return (density(bra, ket, 1, backend).one * tables.h1).sum().item()
     split = np.iscomplexobj(ket.vector) and tables.dtype.kind != "c"
     multiplier: Multiplier
@@ -124,47 +121,3 @@ def _in_joint_space(bra: State, ket: State) -> tuple[ProductSpace, State]:
     require_memory(4 * len(space) * matrix.itemsize, what, "use smaller spaces")
     padded = np.pad(matrix, [(0, len(alpha) - len(kets[0])), (0, len(beta) - len(kets[1]))])
     return space, State(space, padded.ravel())
-
-
-@dataclass(frozen=True, eq=False)
-class EnergyParts:
-    """⟨D|H|D⟩ = core + one_electron + coulomb + exchange, with an entry per determinant.
-
-    Attributes:
-        core: The constant, a float.
-        one_electron: Σ h[i,i] over the occupied spin-orbitals.
-        coulomb: Σ (ii|jj) over their pairs i < j, so without self-interaction.
-        exchange: −Σ (ij|ji) over the pairs of equal spin.
-    """
-
-    core: float
-    one_electron: np.ndarray
-    coulomb: np.ndarray
-    exchange: np.ndarray
-
-    @property
-    def total(self) -> np.ndarray:
-        """The sum of the four parts."""
-        return self.core + self.one_electron + self.coulomb + self.exchange
-
-
-def energy_parts(ints: Integrals, dets: Determinants) -> EnergyParts:
-    """The one-electron, Coulomb and exchange energy of each determinant.
-
-    Antisymmetrized integrals do not tell the last two apart: only their sum has meaning then.
-    """
-    check_compatible(as_instance(ints, Integrals, "ints"), dets, "dets")
-    require_memory(24 * len(dets), f"the energies of {len(dets):,} determinants", "use a slice")
-    tables, norb = ints.tables, ints.norb
-    single, paired = (part.real for part in tables.occupation_energies())
-    exchange = np.zeros_like(paired)
-    for own, table in zip((slice(norb), slice(norb, None)), tables.same, strict=True):
-        exchange[own, own] = -table[tables.pair, tables.pair.T].real
-    np.fill_diagonal(exchange, 0)
-    parts = np.empty((3, len(dets)))
-    for start in range(0, len(dets), _ROWS_AT_ONCE):
-        some = dets[start : start + _ROWS_AT_ONCE]
-        occupied = np.hstack([to_bits(some.alpha, norb), to_bits(some.beta, norb)]) * 1.0
-        fields = single, occupied @ (paired - exchange) / 2, occupied @ exchange / 2
-        parts[:, start : start + len(some)] = [(occupied * field).sum(axis=1) for field in fields]
-    return EnergyParts(ints.core, *parts)

@@ -8,14 +8,14 @@ import numpy as np
 
 from .backends import select_backend
 from .backends.protocol import Density
-from .checks import as_numbers
+from .checks import as_one_particle, check_equal
 from .determinants import Determinants
 from .errors import InputError, TooLargeError
 from .memory import require_memory
-from .packing import check_equal
 from .states import State, as_bra_and_ket
 
 MAX_ORBITALS = 255  # A kernel addresses the two-particle density with 32 bits.
+_ADJOINT_AXES = (0, 2, 1), (0, 2, 1), (1, 0, 3, 2)  # Of `one`, `same` and `mixed` of a Density.
 
 
 def rdm1(
@@ -65,10 +65,7 @@ def natural_orbitals(dm1: Any) -> tuple[np.ndarray, np.ndarray]:
     The orbitals are columns, as `Integrals.transform` takes them, each with its largest entry
     positive. A matrix by spin, (2, norb, norb), gives both results a first axis (α, β).
     """
-    dm1 = as_numbers(dm1, "dm1")
-    norb = dm1.shape[-1] if dm1.ndim else 0
-    if not norb or dm1.shape not in ((norb, norb), (2, norb, norb)):
-        raise InputError(f"dm1 must have shape (norb, norb) or (2, norb, norb), not {dm1.shape}")
+    dm1 = as_one_particle(dm1, "dm1")
     check_equal(
         dm1,
         dm1.conj().swapaxes(-1, -2),
@@ -108,9 +105,6 @@ def density(bra: State, ket: State, particles: int, backend: str) -> Density:
                 part = part - part.transpose(axes)
             target += factor * part
     return Density(*(total or [np.zeros(shape, dtype) for shape in shapes]))
-
-
-_ADJOINT_AXES = (0, 2, 1), (0, 2, 1), (1, 0, 3, 2)
 
 
 def _real_terms(bra: State, ket: State) -> Iterator[tuple[complex, State, State]]:

@@ -163,6 +163,11 @@ def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[is_new], ids
 
 
+def first_occurrences(rows: np.ndarray) -> np.ndarray:
+    """The positions of the rows that repeat no earlier one, ascending."""
+    return np.sort(unique_rows(rows)[0])
+
+
 def find_rows(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The position in `rows` of each wanted row, or -1."""
     first, ids = unique_rows(np.concatenate([rows, wanted]))

@@ -44,6 +44,15 @@ class Tables:
     def spin_free(self) -> bool:
         return self.h1[0] is self.h1[1] and self.same[0] is self.mixed is self.same[1]
 
+    @property
+    def distinct(self) -> list[np.ndarray]:
+        """The two-electron tables, each object once."""
+        return list({id(table): table for table in (*self.same, self.mixed)}.values())
+
+    def blocks(self, by_spin: bool) -> list[np.ndarray]:
+        """The two-electron tables in callers' order: αα, αβ and ββ, or the one for all spins."""
+        return [self.same[0], self.mixed, self.same[1]] if by_spin else [self.mixed]
+
     @cached_property
     def pair(self) -> np.ndarray:
         return pair_index(self.norb, self.packed)
@@ -86,8 +95,8 @@ class Tables:
 
         Integrals no larger than `tolerance` count as zero.
         """
-        tables = {id(table): table for table in (*self.same, self.mixed)}.values()
-        return parity_labels(self.h1, tables, pair_orbitals(self.norb, self.packed), tolerance)
+        pairs = pair_orbitals(self.norb, self.packed)
+        return parity_labels(self.h1, self.distinct, pairs, tolerance)
 
     def occupation_energies(self) -> tuple[np.ndarray, np.ndarray]:
         """(e, V) over spin-orbitals, α first, such that ⟨D|O|D⟩ = e·n + ½ n·V·n."""

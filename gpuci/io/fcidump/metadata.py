@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...checks import as_electrons
+from ...checks import as_electrons, real_if_possible
 from ...errors import InputError
 from ...tables import Tables
 from .assembly import REPEAT_TOLERANCE
@@ -134,4 +134,4 @@ def spin_overlap(header: Header, dialect: Dialect) -> np.ndarray | None:
         overlap = np.array([[complex(word) for word in row.split()] for row in header.overlap_rows])
     except ValueError:
         raise InputError("the header's overlap comments are damaged; remove them") from None
-    return overlap if overlap.imag.any() else overlap.real
+    return real_if_possible(overlap)

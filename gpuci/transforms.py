@@ -1,0 +1,129 @@
+"""An operator's tables over other orbitals: rotated, partly frozen, or as spinors."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from .checks import as_numbers
+from .errors import InputError
+from .orbitals import as_coefficients, as_overlap, check_orthonormal
+from .packing import Convention, build_tables, is_whole_table
+from .tables import Tables, empty_table, pair_count, pair_index, pair_orbitals
+
+_SLAB_ENTRIES = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    """Arguments for `Integrals` or `Operator`. `eri` is 4-fold packed if `symmetry` is 8."""
+
+    h1: Any
+    eri: Any
+    symmetry: Literal[4, 8]
+    constant: complex = 0.0
+
+
+def frozen_arrays(tables: Tables, core: np.ndarray, kept: np.ndarray, spinors: bool) -> Arrays:
+    """The operator within `kept`, with the field and the constant of a filled `core`."""
+    filled = np.tile(np.isin(np.arange(tables.norb), core), 2)
+    filled[tables.norb :] &= not spinors
+    single, paired = tables.occupation_energies()
+    fields = tables.fields[:, : 2 - spinors][..., core].sum(axis=(1, 3))
+    block = np.ix_(kept, kept)
+    h1 = [h[block] + field[tables.pair[block]] for h, field in zip(tables.h1, fields, strict=True)]
+    p, q = pair_orbitals(len(kept), tables.packed)
+    pairs = tables.pair[kept[p], kept[q]]
+    eri = [table[np.ix_(pairs, pairs)] for table in tables.blocks(by_spin=not tables.spin_free)]
+    constant = filled @ (single + paired @ filled / 2)
+    return _arrays(h1[: 2 - tables.spin_free], eri, tables.packed, constant)
+
+
+def rotated_arrays(tables: Tables, sets: np.ndarray) -> Arrays:
+    """The operator over new orbitals, from `as_coefficients`."""
+    by_spin = len(sets) == 2 or not tables.spin_free
+    alpha, beta = sets[:1], sets[-1:]
+    h1 = [c[0].conj().T @ h @ c[0] for h, c in zip(tables.h1, (alpha, beta), strict=True)]
+    sides = [(alpha, alpha), (alpha, beta), (beta, beta)]
+    packed = tables.packed and not np.iscomplexobj(sets)
+    eri = [
+        _rotated_table(table, tables.pair, side, packed)
+        for table, side in zip(tables.blocks(by_spin), sides, strict=False)
+    ]
+    return _arrays(h1[: 1 + by_spin], eri, packed)
+
+
+def atomic_arrays(
+    h1: Any, eri: Any, coefficients: Any, overlap: Any, convention: Convention, spinors: bool
+) -> tuple[Arrays, np.ndarray | None]:
+    """The arrays of `Integrals.from_ao`, and the overlap of the new α and β orbitals."""
+    h1, coefficients = as_numbers(h1, "h1"), as_numbers(coefficients, "coefficients")
+    rows = h1.shape[-1] if h1.ndim else 0
+    if spinors and h1.ndim == 2 and coefficients.shape[:1] == (2 * rows,):
+        h1, rows = np.kron(np.eye(2), h1), 2 * rows
+    two_component = (
+        spinors and h1.shape == (rows, rows) and rows % 2 == 0 and is_whole_table(eri, rows // 2)
+    )
+    tables = build_tables(np.eye(rows // 2) if two_component else h1, eri, convention)
+    sets = as_coefficients(coefficients, rows, spinors)
+    spin_overlap = None
+    if overlap is not None:
+        metric = as_overlap(overlap)
+        if spinors and 2 * len(metric) == rows:
+            metric = np.kron(np.eye(2), metric)
+        if len(metric) != rows:
+            raise InputError(f"overlap has {len(metric)} rows, but coefficients has {rows}")
+        check_orthonormal(sets, metric, "gpuci.lowdin(overlap) gives orthonormal ones")
+        if len(sets) == 2 or not tables.spin_free:
+            spin_overlap = sets[0].conj().T @ metric @ sets[-1]
+    if two_component:
+        return two_component_arrays(h1, tables, sets[0]), None
+    return rotated_arrays(tables, sets), spin_overlap
+
+
+def two_component_arrays(h1: np.ndarray, tables: Tables, spinors: np.ndarray) -> Arrays:
+    """Over spinors whose α and β components are the upper and lower half of each column.
+
+    `h1` is over both halves, and `tables` gives the spin-free interaction over one.
+    """
+    parts = spinors.reshape(2, tables.norb, -1)
+    packed = tables.packed and not np.iscomplexobj(spinors)
+    eri = _rotated_table(tables.mixed, tables.pair, (parts, parts), packed)
+    return _arrays([spinors.conj().T @ h1 @ spinors], [eri], packed)
+
+
+def spinor_arrays(tables: Tables) -> Arrays:
+    """The same operator over 2·norb spin-orbitals, α first."""
+    norb = tables.norb
+    h1 = np.zeros((2 * norb, 2 * norb), tables.dtype)
+    h1[:norb, :norb], h1[norb:, norb:] = tables.h1
+    eri = empty_table(2 * norb, tables.packed, tables.dtype)
+    p, q = pair_orbitals(norb, tables.packed)
+    up, down = (pair_index(2 * norb, tables.packed)[p + shift, q + shift] for shift in (0, norb))
+    eri[np.ix_(up, up)], eri[np.ix_(down, down)] = tables.same
+    eri[np.ix_(up, down)], eri[np.ix_(down, up)] = tables.mixed, tables.mixed.T
+    return _arrays([h1], [eri], tables.packed)
+
+
+def _arrays(h1: list, eri: list, packed: bool, constant: complex = 0.0) -> Arrays:
+    blocks = (eri[0] if len(eri) == 1 else eri) if any(block.any() for block in eri) else None
+    return Arrays(h1[0] if len(h1) == 1 else h1, blocks, 8 if packed else 4, constant)
+
+
+def _rotated_table(
+    table: np.ndarray, pair: np.ndarray, sides: tuple[np.ndarray, np.ndarray], packed: bool
+) -> np.ndarray:
+    """Each side is (components, old, new); a pair density sums over the components."""
+    count, dtype = sides[0].shape[2], np.result_type(table, *sides)
+    if not table.any():
+        return np.zeros((1, 1))
+    result = empty_table(count, packed, dtype)
+    half = np.empty((len(table), pair_count(count, packed)), dtype)
+    p, q = pair_orbitals(count, packed)
+    step = max(1, _SLAB_ENTRIES // pair.size)
+    for source, side, target in ((table, sides[1], half), (half.T, sides[0], result.T)):
+        for start in range(0, len(source), step):
+            squares = source[start : start + step].take(pair, axis=1)
+            rotated = np.sum([c.conj().T @ squares @ c for c in side], axis=0)
+            target[start : start + step] = rotated[:, p, q]
+    return result
