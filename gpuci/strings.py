@@ -175,13 +175,19 @@ def find_rows(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.where(found < len(rows), found, -1)
 
 
-def first_duplicate(rows: np.ndarray) -> tuple[int, int] | None:
-    """The positions of the first row that repeats an earlier one and of that one, earlier first."""
-    # Sorting one hash per row is ten times faster than sorting rows, and nearly always decides.
+def row_hashes(rows: np.ndarray) -> np.ndarray:
+    """One well-mixed uint64 for each row of words."""
     hashes = np.zeros(len(rows), np.uint64)
     for column in rows.T:
         hashes = (hashes ^ column) * np.uint64(0x9E3779B97F4A7C15)
         hashes ^= hashes >> np.uint64(29)
+    return hashes
+
+
+def first_duplicate(rows: np.ndarray) -> tuple[int, int] | None:
+    """The positions of the first row that repeats an earlier one and of that one, earlier first."""
+    # Sorting one hash per row is ten times faster than sorting rows, and nearly always decides.
+    hashes = row_hashes(rows)
     hashes.sort()
     if not (hashes[1:] == hashes[:-1]).any():
         return None

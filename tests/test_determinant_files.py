@@ -12,7 +12,6 @@ import scipy.sparse
 from problems import random_list
 
 import gpuci
-from gpuci.io import load_determinants
 
 NORB, NELEC = 6, (2, 1)
 ALPHA, BETA = [0b000011, 0b000101, 0b100010, 0b000011], [0b000001, 0b000010, 0b000001, 0b000100]
@@ -189,11 +188,10 @@ def test_wrong_electron_counts_are_dropped_on_request(save):
 
 def test_naming_the_electrons_filters_samples(save):
     path = save(TEXTS["qiskit counts"].replace("{", '{"111111000000": 1,'))
-    loaded = load_determinants(path, nelec=NELEC)
-    assert_listed(loaded.determinants)
-    assert (loaded.format, loaded.dropped) == ("qiskit", 1)
+    with pytest.warns(UserWarning, match="dropped 1 of 5"):
+        assert_listed(gpuci.read_determinants(path, nelec=NELEC))
     with pytest.raises(gpuci.InputError, match="1 of 5"):
-        load_determinants(path, nelec=NELEC, drop_invalid=False)
+        gpuci.read_determinants(path, nelec=NELEC, drop_invalid=False)
 
 
 def test_duplicates(save):

@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 from problems import KINDS, random_integrals
 
 import gpuci
-from gpuci.io import load_fcidump, source
+from gpuci.io import source
 from gpuci.io.fcidump import body, lines
+from gpuci.io.fcidump.reader import load_fcidump
 
 H1, ERI = d.arrays("restricted")
 PLAIN = d.plain()
@@ -280,6 +281,24 @@ def test_missing_core_line_is_mentioned(load, tmp_path):
     assert "no core energy line" in loaded.notes[0]
     with pytest.warns(UserWarning, match="no core energy line"):
         gpuci.read_fcidump(tmp_path / "FCIDUMP")
+
+
+def test_the_header_may_give_the_core_energy(load):
+    def with_ecore(value, text=PLAIN):
+        return text.replace("MS2=0,", f"MS2=0, ecore={value},")
+
+    for text in (without("0 0 0 0"), without("0 0 0 0") + f"\n{d.SEPARATOR}\n"):
+        loaded = load(with_ecore("-0.25D+01", text))
+        check(loaded, core=-2.5)
+        assert ["ECORE" in note for note in loaded.notes] == [True]
+    check(load(with_ecore(d.CORE)))
+    check(load(with_ecore("0.0")))
+    assert "no core energy line" in load(with_ecore(0, without("0 0 0 0"))).notes[0]
+    with pytest.raises(gpuci.InputError, match="ECORE and line 32 give conflicting"):
+        load(with_ecore(2.5))
+    for value in ("NaN", "1e999", "1,25", "1.25,ECORE=2"):
+        with pytest.raises(gpuci.InputError, match=r"ECORE (must be|twice)"):
+            load(with_ecore(value))
 
 
 def test_orbitals_without_integrals_are_mentioned(load, tmp_path):

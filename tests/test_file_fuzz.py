@@ -10,8 +10,11 @@ import test_determinant_files as lists
 import test_fcidump as dumps
 
 import gpuci
-from gpuci.io import DETERMINANT_FORMATS, load_determinants, load_fcidump
 from gpuci.io.fcidump import lines
+from gpuci.io.fcidump.reader import load_fcidump
+from gpuci.io.lists.detection import DETERMINANT_FORMATS
+from gpuci.io.lists.listing import Request
+from gpuci.io.lists.reader import load_determinants
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -97,7 +100,7 @@ def test_list(tmp_path, name):
             ]
         )
         try:
-            dets = load_determinants(path, **options).determinants
+            dets = load_determinants(path, Request(**options)).determinants
         except gpuci.InputError:
             continue
         assert gpuci.Determinants(dets.alpha, dets.beta, dets.norb).nelec == dets.nelec

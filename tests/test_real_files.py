@@ -8,7 +8,9 @@ from locations import SHARED
 from scipy.sparse.linalg import eigsh
 
 import gpuci
-from gpuci.io import load_determinants, load_fcidump
+from gpuci.io.fcidump.reader import load_fcidump
+from gpuci.io.lists.listing import Request
+from gpuci.io.lists.reader import load_determinants
 
 MANIFEST = SHARED / "data" / "real" / "manifest.json"
 ENTRIES = json.loads(MANIFEST.read_text()) if MANIFEST.exists() else []
@@ -51,8 +53,8 @@ def test_lists(shared, entry):
     path = shared / "real" / entry["file"]
     if entry["expect"] != "read":
         with pytest.raises(gpuci.InputError, match="nelec"):
-            load_determinants(path)
-    loaded = load_determinants(path, **entry["options"])
+            gpuci.read_determinants(path)
+    loaded = load_determinants(path, Request(**entry["options"]))
     dets = loaded.determinants
     assert (dets.norb, dets.nelec) == (entry["norb"], (entry["nalpha"], entry["nbeta"]))
     assert len(dets) + loaded.dropped == entry["count"]

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..backends import BACKEND_NAMES
 from ..errors import InputError
-from ..io import DETERMINANT_FORMATS
+from ..io.lists.detection import DETERMINANT_FORMATS
 from ..solver.request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE
 from . import console, values
 from .sizes import SPACE_LEVELS

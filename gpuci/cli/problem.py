@@ -7,9 +7,9 @@ from ..backends.protocol import Selection
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
-from ..io import load_determinants, load_fcidump
-from ..io.fcidump.reader import Fcidump
-from ..io.lists.reader import DeterminantFile
+from ..io.fcidump.reader import Fcidump, load_fcidump
+from ..io.lists import listing
+from ..io.lists.reader import DeterminantFile, load_determinants
 from ..memory import available_memory, cap_needed, require_memory, require_under_cap
 from ..solver import Request
 from . import console
@@ -39,8 +39,7 @@ def read_integrals(args: Namespace) -> Integrals:
 
 def read_list(args: Namespace, ints: Integrals) -> DeterminantFile:
     """The file of --dets as read."""
-    file = load_determinants(
-        args.dets,
+    request = listing.Request(
         norb=ints.norb,
         nelec=ints.nelec,
         format=args.dets_format,
@@ -50,6 +49,7 @@ def read_list(args: Namespace, ints: Integrals) -> DeterminantFile:
         drop_invalid=args.drop_invalid or (None if args.nelec else False),
         unique=args.unique,
     )
+    file = load_determinants(args.dets, request)
     _tell_notes(file.notes)
     return file
 
@@ -57,7 +57,6 @@ def read_list(args: Namespace, ints: Integrals) -> DeterminantFile:
 def describe_space(args: Namespace, ints: Integrals) -> Size:
     """The space that the options ask for. A named one is not yet listed, if that can wait."""
     if args.dets is None:
-        electrons(ints)
         size = Size(ints, space_name(args), args.backend)
     else:
         size = Size(ints, read_list(args, ints).determinants, args.backend)
@@ -93,12 +92,6 @@ def _refuse_if_too_large(args: Namespace, size: Size, base: int) -> None:
     require_under_cap(least - spent, what, _SMALLER, likely=likely - spent)
     if least - spent > available_memory():
         require_memory(likely - spent, what, _SMALLER)
-
-
-def electrons(ints: Integrals) -> tuple[int, int]:
-    if ints.nelec is None:
-        raise InputError("the file gives no electron count; pass --nelec A,B")
-    return ints.nelec
 
 
 def space_name(args: Namespace) -> str:

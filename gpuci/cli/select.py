@@ -14,7 +14,7 @@ from ..selected.result import Correction, Extrapolation, Round, SelectedResult
 from . import bar, console
 from .checkpoints import CommandCheckpoint, checkpoint_of, kept_open
 from .outputs import check_outputs
-from .problem import electrons, read_integrals, read_list
+from .problem import read_integrals, read_list
 from .report import Report
 from .states import add_states, exit_status, save_if_asked
 
@@ -84,7 +84,6 @@ def _schedule(thresholds: list[float], extrapolating: bool) -> list[float]:
 
 def _start(args: Namespace, ints: Integrals) -> Determinants | Wavefunction | None:
     if args.dets is None:
-        electrons(ints)
         return None
     file = read_list(args, ints)
     return (

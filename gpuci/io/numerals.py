@@ -19,10 +19,13 @@ def is_count(word: str) -> bool:
     return word.isascii() and word.isdigit() and len(word) < 10
 
 
-def parse_real(word: str, line: int) -> float:
+def real_or_nan(word: str) -> float:
     match = _REAL.fullmatch(word)
-    value = float(f"{match[1]}e{match[2] or match[3] or 0}") if match else math.nan
-    if not math.isfinite(value):
+    return float(f"{match[1]}e{match[2] or match[3] or 0}") if match else math.nan
+
+
+def parse_real(word: str, line: int) -> float:
+    if not math.isfinite(value := real_or_nan(word)):
         raise InputError(
             f"line {line}: {quoted(word)} is not a finite number; write the file again"
         )

@@ -51,14 +51,13 @@ class _Target:
 
     def keys(self, orbitals: np.ndarray) -> np.ndarray:
         """One position for each set of equivalent lines."""
-        direct, adjoint = self.places(orbitals)
-        return np.maximum(direct[0], adjoint[0]) if adjoint else direct[0]
+        return _keys(*self.places(orbitals))
 
     def assign(self, orbitals: np.ndarray, values: np.ndarray) -> tuple[float, int]:
         """Store the values; return the worst relative disagreement and its key."""
         flat = self.array.reshape(-1)
         direct, adjoint = self.places(orbitals)
-        keys = np.maximum(direct[0], adjoint[0]) if adjoint else direct[0]
+        keys = _keys(direct, adjoint)
         conjugates = bool(adjoint) and np.iscomplexobj(flat)
         if conjugates:
             given = np.where(keys == direct[0], values, values.conj())
@@ -199,6 +198,10 @@ class Assembly:
             orbitals = np.where(spins[0] > spins[2], orbitals[[2, 3, 0, 1]], orbitals)
             choice = np.where(spins[0] == spins[2], choice, 2)
         return orbitals, np.where(flips, -1, choice)
+
+
+def _keys(direct: list[np.ndarray], adjoint: list[np.ndarray]) -> np.ndarray:
+    return np.maximum(direct[0], adjoint[0]) if adjoint else direct[0]
 
 
 def _distance(first: complex, second: complex) -> float:

@@ -1,11 +1,13 @@
 """The Fortran namelist at the top of an FCIDUMP."""
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ...errors import InputError, TooLargeError
 from ...memory import format_bytes
+from ..numerals import real_or_nan
 from ..source import quoted
 
 MAX_HEADER_BYTES = 8 << 20
@@ -17,7 +19,7 @@ _START = re.compile(r"[&$] ?FCI|\b(?:NORB|NELEC|MS2)\s*=", re.I)
 _END = re.compile(r"[&$] ?END\b|/(?![\w./])|^[ \t]*(?:[&$]|END)[ \t]*$", re.I | re.M)
 _KEY = re.compile(r"(?<![A-Z_])([A-Z_][-%A-Z_0-9]{0,62})\s*(?:\(([\d\s,:]{1,40})\)\s*)?=")
 _REPEATED_INTEGER = re.compile(r"(?:(\d{1,18})\*)?([-+]?\d{1,18})(?:\.0*)?", re.A)
-_DECISIVE_KEYS = ("NORB", "NELEC", "MS2", "UHF", "IUHF", "TREL")
+_DECISIVE_KEYS = ("NORB", "NELEC", "MS2", "UHF", "IUHF", "TREL", "ECORE")
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,14 @@ class Header:
         if values is None or len(values) != 1:
             raise self._malformed(key, "one integer of at most 18 digits")
         return values[0]
+
+    def real(self, key: str) -> float | None:
+        if key not in self:
+            return None
+        first, *others = self.words[key]
+        if others or not math.isfinite(value := real_or_nan(first)):
+            raise self._malformed(key, "one finite real number")
+        return value
 
     def flag(self, key: str) -> bool | None:
         if key not in self:

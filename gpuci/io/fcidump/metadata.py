@@ -54,9 +54,14 @@ def _stated_electrons(header: Header, dialect: Dialect) -> tuple[int, int]:
     return alpha, total - alpha
 
 
-def core_energy(survey: Survey, dialect: Dialect, notes: list[str]) -> float:
+def core_energy(header: Header, survey: Survey, dialect: Dialect, notes: list[str]) -> float:
+    # A namelist that is written whole has ECORE=0 where it was never set.
+    stated = header.real("ECORE")
     # Some writers close every section with a line of zero, and not only the blocks of a UHF file.
     given = [(line, value) for line, value in survey.constants if value]
+    if stated and not given:
+        notes.append(f"the core energy, {stated}, was taken from ECORE in the header")
+        return stated
     if not given:
         if len(survey.constants) == len(dialect.separators):
             if survey.has_exchange and survey.largest_one_electron_index < survey.largest_index:
@@ -76,6 +81,11 @@ def core_energy(survey: Survey, dialect: Dialect, notes: list[str]) -> float:
             )
         if abs(value.imag) > REPEAT_TOLERANCE:
             raise InputError(f"line {line}: the core energy is complex, so H is not Hermitian")
+    if stated and abs(stated - core.real) > REPEAT_TOLERANCE:
+        raise InputError(
+            f"the header's ECORE and line {last} give conflicting core energies, {stated} and "
+            f"{core.real}; keep one, or their sum if they are parts"
+        )
     return core.real
 
 

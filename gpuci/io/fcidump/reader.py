@@ -39,7 +39,7 @@ def read_fcidump(
     """Read restricted, unrestricted, complex or spinor integrals; the dialect is recognised.
 
     A file that may be cut short, such as one with no core energy line, gives a warning.
-    `gpuci.io.load_fcidump` also returns the dialect and notes on the file.
+    `gpuci info` prints the dialect and notes on the file.
 
     Args:
         path: The file, which may be compressed with gzip, bzip2 or xz.
@@ -90,7 +90,7 @@ def _load(
         )
     notes: list[str] = []
     nelec = metadata.electrons(header, dialect, nelec, notes)
-    core = metadata.core_energy(survey, dialect, notes)
+    core = metadata.core_energy(header, survey, dialect, notes)
     metadata.check_coverage(survey, dialect, notes)
     if assembly is None or assembly.dialect != dialect:
         del assembly  # Its memory is needed for the next one.

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...errors import InputError
+from ...strings import row_hashes
 from .body import MAX_INDEX, Batch, Body
 
 # Smaller integrals may be rounding noise, or fall on either side of a writer's threshold.
@@ -86,11 +87,7 @@ def lists_fourfold_in_full(body: Body) -> bool:
     sums = np.zeros(3, np.uint64)
     for p, q, r, s in _significant_indices(body):
         orders = np.array([(p, q, r, s), (q, p, s, r), (q, p, r, s)], np.uint64)
-        hashes = np.zeros((3, len(p)), np.uint64)
-        for position in range(4):
-            hashes = (hashes + orders[:, position]) * np.uint64(0x9E3779B97F4A7C15)
-            hashes ^= hashes >> np.uint64(29)
-        sums += hashes.sum(axis=1)
+        sums += np.array([row_hashes(order.T).sum() for order in orders], np.uint64)
     return bool(sums[0] == sums[1] != sums[2])
 
 

@@ -1,5 +1,6 @@
 """Writing an FCIDUMP that reads back exactly."""
 
+import gzip
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,8 +22,6 @@ def write_fcidump(path: FilePath, ints: Integrals) -> None:
     as_instance(ints, Integrals, "ints")
     with atomic_write(path) as stream:
         if as_path(path).lower().endswith(".gz"):
-            import gzip
-
             with gzip.GzipFile("", "wb", 6, stream, mtime=0) as compressed:
                 compressed.writelines(map(str.encode, _text(ints)))
         else:
@@ -84,9 +83,9 @@ def _header(ints: Integrals) -> str:
     if ints.kind == "unrestricted":
         lines.append("  IUHF=1,")
     tables = ints.tables
-    blocks = (*tables.same, tables.mixed)
+    rows = (row for table in tables.distinct for row in table)
     # Other programs refuse keys that they do not know, so this one is kept for real need.
-    if not tables.packed and all(np.abs(row.imag).max() < 1e-9 for t in blocks for row in t):
+    if not tables.packed and all(np.abs(row.imag).max() < 1e-9 for row in rows):
         lines.append("  PERMSYM=4,")
     if ints.overlap is not None:
         lines += [" ".join([OVERLAP_COMMENT, *map(repr, row)]) for row in ints.overlap.tolist()]

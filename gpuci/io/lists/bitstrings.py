@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -32,9 +33,9 @@ def read_bitstrings(rows: Rows, request: Request) -> Listing:
             raise rows.error(
                 row, "expected a bit string, with a count or a β string on all lines or none"
             )
-    bits = character_grid([parts[0] for parts in columns], "01", rows) == ord("1")
+    bits = _bits([parts[0] for parts in columns], rows, request)
     if is_pair:
-        second = character_grid([parts[1] for parts in columns], "01", rows) == ord("1")
+        second = _bits([parts[1] for parts in columns], rows, request)
         return _read_pairs(bits, second, rows, request)
 
     width = bits.shape[1]
@@ -47,9 +48,8 @@ def read_bitstrings(rows: Rows, request: Request) -> Listing:
             + (f"format={request.format!r} and " if request.format else "")
             + f"norb={request.norb}: one spin takes norb bits, and a determinant twice as many"
         )
-    oriented = bits if request.bit_order == "left" else bits[:, ::-1]
-    readings = {name: lambda name=name: _listing(name, oriented, rows) for name in names}
-    return _checked_order(choose(readings, request), request)  # type: ignore[arg-type]
+    readings = {name: partial(_listing, name, bits, rows) for name in names}
+    return _checked_order(choose(readings, request), request)
 
 
 def read_samples(rows: Rows, request: Request) -> Listing:
@@ -57,13 +57,19 @@ def read_samples(rows: Rows, request: Request) -> Listing:
     words = [text.replace(" ", "").replace("_", "").lower() for text in rows.texts]
     if words[0].startswith("0x"):
         words = _from_hexadecimal(words, rows, request)
-    bits = character_grid(words, "01", rows) == ord("1")
+    bits = _bits(words, rows, request)
     name = request.format or "qiskit"
     if name not in _SPLITS:
         raise InputError(f"the file holds bit strings, not format={name!r}; leave format out")
     if name != "sbd" and bits.shape[1] % 2:
         raise InputError(f"whole determinants need an even number of bits, not {bits.shape[1]}")
-    return _listing(name, bits if request.bit_order == "left" else bits[:, ::-1], rows)
+    return _listing(name, bits, rows)
+
+
+def _bits(words: list[str], rows: Rows, request: Request) -> np.ndarray:
+    """(N, width) booleans that start at orbital 0."""
+    bits = character_grid(words, "01", rows) == ord("1")
+    return bits if request.bit_order == "left" else bits[:, ::-1]
 
 
 def _from_hexadecimal(words: list[str], rows: Rows, request: Request) -> list[str]:
@@ -84,8 +90,7 @@ def _listing(name: str, bits: np.ndarray, rows: Rows) -> Listing:
 
 
 def _read_pairs(left: np.ndarray, right: np.ndarray, rows: Rows, request: Request) -> Listing:
-    step = 1 if request.bit_order == "left" else -1
-    spins = [strings.from_bits(bits[:, ::step]) for bits in (left, right)]
+    spins = [strings.from_bits(left), strings.from_bits(right)]
     if request.format == "qiskit":  # A space between the registers, β first.
         spins.reverse()
     listing = Listing(request.format or "bitstrings", left.shape[1], spins[0], spins[1], rows.place)

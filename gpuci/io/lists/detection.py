@@ -36,6 +36,7 @@ _PUNCTUATION = str.maketrans(",;:\"'", "     ")
 # How Python prints counts: NumPy's scalars, a Counter, or a list that holds one circuit's.
 _PRINTED_SCALAR = re.compile(r"np\.\w{1,10}\(([^()]*)\)", re.I)
 _WRAPPED_COUNTS = re.compile(r"(?:Counter\(|\[)\s*(\{[^{}]*\})\s*[)\]]", re.I)
+_JSON_START = re.compile(r"""\s*(?:\{\s*["'}]|\[\s*(?:["'\]]|\[\s*\[))""")
 _COLUMN_NAMES = re.compile(
     r"\"?(?:(?:alpha|beta|bit ?strings?|strings?|counts?|det(?:erminant)?s?|weights?|"
     r"coef(?:f|ficient)?s?|occupations?|index)[\s,;|\"]*)+"
@@ -50,17 +51,13 @@ def read_listing(source: Source, request: Request) -> Listing:
     content = _whole(source.blocks())
     if letters.is_dice_binary(content):
         return letters.read_dice_binary(content)
-    text = cleaned(b"".join(as_utf8(iter([content])))).decode(errors="replace")
-    text = text.rstrip("\x1a")
-    if text.lstrip().startswith(("//", "```")):  # JSON as it is pasted or annotated
-        text = re.sub(r"(?m)^(?://|```).*", "", text)
-    if "{" in text[:100]:
-        text = _PRINTED_SCALAR.sub(r"\1", text)
-        if wrapped := _WRAPPED_COUNTS.fullmatch(text.strip()):
-            text = wrapped[1]
-    if re.match(r"""\s*(?:\{\s*["'}]|\[\s*(?:["'\]]|\[\s*\[))""", text):
+    text = _decoded(content)
+    if _JSON_START.match(text):
         return _read_json(text, request)
-    rows = _rows(text.lower())
+    return _read_rows(_rows(text.lower()), request)
+
+
+def _read_rows(rows: Rows, request: Request) -> Listing:
     if not rows:
         raise InputError("there are no determinants; the file is empty")
     if any(letters.DICE_HEADING in line or line.startswith("state") for line in rows.texts):
@@ -68,21 +65,15 @@ def read_listing(source: Source, request: Request) -> Listing:
     if rows.texts[0].startswith(("&fci", "$fci")):
         raise InputError("this is an FCIDUMP of integrals, not a list of determinants")
     rows = _as_bit_strings(rows, request) or rows
-    plain = Rows(
-        [line.translate(_PUNCTUATION).strip() or line for line in rows.texts], rows.numbers
-    )
+    plain = rows.edited(lambda text: text.translate(_PUNCTUATION).strip() or text)
     family = _FAMILIES[request.format] if request.format else _family(plain, request)
     if family == "signs":
         return letters.read_quantum_package(plain, request)
     if family == "letters":
         return letters.read_letters(plain)
     if family == "bits":
-        return read_bitstrings(
-            Rows([t.replace("|", " ") for t in plain.texts], rows.numbers), request
-        )
-    return read_numbers(
-        Rows([line.replace('"', " ") for line in rows.texts], rows.numbers), request
-    )
+        return read_bitstrings(plain.edited(lambda text: text.replace("|", " ")), request)
+    return read_numbers(rows.edited(lambda text: text.replace('"', " ")), request)
 
 
 def _whole(blocks: Iterator[bytes]) -> bytes:
@@ -99,6 +90,18 @@ def _whole(blocks: Iterator[bytes]) -> bytes:
             raise InputError("the file holds a long run of zero bytes; it is damaged")
         require_memory(_MEMORY_PER_BYTE * size, "reading this list", "store it as .npz")
     return b"".join(kept)
+
+
+def _decoded(content: bytes) -> str:
+    """The text, less what surrounds JSON that was pasted, annotated or printed by Python."""
+    text = cleaned(b"".join(as_utf8(iter([content])))).decode(errors="replace").rstrip("\x1a")
+    if text.lstrip().startswith(("//", "```")):
+        text = re.sub(r"(?m)^(?://|```).*", "", text)
+    if "{" in text[:100]:
+        text = _PRINTED_SCALAR.sub(r"\1", text)
+        if wrapped := _WRAPPED_COUNTS.fullmatch(text.strip()):
+            text = wrapped[1]
+    return text
 
 
 def _rows(text: str) -> Rows:

@@ -20,7 +20,7 @@ _LETTERS = "02abud"
 _STATE = re.compile(r"state[\s:]*\d+")
 
 
-def from_letters(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _from_letters(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     alpha, beta = (np.isin(grid, list(letters)) for letters in (b"2au", b"2bd"))
     return strings.from_bits(alpha), strings.from_bits(beta)
 
@@ -56,7 +56,7 @@ def _read_columns(rows: Rows) -> Listing:
     grid = character_grid(words, _LETTERS, rows)
     name = "macis" if np.isin(grid, list(b"ud")).any() else "dice"
     vectors = np.array([coefficients]) if leading else None
-    return Listing(name, grid.shape[1], *from_letters(grid), rows.place, vectors)
+    return Listing(name, grid.shape[1], *_from_letters(grid), rows.place, vectors)
 
 
 def _leading_columns(rows: Rows) -> int:
@@ -83,11 +83,7 @@ def read_dice_output(rows: Rows) -> Listing:
             if all(word in ("0", "2", "a", "b") for word in text.split()[-3:]):
                 raise rows.error(row, "expected an index, a coefficient and occupations")
             break
-    parts = [
-        Rows([rows.texts[row] for row in state], [rows.numbers[row] for row in state])
-        for state in states
-        if state
-    ]
+    parts = [rows.take(state) for state in states if state]
     if not parts:
         raise InputError("Dice's heading is followed by no determinants; is the file cut short?")
     listings = [_read_columns(part) for part in parts]
@@ -139,7 +135,9 @@ def read_dice_binary(content: bytes) -> Listing:
     grid, vector = records["letters"], records["value"].astype(float)
     if (bad := ~np.isfinite(vector) | ~np.isin(grid, list(b"02ab")).all(axis=1)).any():
         raise InputError(f"record {bad.argmax() + 1} is not a coefficient and 2, a, b or 0")
-    return Listing("dice", norb, *from_letters(grid), lambda row: f"record {row + 1}", vector[None])
+    return Listing(
+        "dice", norb, *_from_letters(grid), lambda row: f"record {row + 1}", vector[None]
+    )
 
 
 def read_quantum_package(rows: Rows, request: Request) -> Listing:
@@ -161,8 +159,7 @@ def read_quantum_package(rows: Rows, request: Request) -> Listing:
     for row, values in enumerate(coefficients):
         if len(values) != len(coefficients[0]):
             raise heads.error(row, f"expected {len(coefficients[0])} coefficients")
-    order = [row for row in range(len(rows)) if row % 3]
-    spins = Rows([rows.texts[row] for row in order], [rows.numbers[row] for row in order])
+    spins = rows.take([row for row in range(len(rows)) if row % 3])
     words = [text.replace("|", "").replace(" ", "") for text in spins.texts]
     bits = character_grid(words, "+-", spins) == ord("+")
     used = int(np.flatnonzero(bits.any(axis=0)).max(initial=0)) + 1

@@ -1,6 +1,6 @@
 """What a caller asks for, and what a file lists before any check of electrons or repeats."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,20 +8,27 @@ import numpy as np
 from ... import strings
 from ...errors import InputError
 from ...memory import require_memory
-from ..source import quoted
+from ..source import FilePath, quoted
 
 ASK_NORB = "the file does not give the number of orbitals; pass norb= (--norb)"
 
 
 @dataclass(frozen=True)
 class Request:
-    """The options of `read_determinants` that bear on how a file is understood."""
+    """The options of `read_determinants`."""
 
     norb: int | None = None
     nelec: tuple[int, int] | None = None
     format: str | None = None
     bit_order: str | None = None
-    one_spin: bool = False  # The file is one of a pair, so it lists strings and not determinants.
+    beta: FilePath | None = None
+    drop_invalid: bool | None = None
+    unique: bool = False
+
+    @property
+    def one_spin(self) -> bool:
+        """Whether the file is one of a pair, so that it lists strings and not determinants."""
+        return self.beta is not None
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,12 @@ class Rows:
 
     def __getitem__(self, part: slice) -> "Rows":
         return Rows(self.texts[part], self.numbers[part], self.unit)
+
+    def take(self, rows: Sequence[int]) -> "Rows":
+        return Rows([self.texts[r] for r in rows], [self.numbers[r] for r in rows], self.unit)
+
+    def edited(self, edit: Callable[[str], str]) -> "Rows":
+        return Rows(list(map(edit, self.texts)), self.numbers, self.unit)
 
     def place(self, row: int) -> str:
         return f"{self.unit} {self.numbers[row]}"
@@ -105,9 +118,9 @@ def character_grid(words: list[str], alphabet: str, rows: Rows) -> np.ndarray:
     return np.frombuffer(text, np.uint8).reshape(len(words), width)
 
 
-def choose(readings: dict[str, Callable[[], Listing]], request: Request) -> Listing:
+def choose(readings: Mapping[str, Callable[[], Listing]], request: Request) -> Listing:
     """The one reading, of those that the text allows, that gives sensible electron counts."""
-    if request.format in readings:
+    if request.format and request.format in readings:
         return readings[request.format]()
     listings, errors = [], []
     for read in readings.values():
