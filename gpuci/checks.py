@@ -69,7 +69,8 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a rectangular array of numbers") from None
     if array.dtype.kind not in "biufc":
-        raise InputError(f"{name} must hold numbers, not {array.dtype}")
+        found = array.dtype if array.ndim else type(values).__name__
+        raise InputError(f"{name} must hold numbers, not {found}")
     array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
     # The sum is finite for all but enormous entries, and needs no array of flags.
     with np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import configurations, spelling, strings
-from .checks import as_instance, on_host
+from .checks import as_flag, as_instance, on_host
 from .errors import InputError, TooLargeError
 from .memory import require_memory
 
@@ -242,6 +242,7 @@ def _string_set(values: Any, norb: int, name: str, unique: bool) -> np.ndarray:
 
 def _distinct_rows(rows: np.ndarray, name: str, unique: bool) -> np.ndarray | slice:
     """The rows to keep: all, or with `unique` the first of each; else repeats are an error."""
+    unique = as_flag(unique, "unique")
     if not (duplicate := strings.first_duplicate(rows)):
         return slice(None)
     if not unique:

@@ -98,6 +98,7 @@ class Integrals(Operator):
         arrays, options = read_mean_field(mf, coefficients, frozen, active)
         ints = _assembled(arrays, 0.0, **options)
         ints._irreps_from_zero = True
+        ints._irreps_beyond_d2h = mf.mol.groupname in ("Dooh", "Coov", "SO3")
         return ints
 
     def _derived(self, arrays: Arrays, change: Change) -> Any:
@@ -112,6 +113,7 @@ class Integrals(Operator):
             arrays, self._core, nelec=nelec, orbsym=orbsym, spinors=spinors, overlap=overlap
         )
         ints._irreps_from_zero = self._irreps_from_zero
+        ints._irreps_beyond_d2h = self._irreps_beyond_d2h
         return ints
 
     def _overlap_after(self, change: Change) -> np.ndarray | None:
@@ -127,8 +129,10 @@ class Integrals(Operator):
         if self._spinors and self._nelec and self._nelec[1]:
             raise InputError(f"spinors have no β string: pass nelec=({sum(self._nelec)}, 0)")
         self._orbsym = None if orbsym is None else _as_labels(orbsym, self.norb)
-        # An active space may lack the label 0 that shows PySCF's numbering, so it inherits this.
+        # An active space may lack the labels that show PySCF's numbering, or a linear molecule
+        # or an atom, so it inherits these.
         self._irreps_from_zero = 0 in (self._orbsym or ())
+        self._irreps_beyond_d2h = any(not 0 <= label <= 8 for label in self._orbsym or ())
         self._overlap = None if overlap is None else _as_spin_overlap(overlap, self)
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 
 from .backends import select_backend
 from .backends.protocol import Array, Backend
-from .checks import as_instance
+from .checks import as_flag, as_instance
 from .determinants import Determinants
 from .errors import InputError
 from .memory import require_memory
@@ -85,7 +85,7 @@ def dense_block(
 
 
 def check_on_device(engine: Backend, on_device: bool) -> None:
-    if on_device and engine.xp is np:
+    if as_flag(on_device, "on_device") and engine.xp is np:
         raise InputError(f'on_device=True needs backend="cuda", not the {engine.name} backend')
 
 
@@ -100,7 +100,7 @@ def check_compatible(ints: Operator, dets: Determinants, name: str) -> None:
 
 
 def _engine_for(backend: str, bra: Determinants, ket: Determinants, on_device: bool) -> Backend:
-    if on_device and isinstance(backend, str) and backend == "auto":
+    if as_flag(on_device, "on_device") and isinstance(backend, str) and backend == "auto":
         backend = "cuda"
     engine = select_backend(backend, max(len(bra), len(ket)))
     check_on_device(engine, on_device)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .backends import select_backend
 from .backends.protocol import Density
-from .checks import as_one_particle, check_equal
+from .checks import as_flag, as_one_particle, check_equal
 from .determinants import Determinants
 from .errors import InputError, TooLargeError
 from .memory import require_memory
@@ -28,6 +28,7 @@ def rdm1(
     backend: str = "auto",
 ) -> np.ndarray:
     """dm1[p,q] = ⟨q†p⟩ alone, which costs far less than `rdm12`. The arguments are the same."""
+    by_spin = as_flag(by_spin, "by_spin")
     left, right = as_bra_and_ket(dets, vector, bra, bra_dets)
     return _one_particle(density(left, right, 1, backend), by_spin)
 
@@ -54,6 +55,7 @@ def rdm12(
             of them is `dm2[1].transpose(2, 3, 0, 1)`.
         backend: "auto", "cuda", "native" or "numpy".
     """
+    by_spin = as_flag(by_spin, "by_spin")
     left, right = as_bra_and_ket(dets, vector, bra, bra_dets)
     result = density(left, right, 2, backend)
     return _one_particle(result, by_spin), _two_particle(result, by_spin)

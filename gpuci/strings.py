@@ -45,10 +45,12 @@ def as_strings(values: Any, norb: int, name: str) -> np.ndarray:
     array = array.reshape(len(array), -1)
     strings = np.zeros((len(array), words), np.uint64)
     strings[:, : array.shape[1]] = array[:, :words]
-    beyond = array[:, words:].any(axis=1)
-    if norb % 64:
-        beyond |= strings[:, -1] >> np.uint64(norb % 64) != 0
-    if beyond.any():
+    if (beyond := array[:, words:].any(axis=1)).any():
+        raise InputError(
+            f"{_bits_above(name, int(beyond.argmax()), norb)}; each column is a word of 64 "
+            "orbitals, so for lists of orbitals use Determinants.from_occupations"
+        )
+    if norb % 64 and (beyond := strings[:, -1] >> np.uint64(norb % 64) != 0).any():
         raise _bits_above(name, int(beyond.argmax()), norb)
     return strings
 
@@ -58,6 +60,11 @@ def _check_integers(array: np.ndarray, name: str) -> None:
     for kind in kinds:
         if issubclass(kind, float | np.floating):
             raise InputError(f"{name} holds floats, which lose bits; pass integers (uint64 or int)")
+        if issubclass(kind, str):
+            raise InputError(
+                f"{name} must hold integer bit strings, not text; "
+                "use int(text, 2) or Determinants.from_bitstrings"
+            )
         if issubclass(kind, bool | np.timedelta64) or not issubclass(kind, numbers.Integral):
             raise InputError(f"{name} must hold integer bit strings, not {kind.__name__}")
     if array.dtype.kind != "u" and (array < 0).any():

@@ -9,10 +9,11 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+from locations import ROOT
+
 import gpuci
 from gpuci.cli import main
 
-ROOT = Path(__file__).resolve().parents[1]
 N2 = ROOT / "examples" / "n2.fcidump"
 N2_RHF, N2_FCI = -107.4958933078, -107.6528287306  # From PySCF.
 

@@ -67,7 +67,8 @@ def test_a_list_does_not_share_the_callers_array():
         ([3.0], [1], 4, "floats"),
         (np.array([3.0]), [1], 4, "floats"),
         ([-1], [1], 64, "negative"),
-        (["011"], [1], 4, "integer"),
+        (["011"], [1], 4, "integer.*from_bitstrings"),
+        ([[0, 1]], [[0, 2]], 4, "from_occupations"),
         ([True], [1], 4, "integer"),
         (None, [1], 4, "integer"),
         ([[1], [1, 2]], [1, 2], 4, "integer"),
@@ -81,6 +82,20 @@ def test_a_list_does_not_share_the_callers_array():
 def test_bad_lists_name_the_cause(alpha, beta, norb, cause):
     with pytest.raises(InputError, match=cause):
         Determinants(alpha, beta, norb)
+
+
+def test_text_is_no_flag():
+    dets = Determinants([1], [1], 2)
+    for call in (
+        lambda: Determinants([1], [1], 2, unique="no"),
+        lambda: gpuci.rdm1(dets, [1.0], by_spin="no"),
+        lambda: gpuci.rdm12(dets, [1.0], by_spin="no"),
+        lambda: gpuci.excitations(dets, dets, on_device="no"),
+        lambda: gpuci.read_determinants("list", unique="no"),
+        lambda: gpuci.read_determinants("list", nelec=(1, 1), drop_invalid="no"),
+    ):
+        with pytest.raises(InputError, match="must be True or False, not 'no'"):
+            call()
 
 
 def test_unique_keeps_the_first_in_order():

@@ -1,13 +1,11 @@
 """The dipole example agrees with PySCF."""
 
 import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
+from locations import ROOT
 from numpy.testing import assert_allclose
-
-ROOT = Path(__file__).parents[1]
 
 
 def test_dipoles_and_oscillator_strengths():

@@ -208,6 +208,7 @@ DIRAC = d.text(d.one_block(*d.arrays("fourfold"), d.everything), "NELEC=2,IUHF=1
 PHYSICISTS = (abs(ERI) + 9 * np.multiply.outer(np.eye(3), np.eye(3))).swapaxes(1, 2)
 REFUSALS = {
     "empty": ("", "no integrals"),
+    "an archive": ("PK\x03\x04\x00", "npz or zip"),
     "header alone": (HEAD, "no integrals"),
     "open header": (HEAD.replace("&END", ""), "no end"),
     "line cut short": (PLAIN[:-5], "line 32: .*cut short"),

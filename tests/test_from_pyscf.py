@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -151,3 +152,26 @@ def test_other_objects_are_refused():
 def test_importing_gpuci_does_not_import_pyscf():
     code = "import gpuci, sys; sys.exit('pyscf' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_an_irrep_of_a_linear_molecule_is_not_silently_one_of_d2h():
+    def oxygen(group):
+        mol = gto.M(atom="O 0 0 0; O 0 0 1.2", basis="cc-pvdz", spin=2, symmetry=group, verbose=0)
+        return mol.RHF().run()
+
+    def lowest(ints):
+        H = gpuci.Hamiltonian(ints, gpuci.fci_space(2, (1, 1)))
+        return gpuci.solve(H, irrep=0).energies[0]
+
+    # In π*², the lowest Ag state is ¹Δg, although the label 0 of Dooh is Σg⁺.
+    linear, space = oxygen("Dooh"), {"frozen": 7, "active": 2}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        delta = lowest(gpuci.Integrals.from_pyscf(oxygen("D2h"), **space))
+    whole = gpuci.Integrals.from_pyscf(linear)
+    as_from_a_file = gpuci.Integrals(
+        whole.h1, whole.eri, core=whole.core, nelec=whole.nelec, orbsym=whole.orbsym
+    )
+    for ints in gpuci.Integrals.from_pyscf(linear, **space), as_from_a_file.active_space(**space):
+        with pytest.warns(UserWarning, match="Σ and Δ"):
+            assert lowest(ints) == pytest.approx(delta, abs=1e-6)

@@ -33,6 +33,7 @@ _OPTIONS = {
     r"give select a schedule .*": "give higher thresholds in --epsilon, or raise --max-dets",
     r"pass this as start": "save with -o and continue with --dets",
     r"pass this result as guess": "save with -o and continue with --guess",
+    r"use read_determinants": "use a result that was saved with -o",
     r"dets\.spin_complete\(\)": "--spin-complete",
     r"store one triangle, set a threshold, or .* solve": "use --triangle, --threshold or solve",
 }

@@ -1,6 +1,7 @@
 """The grammar of the command line."""
 
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from difflib import get_close_matches
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -29,6 +30,16 @@ class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        # Left to argparse, an unknown option is reported by the top parser, whose help has none.
+        parsed, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            known = self._option_string_actions
+            close = get_close_matches(unknown[0].partition("=")[0], known, n=1, cutoff=0.8)
+            hint = f"; did you mean {close[0]}?" if close else ""
+            self.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+        return parsed, unknown
+
     def _print_message(self, message: str, file: Any = None) -> None:
         console.show(message.rstrip())
 
@@ -42,9 +53,13 @@ def make_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"gpuci {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, option_groups in (
-        ("solve", "find the lowest states in a space", (_integrals, _space, _solving)),
+        ("solve", "find the lowest states in a space", (_integrals, _space, _solving, _saving)),
         ("build", "write the sparse Hamiltonian matrix", (_integrals, _space, _matrix)),
-        ("select", "run heat-bath selected CI, with PT2", (_integrals, _selection, _solving)),
+        (
+            "select",
+            "run heat-bath selected CI, with PT2",
+            (_integrals, _selection, _states, _saving),
+        ),
         ("info", "show what a file holds and what a run would need", (_integrals, _space, _roots)),
         ("doctor", "show which backends work here, and test each", ()),
     ):
@@ -70,8 +85,8 @@ def _integrals(parser: ArgumentParser) -> None:
         help="alpha and beta electrons, frozen ones included (default: the file's)",
     )
     add("--norb", type=values.count(1), metavar="N", help="orbitals, if the file does not say")
-    add("--spinors", action="store_true", default=None, help="the file is over general spinors")
-    add("--no-spinors", action="store_false", default=None, dest="spinors", help="it is not")
+    add("--spinors", action="store_true", default=None, help="the orbitals are general spinors")
+    add("--no-spinors", action="store_false", default=None, dest="spinors", help="they are spatial")
     add(
         "--frozen",
         type=values.orbitals,
@@ -133,10 +148,12 @@ def _roots(parser: ArgumentParser) -> Any:
     return add
 
 
-def _solving(parser: ArgumentParser) -> None:
+def _states(parser: ArgumentParser) -> Any:
     add = _roots(parser)
     add("--spin", type=values.spin, metavar="S", help="only this total spin: 0, 1/2, 1, ...")
-    add("--irrep", type=int, metavar="LABEL", help="only this irrep, numbered as in ORBSYM")
+    add(
+        "--irrep", type=values.irrep, metavar="LABEL", help="only this irrep, numbered as in ORBSYM"
+    )
     add(
         "--tol",
         type=values.positive,
@@ -144,15 +161,6 @@ def _solving(parser: ArgumentParser) -> None:
         metavar="R",
         help="the residual norm to converge to (default: %(default)s)",
     )
-    if parser.prog.endswith("solve"):
-        add("--guess", metavar="FILE", help="start from a saved result, on any determinants")
-        add(
-            "--max-iterations",
-            type=values.count(1),
-            default=DEFAULT_ITERATIONS,
-            metavar="N",
-            help="the most steps in each symmetry sector (default: %(default)s)",
-        )
     add(
         "--leading",
         type=values.count(0),
@@ -160,8 +168,24 @@ def _solving(parser: ArgumentParser) -> None:
         metavar="N",
         help="determinants to show for each state (default: 5)",
     )
+    return add
+
+
+def _solving(parser: ArgumentParser) -> None:
+    add = _states(parser)
+    add("--guess", metavar="FILE", help="start from a saved result, on any determinants")
+    add(
+        "--max-iterations",
+        type=values.count(1),
+        default=DEFAULT_ITERATIONS,
+        metavar="N",
+        help="the most steps in each symmetry sector (default: %(default)s)",
+    )
+
+
+def _saving(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("saving").add_argument
     add("-o", "--output", metavar="FILE", help="save the result as .npz, for gpuci.load")
-    add = parser.add_argument_group("checkpoints").add_argument
     add("--checkpoint", metavar="PATH", help="save the work here, and resume from it if it exists")
     add(
         "--checkpoint-every",
@@ -212,7 +236,7 @@ def _selection(parser: ArgumentParser) -> None:
 
 
 def _running(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("running").add_argument
+    add = parser.add_argument_group("running", "OMP_NUM_THREADS sets the threads.").add_argument
     add(
         "--backend",
         type=str.lower,

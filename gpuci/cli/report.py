@@ -30,9 +30,8 @@ class Report:
         self._facts.update(facts)
 
     def add_integrals(self, ints: Integrals, nelec: tuple[int, int] | None) -> None:
-        if nelec is None:
-            filling = "no electron count"
-        elif ints.kind == "spinor":
+        assert nelec is not None, "the reader asks for what the file does not say"
+        if ints.kind == "spinor":
             filling = f"{nelec[0]} electrons"
         else:
             filling = f"{nelec[0]} alpha and {nelec[1]} beta electrons"

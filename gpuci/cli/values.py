@@ -65,7 +65,8 @@ def orbitals(text: str) -> int | list[int]:
         (a, _), (b, _) = bounds
         raise ArgumentTypeError(
             f"{text!r} could be (electrons, orbitals) or two orbitals; give the count of orbitals "
-            f"alone, with --frozen for those below, or name two orbitals as {a}-{a},{b}-{b}"
+            "alone, with --frozen for those below"
+            + (f", or name two orbitals as {a}-{a},{b}-{b}" if a != b else "")
         )
     return [orbital for first, last in bounds for orbital in range(first, last + 1)]
 
@@ -75,6 +76,14 @@ def spin(text: str) -> float:
     if not (value >= 0 and (2 * value).is_integer()):
         raise ArgumentTypeError(f"expected S as 0, 1/2, 1, 3/2, ... (or 0.5), not {text!r}")
     return value
+
+
+def irrep(text: str) -> int:
+    if not re.fullmatch(r"[-+]?\d{1,18}", text.strip()):
+        raise ArgumentTypeError(
+            f"expected the irrep's number as in ORBSYM, which `gpuci info` prints, not {text!r}"
+        )
+    return int(text)
 
 
 def size(text: str) -> int:

@@ -1,5 +1,6 @@
 """What a caller's irrep label means, in the numbering of the integrals' own `orbsym`."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -44,6 +45,13 @@ def irrep_readings(ints: Integrals, irrep: int) -> Iterator[tuple[np.ndarray, in
             "the integrals do not have the symmetry that orbsym states, in Molpro's numbering or "
             "in PySCF's; correct the labels, or solve without irrep"
         )
+    if ints._irreps_beyond_d2h:
+        warnings.warn(
+            f"irrep={irrep} is taken in D2h or C2v, but the labels came from a linear molecule or "
+            "an atom: Σ and Δ (or S and D) states are not told apart. Labels made in D2h or C2v "
+            "give no warning",
+            stacklevel=2,
+        )
     # An orbital with Molpro's totally symmetric label settles the numbering, unless the caller's
     # own label exists only in PySCF's. Labels that are all 1 stand for no symmetry.
     is_settled = labels.min() == 1 and (irrep > 0 or labels.max() == 1)
@@ -56,7 +64,7 @@ def _largest_forbidden(tables: Tables, labels: np.ndarray) -> float:
     p, q = pair_orbitals(tables.norb, tables.packed)
     pairs = labels[p] ^ labels[q]
     largest = np.abs(np.array(tables.h1)[:, labels[:, None] != labels]).max(initial=0)
-    for table in {id(table): table for table in (*tables.same, tables.mixed)}.values():
+    for table in tables.distinct:
         for row, label in zip(table, pairs, strict=True):
             largest = np.abs(row[pairs != label]).max(initial=largest)
     return float(largest)

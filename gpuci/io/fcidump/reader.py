@@ -8,6 +8,7 @@ import numpy as np
 from ...checks import as_integer
 from ...errors import InputError, TooLargeError
 from ...integrals import Integrals, trusted_integrals
+from ..archive import is_archive
 from ..source import FilePath, Source, opened
 from . import metadata
 from .assembly import Assembly, Conflict
@@ -73,6 +74,11 @@ def load_fcidump(
 def _load(
     source: Source, nelec: tuple[int, int] | None, norb: int | None, spinors: bool | None
 ) -> Fcidump:
+    if is_archive(source):
+        raise InputError(
+            "this is an .npz or zip archive, but integrals are read from FCIDUMP text; "
+            "name the FCIDUMP itself"
+        )
     header = read_header(source.text())
     if header.flag("ST"):
         raise InputError(

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from ... import strings
-from ...checks import as_electrons
+from ...checks import as_electrons, as_flag
 from ...determinants import Determinants, ProductSpace
 from ...errors import InputError
 from ..source import FilePath, Source, opened
@@ -128,7 +128,8 @@ def _checked(request: Request) -> Request:
     norb, nelec = request.norb, request.nelec
     norb = None if norb is None else strings.as_orbital_count(norb)
     nelec = None if nelec is None else as_electrons(nelec, norb or strings.MAX_ORBITALS)
-    if request.drop_invalid and nelec is None:
+    as_flag(request.unique, "unique")
+    if as_flag(request.drop_invalid, "drop_invalid") and nelec is None:
         raise InputError("drop_invalid (--drop-invalid) needs nelec= (--nelec), the count to keep")
     return replace(request, norb=norb, nelec=nelec)
 
