@@ -42,6 +42,13 @@ struct DeterminantList {
   }
 };
 
+template <int W>
+GPUCI_INLINE int electron_count(String<W> a) {
+  int count = 0;
+  for (int w = 0; w < a.words(); ++w) count += popcount(a[w]);
+  return count;
+}
+
 // The number of orbitals occupied in a but not in b.
 template <int W>
 GPUCI_INLINE int excitation_level(String<W> a, String<W> b) {

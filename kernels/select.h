@@ -38,9 +38,7 @@ struct Bits {
     Bits bits;
     u64 carry = 0;
     for (int w = 0; w < W; ++w) {
-      u64 odd = word[w];
-      for (int shift = 1; shift < 64; shift *= 2) odd ^= odd << shift;
-      odd ^= 0 - carry;
+      const u64 odd = odd_count_through(word[w]) ^ (0 - carry);
       carry = odd >> 63;
       bits.word[w] = odd ^ word[w];
     }

@@ -15,7 +15,7 @@ import gpuci
 from gpuci.backends import load_backend
 from gpuci.backends.native import coupling
 from gpuci.backends.native.module import built_instruction_sets, compiled
-from gpuci.backends.protocol import Selection
+from gpuci.backends.protocol import RitzPairs, Selection
 from gpuci.backends.sparse import build_csr
 
 TESTS = Path(__file__).parent
@@ -95,11 +95,26 @@ def test_short_rows_of_a_long_list_are_sorted():
     assert_array_equal(matrix[rows].data, expected[expected != 0])
 
 
+def test_rows_of_every_length_are_sorted():
+    """Their lengths pass through every size of the sorting network, and beyond it."""
+    ints, rng = random_integrals(14, (4, 4))[0], np.random.default_rng(0)
+    bra = gpuci.excitation_space(gpuci.lowest_determinant(ints), level=0)
+    near = gpuci.excitation_space(bra, level=2)
+    near = near[rng.permutation(len(near))]
+    expected = gpuci.matrix_elements(ints, bra, near, backend="numpy")[0]
+    for length in [*range(1, 140), *range(140, 1100, 13), 256, 257, 512, 513, 1024, 1025]:
+        rows = load_backend("native").couple(ints.tables, bra, near[:length])
+        matrix = build_csr(rows, Selection(ints.core))
+        assert_array_equal(matrix.indices, np.arange(length))
+        assert_allclose(matrix.data, expected[:length], rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("isa", built_instruction_sets())
 def test_each_instruction_set_matches_the_oracles(isa):
     program = "from gpuci.backends.native.module import compiled; print(compiled().__name__)"
     assert run_python("-c", program, GPUCI_ISA=isa).strip() == f"gpuci._native_{isa}"
     files = [str(TESTS / name) for name in ("test_elements.py", "test_hamiltonian.py")]
+    files.append(f"{__file__}::test_rows_of_every_length_are_sorted")
     chosen = "native and not real_input and not 129"
     run_python("-m", "pytest", "-qx", "-pno:cacheprovider", *files, "-k", chosen, GPUCI_ISA=isa)
 
@@ -142,3 +157,11 @@ def test_a_forked_child_does_not_hang():
         print(os.wait()[1])
     """
     assert run_python("-c", program, OMP_NUM_THREADS="2").strip() == "0"
+
+
+def test_an_array_in_another_order_is_refused():
+    """A converted copy would be freed before the kernel read it."""
+    basis = np.ones((3, 50))
+    pairs = RitzPairs(basis, basis, np.ones((2, 3), order="F"), np.zeros(2), np.ones(2))
+    with pytest.raises(ValueError, match="not C-contiguous"):
+        load_backend("native").vectors().corrections(pairs, np.ones(50), np.empty((2, 50)))

@@ -40,6 +40,14 @@ T* elements(const OutputArray& array, i64 size) {
   return static_cast<T*>(array.data());
 }
 
+// An array attribute of `owner`, which keeps it alive. It is never converted, since the copy would
+// be gone as soon as its address had been taken.
+inline InputArray array_of(nb::handle owner, const char* name) {
+  InputArray array;
+  require(nb::try_cast(owner.attr(name), array, false), "an array is not C-contiguous");
+  return array;
+}
+
 // Keeps the arrays of a gpuci.tables.Tables alive.
 class TableArrays {
  public:

@@ -102,12 +102,12 @@ Cliques find_cliques(Job& job, const ListIndex& index, int spin) {
   const SpinIndex& own = index.spins[spin];
   const int words = index.ket.words;
   const auto is_large = [&](i32 group) { return own.kets[group].size() > own.scan_limit; };
-  i64 members = 0, electrons = 0;
+  i64 members = 0;
   for (i32 group = 0; group < own.strings.size(); ++group)
     if (is_large(group)) members += own.kets[group].size();
   if (!members) return {};
-  for (int w = 0; w < words; ++w) electrons += popcount(own.partners[w]);
 
+  const i64 electrons = electron_count(String<0>(own.partners.data(), 0, words));
   const i64 keys = members * electrons * (electrons - 1) / 2;
   std::vector<Round> rounds(std::clamp<i64>(keys / keys_per_round, 2, most_rounds));
   job.run((i64)rounds.size(), [&](i64 round) {

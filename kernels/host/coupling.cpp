@@ -1,4 +1,7 @@
 // Counting, storing and multiplying by the rows of <bra|O|ket>.
+#include <memory>
+#include <variant>
+
 #include "dot.h"
 #include "indexed_lists.h"
 #include "opposite_count.h"
@@ -47,24 +50,28 @@ void keep_selected(Row<T>& entries, i64 row, const Selection selection) {
 
 // Runs consumer(row, values) for each of `rows`; each thread makes its own consumer.
 template <class T, int W, class MakeConsumer>
-void consume_rows(Job& job, const ListIndex& index, const Tables<T>& tables, double shift,
+void consume_rows(Job& job, const ListOperator<T, W>& op, double shift,
                   const std::vector<i32>& rows, MakeConsumer make_consumer) {
-  const ListOperator<T> op{index, tables, shift, {index, tables, (i64)rows.size()}};
   const auto make_worker = [&] {
-    return [values = RowValues<T, W>(op), consumer = make_consumer()](i64 row) mutable {
+    return [values = RowValues<T, W>(op, shift), consumer = make_consumer()](i64 row) mutable {
       consumer(row, values);
     };
   };
-  for_each_row(job, rows, make_worker, &index);
+  for_each_row(job, rows, make_worker, op.index);
 }
 
 template <class T, int W>
-void count(const ListIndex& index, const Tables<T>& tables, Selection selection,
-           const std::vector<i32>& rows, const OutputArray& out, nb::handle progress) {
+void count(const ListOperator<T, W>& op, Selection selection, const InputArray& chosen,
+           const OutputArray& out, nb::handle progress) {
+  const ListIndex& index = op.index;
+  const bool* is_chosen = elements<bool>(chosen, index.bra.size);
   i64* counts = elements<i64>(out, index.bra.size);
   Job job(progress);
-  const StoredPairs stored(index, tables, selection);
-  consume_rows<T, W>(job, index, tables, selection.shift, rows, [&] {
+  std::vector<i32> rows;
+  for (i32 row : index.row_order)
+    if (is_chosen[row]) rows.push_back(row);
+  const StoredPairs stored(index, op.tables, selection);
+  consume_rows(job, op, selection.shift, rows, [&] {
     return [&, opposite = OppositeSpinCounter(index, stored)](i64 row,
                                                               RowValues<T, W>& values) mutable {
       const Row<T> entries = stored.words ? values.without_opposite_spin(row) : values.of(row);
@@ -87,8 +94,9 @@ struct CsrArrays {
 };
 
 template <class T, int W>
-void fill(const ListIndex& index, const Tables<T>& tables, Selection selection,
-          const CsrArrays& csr, nb::handle progress) {
+void fill(const ListOperator<T, W>& op, Selection selection, const CsrArrays& csr,
+          nb::handle progress) {
+  const ListIndex& index = op.index;
   const i64* indptr = elements<i64>(csr.indptr, index.bra.size + 1);
   const i64 size = indptr[index.bra.size];
   i32* narrow = holds<i32>(csr.indices) ? elements<i32>(csr.indices, size) : nullptr;
@@ -97,7 +105,7 @@ void fill(const ListIndex& index, const Tables<T>& tables, Selection selection,
   touch_pages(csr.data);
   touch_pages(csr.indices);
   Job job(progress);
-  consume_rows<T, W>(job, index, tables, selection.shift, index.row_order, [&] {
+  consume_rows(job, op, selection.shift, index.row_order, [&] {
     return [&, sorter = RowSorter(index.ket.size)](i64 row, RowValues<T, W>& values) mutable {
       Row<T> entries = values.of(row);
       const i64 start = indptr[row];
@@ -112,13 +120,14 @@ void fill(const ListIndex& index, const Tables<T>& tables, Selection selection,
 }
 
 template <class T, int W>
-void multiply(const ListIndex& index, const Tables<T>& tables, double shift, const InputArray& in,
+void multiply(const ListOperator<T, W>& op, double shift, const InputArray& in,
               const OutputArray& out, nb::handle progress) {
+  const ListIndex& index = op.index;
   const i64 count = in.shape(0), rows = index.bra.size, columns = index.ket.size;
   const T* vectors = elements<T>(in, count * columns);
   T* products = elements<T>(out, count * rows);
   Job job(progress);
-  consume_rows<T, W>(job, index, tables, shift, index.row_order, [&] {
+  consume_rows(job, op, shift, index.row_order, [&] {
     return [&](i64 row, RowValues<T, W>& values) {
       const Row<T> entries = values.of(row);
       for (i64 k = 0; k < count; ++k)
@@ -128,44 +137,55 @@ void multiply(const ListIndex& index, const Tables<T>& tables, double shift, con
   });
 }
 
-// Calls run(tables, T, W) for the lists' types.
-template <class Run>
-void dispatch(const IndexedLists& lists, nb::handle tables, Run run) {
-  with_types(TableArrays(tables), lists.index().ket.words,
-             [&](auto view, auto w) { run(view, typename decltype(view)::Scalar(), w); });
+// The operator that Python holds, with the arrays that it points into.
+class Coupling {
+ public:
+  Coupling(nb::handle tables, const IndexedLists& lists) : tables_(tables) {
+    with_types(tables_, lists.index().ket.words, [&](auto view, auto w) {
+      using T = typename decltype(view)::Scalar;
+      op_ = std::make_unique<ListOperator<T, decltype(w)::value>>(lists.index(), view);
+    });
+  }
+
+  // Calls run(ListOperator<T, W>).
+  template <class Run>
+  void visit(Run run) const {
+    std::visit([&](const auto& op) { run(*op); }, op_);
+  }
+
+ private:
+  template <class T, int W>
+  using Held = std::unique_ptr<ListOperator<T, W>>;
+
+  TableArrays tables_;
+  std::variant<Held<double, 1>, Held<double, 0>, Held<Complex, 1>, Held<Complex, 0>> op_;
+};
+
+void count_rows(const Coupling& rows, nb::handle selection, InputArray chosen, OutputArray counts,
+                nb::handle progress) {
+  rows.visit(
+      [&](const auto& op) { count(op, selection_from(selection), chosen, counts, progress); });
+}
+
+void fill_rows(const Coupling& rows, nb::handle selection, InputArray indptr, OutputArray indices,
+               OutputArray data, nb::handle progress) {
+  const CsrArrays csr{indptr, indices, data};
+  rows.visit([&](const auto& op) { fill(op, selection_from(selection), csr, progress); });
+}
+
+void multiply_rows(const Coupling& rows, double shift, InputArray vectors, OutputArray products,
+                   nb::handle progress) {
+  rows.visit([&](const auto& op) { multiply(op, shift, vectors, products, progress); });
 }
 
 const Bindings bindings([](nb::module_& module) {
   nb::class_<IndexedLists>(module, "IndexedLists")
       .def(nb::init<nb::handle, nb::handle, nb::handle, double>());
-
-  module.def("count_rows", [](const IndexedLists& lists, nb::handle tables, nb::handle selection,
-                              InputArray chosen, OutputArray counts, nb::handle progress) {
-    const bool* is_chosen = elements<bool>(chosen, lists.index().bra.size);
-    std::vector<i32> rows;
-    for (i32 row : lists.index().row_order)
-      if (is_chosen[row]) rows.push_back(row);
-    dispatch(lists, tables, [&](auto view, auto scalar, auto w) {
-      count<decltype(scalar), w>(lists.index(), view, selection_from(selection), rows, counts,
-                                 progress);
-    });
-  });
-
-  module.def("fill_rows",
-             [](const IndexedLists& lists, nb::handle tables, nb::handle selection,
-                InputArray indptr, OutputArray indices, OutputArray data, nb::handle progress) {
-               dispatch(lists, tables, [&](auto view, auto scalar, auto w) {
-                 fill<decltype(scalar), w>(lists.index(), view, selection_from(selection),
-                                           {indptr, indices, data}, progress);
-               });
-             });
-
-  module.def("multiply_rows", [](const IndexedLists& lists, nb::handle tables, double shift,
-                                 InputArray vectors, OutputArray products, nb::handle progress) {
-    dispatch(lists, tables, [&](auto view, auto scalar, auto w) {
-      multiply<decltype(scalar), w>(lists.index(), view, shift, vectors, products, progress);
-    });
-  });
+  nb::class_<Coupling>(module, "Coupling")
+      .def(nb::init<nb::handle, const IndexedLists&>(), nb::keep_alive<1, 3>())
+      .def("count", count_rows)
+      .def("fill", fill_rows)
+      .def("multiply", multiply_rows);
 });
 
 }  // namespace

@@ -20,9 +20,15 @@ struct Enqueue {
   }
 };
 
-class ThreadSums {
+struct Weighting {
+  double scale;  // From a product of coefficients to a fixed-point number.
+  bool half;     // Take each pair of determinants once, and the diagonal at half its weight.
+};
+
+class ThreadSums : public Weighting {
  public:
-  ThreadSums(DensityArrays arrays, bool shared) : arrays_(arrays), shared_(shared) {}
+  ThreadSums(Weighting weighting, DensityArrays arrays, bool shared)
+      : Weighting(weighting), arrays_(arrays), shared_(shared) {}
 
   // Runs body(sums), which may add at most `most` terms.
   template <class Body>
@@ -53,8 +59,7 @@ class ThreadSums {
 class FixedSums {
  public:
   FixedSums(nb::handle sums, OutputArray totals)
-      : scale(nb::cast<double>(sums.attr("scale"))),
-        half(nb::cast<bool>(sums.attr("half"))),
+      : weighting_{nb::cast<double>(sums.attr("scale")), nb::cast<bool>(sums.attr("half"))},
         array_(totals),
         norb_(nb::cast<int>(sums.attr("norb"))),
         particles_(nb::cast<int>(sums.attr("particles"))),
@@ -63,13 +68,11 @@ class FixedSums {
 
   ThreadSums for_thread() {
     u64* own = first_ + taken_++ % copies_ * array_.shape(1);
-    return {density_arrays(own, norb_, particles_), copies_ < thread_count()};
+    return {weighting_, density_arrays(own, norb_, particles_), copies_ < thread_count()};
   }
 
-  const double scale;
-  const bool half;  // Take each pair of determinants once, and the diagonal at half its weight.
-
  private:
+  Weighting weighting_;
   OutputArray array_;
   int norb_, particles_;
   i64 copies_;
@@ -80,10 +83,7 @@ class FixedSums {
 // A diagonal pair adds at most the square of this many terms, and any other pair this many.
 template <int W>
 GPUCI_INLINE i64 most_terms(Determinant<W> det) {
-  i64 count = 1;
-  for (int w = 0; w < det.alpha.words(); ++w)
-    count += popcount(det.alpha[w]) + popcount(det.beta[w]);
-  return count;
+  return 1 + electron_count(det.alpha) + electron_count(det.beta);
 }
 
 }  // namespace gpuci

@@ -8,8 +8,9 @@ namespace gpuci {
 template <class T>
 class DoubleTable {
  public:
-  // Stays empty if filling it would cost more than it saves on this many rows.
-  DoubleTable(const ListIndex& index, const Tables<T>& tables, i64 rows) {
+  // Stays empty if filling it would cost more than it saves in one pass over the rows.
+  DoubleTable(const ListIndex& index, const Tables<T>& tables) {
+    const i64 rows = index.bra.size;
     if (index.bra.words > 1 || index.same_spin_level < 2 || rows < tables.pairs) return;
     std::vector<u64> moved, labels;
     for (int r = 1; r < tables.norb; ++r)

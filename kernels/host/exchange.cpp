@@ -12,11 +12,10 @@ struct Replacements {
   const double* sign;
 
   Replacements(nb::handle links, i64 groups) {
-    const auto array = [&](const char* name) { return nb::cast<InputArray>(links.attr(name)); };
-    start = elements<i64>(array("start"), groups + 1);
-    other = elements<i32>(array("other"), start[groups]);
-    ket = elements<i32>(array("ket"), start[groups]);
-    sign = elements<double>(array("sign"), start[groups]);
+    start = elements<i64>(array_of(links, "start"), groups + 1);
+    other = elements<i32>(array_of(links, "other"), start[groups]);
+    ket = elements<i32>(array_of(links, "ket"), start[groups]);
+    sign = elements<double>(array_of(links, "sign"), start[groups]);
   }
 };
 
@@ -27,7 +26,7 @@ void exchange(nb::handle links, double shift, const InputArray& in, const Output
   const Replacements alpha(links.attr("alpha"), rows), beta(links.attr("beta"), number("pairs"));
   const T* vector = elements<T>(in, rows * columns);
   T* product = elements<T>(out, rows * columns);
-  Job().run_ranges(rows, 1 + 32768 / columns, [&](i64 begin, i64 end) {
+  Job().run_ranges(rows, 1 + 32768 / (columns + 1), [&](i64 begin, i64 end) {
     for (i64 row = begin; row < end; ++row) {
       T* __restrict sum = product + row * columns;
       for (i64 i = 0; i < columns; ++i) sum[i] = shift * vector[row * columns + i];

@@ -12,9 +12,9 @@ class IndexedLists {
   // `pattern` has the attributes pair, coupled_pairs, parities and same_spin_level of a Tables.
   IndexedLists(nb::handle pattern, nb::handle bra, nb::handle ket, double scan_factor)
       : bra_(bra), ket_(ket) {
-    const auto pair = nb::cast<InputArray>(pattern.attr("pair"));
-    const auto coupled = nb::cast<InputArray>(pattern.attr("coupled_pairs"));
-    const auto parities = nb::cast<InputArray>(pattern.attr("parities"));
+    const auto pair = array_of(pattern, "pair");
+    const auto coupled = array_of(pattern, "coupled_pairs");
+    const auto parities = array_of(pattern, "parities");
     const int norb = (int)pair.shape(0), pairs = (int)coupled.shape(1);
     const Pattern view{norb,
                        pairs,

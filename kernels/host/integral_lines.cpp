@@ -11,7 +11,7 @@
 namespace gpuci {
 namespace {
 
-constexpr int kMaxNumberLength = 63;
+constexpr int longest_number = 63;
 
 bool is_digit(char c) { return c >= '0' && c <= '9'; }
 
@@ -61,10 +61,10 @@ struct Cursor {
   }
 
   bool read_fortran_real(double& value) {
-    char word[kMaxNumberLength + 1];
+    char word[longest_number + 1];
     int length = 0;
     for (; !ends_word(*at); ++at) {
-      if (length == kMaxNumberLength) return false;
+      if (length == longest_number) return false;
       word[length++] = *at == 'D' || *at == 'd' ? 'e' : *at;
     }
     word[length] = '\0';

@@ -12,14 +12,12 @@ class RowDensity {
       : index_(index),
         left_(left),
         right_(right),
-        scale_(sums.scale),
-        half_(sums.half),
         sums_(sums.for_thread()),
         opposite_(index),
         same_(index) {}
 
   void operator()(i64 row) {
-    const double factor = scale_ * left_[row];
+    const double factor = sums_.scale * left_[row];
     if (factor == 0) return;
     add_opposite_spin(row, factor);
     for (int spin : {0, 1}) add_same_spin(row, spin, factor);
@@ -40,7 +38,7 @@ class RowDensity {
     const Determinant<W> det = index_.bra.at<W>(row);
     const String<W> bra = spin ? det.beta : det.alpha;
     const SameSpinHits<W> hits = same_.of(row, spin);
-    const i64 last = half_ ? row : index_.ket.size, most = most_terms(det);
+    const i64 last = sums_.half ? row : index_.ket.size, most = most_terms(det);
     i32* kept = room_for(kept_, hits.doubles.size());
     i64 count = 0;
     for (const i32 hit : hits.doubles) {
@@ -53,7 +51,7 @@ class RowDensity {
         sums.add_double(spin, double_between(bra, hits.string(kept[i])), weights[i]);
       for (const i32 hit : hits.near)
         if (const i32 column = hits.columns[hit]; column <= last)
-          sums.add_pair(spin, det, hits.string(hit), factor * right_[column], half_);
+          sums.add_pair(spin, det, hits.string(hit), factor * right_[column], sums_.half);
     });
   }
 
@@ -68,8 +66,6 @@ class RowDensity {
 
   const ListIndex& index_;
   const double *left_, *right_;
-  double scale_;
-  bool half_;
   ThreadSums sums_;
   OppositeSpinNeighbours opposite_;
   SameSpinNeighbours<W> same_;
@@ -88,7 +84,7 @@ void add_list_density(const IndexedLists& lists, InputArray bra, InputArray ket,
     const auto make_worker = [&] {
       return RowDensity<decltype(w)::value>(index, left, right, sums);
     };
-    for_each_row(job, index.row_order, make_worker, &index);
+    for_each_row(job, index.row_order, make_worker, index);
   });
 }
 

@@ -8,10 +8,7 @@ namespace {
 constexpr i64 check_mask = (1 << 16) - 1;  // Serial loops look for Ctrl-C this often.
 
 int electrons(const DeterminantList& list, int spin) {
-  int count = 0;
-  for (int w = 0; list.size && w < list.words; ++w)
-    count += popcount((spin ? list.beta : list.alpha)[w]);
-  return count;
+  return list.size ? electron_count(String<0>(spin ? list.beta : list.alpha, 0, list.words)) : 0;
 }
 
 std::vector<u64> symmetry_tags(Job& job, const Pattern& pattern, const DeterminantList& list) {
@@ -59,8 +56,7 @@ void group_kets(SpinIndex& index, const u64* other_strings) {
     for (int w = 0; w < words; ++w) *next++ = other_strings[(i64)column * words + w];
 }
 
-}  // namespace
-
+// Single excitations from each string to those marked in `is_target`, by the `coupled` pairs.
 Ragged<Link> find_links(Job& job, const StringSet& strings, const Pattern& pattern,
                         const bool* coupled, const std::vector<bool>& is_target) {
   // Two strings are linked if removing an electron from each leaves the same parent.
@@ -86,7 +82,7 @@ Ragged<Link> find_links(Job& job, const StringSet& strings, const Pattern& patte
       [&](i64 i) { return children[i]; });
 
   Ragged<Link> links;
-  if (!coupled || std::all_of(coupled, coupled + pattern.pairs, [](bool used) { return used; })) {
+  if (std::all_of(coupled, coupled + pattern.pairs, [](bool used) { return used; })) {
     i64 most = 0;
     for (i64 f = 0; f < families.size(); ++f) most += families[f].size() * (families[f].size() - 1);
     links.items.reserve(most);
@@ -98,7 +94,7 @@ Ragged<Link> find_links(Job& job, const StringSet& strings, const Pattern& patte
       const Child own = children[next];
       for (const Child& sibling : families[parent_ids[next]]) {
         const int pair = pattern.pair_index[own.orbital * pattern.norb + sibling.orbital];
-        if (sibling.string != id && is_target[sibling.string] && (!coupled || coupled[pair]))
+        if (sibling.string != id && is_target[sibling.string] && coupled[pair])
           links.items.push_back(make_link(sibling.string, pair, own.parity ^ sibling.parity));
       }
     }
@@ -106,6 +102,8 @@ Ragged<Link> find_links(Job& job, const StringSet& strings, const Pattern& patte
   }
   return links;
 }
+
+}  // namespace
 
 ListIndex::ListIndex(Job& job, const Pattern& pattern, DeterminantList bra, DeterminantList ket,
                      double scan_factor)

@@ -54,11 +54,6 @@ struct ListIndex {
 // Scans may read this many words past the end of SpinIndex::partners.
 constexpr int scan_padding = 16;
 
-// Single excitations from each string to those marked in `is_target`. `coupled` may be
-// null; otherwise it says which orbital pairs to keep.
-Ragged<Link> find_links(Job& job, const StringSet& strings, const Pattern& pattern,
-                        const bool* coupled, const std::vector<bool>& is_target);
-
 Cliques find_cliques(Job& job, const ListIndex& index, int spin);
 
 }  // namespace gpuci

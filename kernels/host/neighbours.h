@@ -7,13 +7,6 @@
 
 namespace gpuci {
 
-template <class Item>
-Item* room_for(std::vector<Item>& buffer, i64 count) {
-  // Vector stores may run a little past the last item.
-  if ((i64)buffer.size() < count + 32) buffer.resize(2 * count + 32);
-  return buffer.data();
-}
-
 // Opposite-spin double excitations. For the current alpha string, the kets of all its linked
 // strings are sorted into a bucket per beta string. A row then copies the buckets of its own
 // beta links: everything that it touches is a hit.
@@ -176,17 +169,16 @@ GPUCI_INLINE void prefetch_rows(const ListIndex& index, const i32* rows) {
   fetch(beta.partners.data() + beta.kets.start[next] * words, group.size() * words * sizeof(u64));
 }
 
-// Runs worker(row) for each of `rows`; each thread makes its own worker. Pass the index that the
-// workers read to have it prefetched.
+// Runs worker(row) for each of `rows`, with the index prefetched; each thread makes its own worker.
 template <class MakeWorker>
 void for_each_row(Job& job, const std::vector<i32>& rows, MakeWorker make_worker,
-                  const ListIndex* index = nullptr) {
+                  const ListIndex& index) {
   const i64 size = (i64)rows.size(), step = std::clamp<i64>(size / (48 * thread_count()), 16, 1024);
   job.run_workers((size + step - 1) / step, [&] {
     return [&, worker = make_worker()](i64 task) mutable {
       for (i64 i = task * step; i < std::min(size, (task + 1) * step); ++i) {
         if (i % 64 == 63) job.check();
-        if (index && i + prefetch_distance < size) prefetch_rows(*index, &rows[i]);
+        if (i + prefetch_distance < size) prefetch_rows(index, &rows[i]);
         worker(rows[i]);
       }
     };

@@ -1,10 +1,17 @@
-// Lists of varying length in one array.
+// Scratch arrays, and lists of varying length in one array.
 #pragma once
 #include <vector>
 
 #include "portable.h"
 
 namespace gpuci {
+
+// Scratch that only grows. Vector stores may run a little past the last item.
+template <class Item>
+Item* room_for(std::vector<Item>& buffer, i64 count) {
+  if ((i64)buffer.size() < count + 32) buffer.resize(2 * count + 32);
+  return buffer.data();
+}
 
 template <class Item>
 struct Span {

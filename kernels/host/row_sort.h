@@ -1,25 +1,57 @@
-// Writes a row's entries in the order of their columns, in time proportional to their number.
+// Writes a row's entries in the order of their columns.
 #pragma once
 #include <algorithm>
 
+#include "bitonic.h"
 #include "row_values.h"
 
 namespace gpuci {
 
-// Columns are marked in a two-level bitmap. An entry's place is the number of marks before it.
 class RowSorter {
  public:
   explicit RowSorter(i64 columns)
-      : marks_(columns / 64 + 1),
+      : spare_bits_(31 - highest_bit(columns | 1)),
+        marks_(columns / 64 + 1),
         marks_before_(marks_.size()),
         marked_words_(marks_.size() / 64 + 1) {}
 
   template <class T, class Index>
-  void write(const Row<T>& row, Index* __restrict indices, T* __restrict data) {
-    if ((i64)marked_words_.size() > 16 * row.size) return write_by_comparison(row, indices, data);
-    // The row's place in memory is cold; it arrives while the marks are made.
+  void write(const Row<T>& row, Index* indices, T* data) {
+    // The row's place in memory is cold; it arrives during the sort.
     for (i64 i = 0; i < row.size; i += 64 / sizeof(T)) __builtin_prefetch(data + i, 1);
     for (i64 i = 0; i < row.size; i += 64 / sizeof(Index)) __builtin_prefetch(indices + i, 1);
+    if (row.size <= std::min(longest_for_network, 1ll << spare_bits_))
+      write_by_keys(row, room_for(narrow_keys_, row.size + bitonic::block), spare_bits_, indices,
+                    data);
+    else if (16 * row.size < (i64)marked_words_.size())  // Reading the bitmap would take longer.
+      write_by_keys(row, room_for(wide_keys_, row.size), 32, indices, data);
+    else
+      write_by_marks(row, indices, data);
+  }
+
+ private:
+#ifdef __AVX2__
+  static constexpr i64 longest_for_network = 64 * bitonic::lanes;
+#else
+  static constexpr i64 longest_for_network = 0;
+#endif
+
+  // A key is a column, above `bits` bits for the entry's position.
+  template <class T, class Key, class Index>
+  static void write_by_keys(const Row<T>& row, Key* __restrict keys, int bits,
+                            Index* __restrict indices, T* __restrict data) {
+    for (i64 i = 0; i < row.size; ++i) keys[i] = (Key)row.columns[i] << bits | (Key)i;
+    if constexpr (sizeof(Key) == sizeof(u32))
+      bitonic::sort(keys, row.size);
+    else
+      std::sort(keys, keys + row.size);
+    for (i64 i = 0; i < row.size; ++i) indices[i] = Index(keys[i] >> bits);
+    for (i64 i = 0; i < row.size; ++i) data[i] = row.values[keys[i] & ((Key(1) << bits) - 1)];
+  }
+
+  // Columns are marked in a two-level bitmap. An entry's place is the number of marks before it.
+  template <class T, class Index>
+  void write_by_marks(const Row<T>& row, Index* __restrict indices, T* __restrict data) {
     u64* __restrict marks = marks_.data();
     u64* __restrict marked_words = marked_words_.data();
     u32* __restrict marks_before = marks_before_.data();
@@ -46,22 +78,10 @@ class RowSorter {
     for (i64 i = 0; i < row.size; ++i) marks[(u32)row.columns[i] / 64] = 0;
   }
 
- private:
-  // For a row so short that reading the bitmap would take longer.
-  template <class T, class Index>
-  void write_by_comparison(const Row<T>& row, Index* indices, T* data) {
-    u64* keys = room_for(keys_, row.size);
-    for (i64 i = 0; i < row.size; ++i) keys[i] = (u64)row.columns[i] << 32 | i;
-    std::sort(keys, keys + row.size);
-    for (i64 i = 0; i < row.size; ++i) {
-      indices[i] = Index(keys[i] >> 32);
-      data[i] = row.values[(u32)keys[i]];
-    }
-  }
-
+  int spare_bits_;  // Of 32, beside a column.
   std::vector<u64> marks_;
-  std::vector<u32> marks_before_;
-  std::vector<u64> marked_words_, keys_;
+  std::vector<u32> marks_before_, narrow_keys_;
+  std::vector<u64> marked_words_, wide_keys_;
 };
 
 }  // namespace gpuci

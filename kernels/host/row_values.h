@@ -13,20 +13,23 @@ struct Row {
   i64 diagonal;  // Where the entry of the bra's own determinant is, or -1.
 };
 
-// O + shift between two indexed lists; all threads share it.
-template <class T>
+// O between two indexed lists of strings with W words; all threads share it.
+template <class T, int W>
 struct ListOperator {
+  ListOperator(const ListIndex& index, const Tables<T>& tables)
+      : index(index), tables(tables), doubles(index, tables) {}
+
   const ListIndex& index;
   Tables<T> tables;
-  double shift;
   DoubleTable<T> doubles;
 };
 
-// A Row is valid until the next call, and the caller may change its entries.
+// The rows of O + shift. One is valid until the next call, and the caller may change its entries.
 template <class T, int W>
 class RowValues {
  public:
-  explicit RowValues(const ListOperator<T>& op) : op_(op), opposite_(op.index), same_(op.index) {}
+  RowValues(const ListOperator<T, W>& op, double shift)
+      : op_(op), shift_(shift), opposite_(op.index), same_(op.index) {}
 
   Row<T> of(i64 row) {
     const Span<Link> links = opposite_.of(row);
@@ -60,13 +63,14 @@ class RowValues {
         if (excitation_level(bra, hits.string(hit)))
           values[size++] = single_element(op_.tables, spin, bra, hits.string(hit), other);
         else if (spin == 0)
-          values[diagonal = size++] = diagonal_element(op_.tables, det) + op_.shift;
+          values[diagonal = size++] = diagonal_element(op_.tables, det) + shift_;
       }
     }
     return {columns_.data(), values_.data(), size, diagonal};
   }
 
-  const ListOperator<T>& op_;
+  const ListOperator<T, W>& op_;
+  double shift_;
   OppositeSpinNeighbours opposite_;
   SameSpinNeighbours<W> same_;
   std::vector<i32> columns_;

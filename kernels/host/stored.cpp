@@ -12,12 +12,11 @@ constexpr i64 entries_per_task = 1 << 17;
 
 template <class T, class Index>
 void multiply(nb::handle matrix, double shift, const InputArray& in, const OutputArray& out) {
-  const auto array = [&](const char* name) { return nb::cast<InputArray>(matrix.attr(name)); };
   const i64 count = in.shape(0), size = out.shape(1), columns = in.shape(1);
-  if (size > columns) throw nb::value_error("a stored matrix has no more rows than columns");
-  const Index* indptr = elements<Index>(array("indptr"), size + 1);
-  const Index* indices = elements<Index>(array("indices"), indptr[size]);
-  const T* data = elements<T>(array("data"), indptr[size]);
+  require(size <= columns, "a stored matrix has no more rows than columns");
+  const Index* indptr = elements<Index>(array_of(matrix, "indptr"), size + 1);
+  const Index* indices = elements<Index>(array_of(matrix, "indices"), indptr[size]);
+  const T* data = elements<T>(array_of(matrix, "data"), indptr[size]);
   const T* vectors = elements<T>(in, count * columns);
   T* products = elements<T>(out, count * size);
 
@@ -39,7 +38,7 @@ void multiply(nb::handle matrix, double shift, const InputArray& in, const Outpu
 const Bindings bindings([](nb::module_& module) {
   module.def("multiply_stored",
              [](nb::handle matrix, double shift, InputArray in, OutputArray out) {
-               const bool narrow = holds<i32>(nb::cast<InputArray>(matrix.attr("indices")));
+               const bool narrow = holds<i32>(array_of(matrix, "indices"));
                if (holds<Complex>(in))
                  (narrow ? multiply<Complex, i32> : multiply<Complex, i64>)(matrix, shift, in, out);
                else

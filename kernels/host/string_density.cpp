@@ -25,13 +25,7 @@ template <int W>
 class StringDensity {
  public:
   StringDensity(const ListIndex& index, Panels left, Panels right, FixedSums& sums)
-      : index_(index),
-        left_(left),
-        right_(right),
-        scale_(sums.scale),
-        half_(sums.half),
-        sums_(sums.for_thread()),
-        same_(index) {}
+      : index_(index), left_(left), right_(right), sums_(sums.for_thread()), same_(index) {}
 
   void add_rows(Job& job, i64 begin, i64 end) {
     find_kets(begin, end);
@@ -51,7 +45,7 @@ class StringDensity {
       const SameSpinHits<W> hits = same_.of(row, 0);
       for (const Span<i32> some : {hits.near, hits.doubles})
         for (const i32 hit : some)
-          if (!half_ || hits.columns[hit] <= row) kets_.items.push_back(hits.columns[hit]);
+          if (!sums_.half || hits.columns[hit] <= row) kets_.items.push_back(hits.columns[hit]);
       kets_.close_list();
     }
   }
@@ -83,15 +77,14 @@ class StringDensity {
     const i64 most = most_terms(bra);
     sums_.enqueue((kets_[list].size() + most) * most, [&](auto sums) {
       for (i64 i = kets_.start[list]; i < kets_.start[list + 1]; ++i)
-        sums.add_pair(0, bra, index_.ket.at<W>(kets_.items[i]).alpha, scale_ * weights_[i], half_);
+        sums.add_pair(0, bra, index_.ket.at<W>(kets_.items[i]).alpha, sums_.scale * weights_[i],
+                      sums_.half);
     });
     sums_.flush();
   }
 
   const ListIndex& index_;
   Panels left_, right_;
-  double scale_;
-  bool half_;
   ThreadSums sums_;
   SameSpinNeighbours<W> same_;
   Ragged<i32> kets_;

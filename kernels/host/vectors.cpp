@@ -113,13 +113,12 @@ void combine(const InputArray& matrix, const InputArray& vectors, const OutputAr
 template <class T>
 void corrections(nb::handle pairs, const InputArray& energies, const OutputArray& out,
                  const OutputArray& squares) {
-  const auto array = [&](const char* name) { return nb::cast<InputArray>(pairs.attr(name)); };
   const i64 size = energies.size(), count = squares.size();
-  const Rows<T> basis(array("basis"), size), images(array("images"), size);
+  const Rows<T> basis(array_of(pairs, "basis"), size), images(array_of(pairs, "images"), size);
   require(images.count == basis.count, "each basis vector needs its image");
-  const T* weights = elements<T>(array("weights"), count * basis.count);
-  const double* values = elements<double>(array("values"), count);
-  const double* floors = elements<double>(array("floors"), count);
+  const T* weights = elements<T>(array_of(pairs, "weights"), count * basis.count);
+  const double* values = elements<double>(array_of(pairs, "values"), count);
+  const double* floors = elements<double>(array_of(pairs, "floors"), count);
   const double* diagonal = elements<double>(energies, size);
   T* results = elements<T>(out, count * size);
   std::vector<T> scaled(count * basis.count);

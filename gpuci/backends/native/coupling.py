@@ -58,23 +58,23 @@ def _in_symmetry_order(tables: Tables, rows: int) -> Any:
 class NativeCoupling:
     def __init__(self, tables: Tables, bra: Determinants, ket: Determinants) -> None:
         self.shape, self.dtype = (len(bra), len(ket)), tables.dtype
-        self._tables = _in_symmetry_order(tables, len(bra))
-        self._lists = index_lists(self._tables, bra, ket)
+        ordered = _in_symmetry_order(tables, len(bra))
+        self._rows = compiled().Coupling(ordered, index_lists(ordered, bra, ket))
 
     def count(self, selection: Selection, rows: np.ndarray | None = None) -> np.ndarray:
         wanted = slice(None) if rows is None else rows
         chosen, counts = np.zeros(self.shape[0], bool), np.zeros(self.shape[0], np.int64)
         chosen[wanted] = True
         report = progress.reporter("counting entries")
-        compiled().count_rows(self._lists, self._tables, selection, chosen, counts, report)
+        self._rows.count(selection, chosen, counts, report)
         return counts[wanted]
 
     def fill(
         self, selection: Selection, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
     ) -> None:
         report = progress.reporter("building the matrix")
-        compiled().fill_rows(self._lists, self._tables, selection, indptr, indices, data, report)
+        self._rows.fill(selection, indptr, indices, data, report)
 
     def multiply(self, vectors: np.ndarray, out: np.ndarray, shift: float) -> None:
         report = progress.reporter("multiplying")
-        compiled().multiply_rows(self._lists, self._tables, shift, vectors, out, report)
+        self._rows.multiply(shift, vectors, out, report)
