@@ -2,6 +2,10 @@
 
 from pkgutil import extend_path
 
+from . import startup
+
+startup.quiet_command()
+
 # Run from a source checkout, the package still finds the compiled modules that pip installed.
 __path__ = extend_path(__path__, __name__)
 del extend_path

@@ -12,6 +12,7 @@ from .integrals import Integrals
 _PROBES = 3
 # Of a table's norm. Freezing orbitals on another machine changes the integrals' last digits.
 _ROUNDING = 1e-13
+_REFINE = " (to build on its work, run it as before, save its result, and start from that)"
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,9 @@ class Identity:
             return "other states"
         for name in sorted(self.options | other.options):
             if (theirs := other.options.get(name)) != (ours := self.options.get(name)):
-                return f"other options: {name}={_shown(theirs)} there, and {_shown(ours)} here"
+                remedy = _REFINE if name in ("tol", "max_iterations") else ""
+                values = f"{_shown(theirs)} there, and {_shown(ours)} here"
+                return f"other options: {name}={values}{remedy}"
         return None
 
 
@@ -85,7 +88,10 @@ def _sketch(table: np.ndarray) -> list[float]:
 
 
 def _agree(ours: list[float], theirs: list[float]) -> bool:
-    return np.allclose(ours, theirs, rtol=0, atol=_ROUNDING * ours[0])
+    # The norm only sets the scale: in a large table its own rounding, which changes with the
+    # number of threads, is above the limit.
+    (norm, *sums), (_, *others) = ours, theirs
+    return np.allclose(sums, others, rtol=0, atol=_ROUNDING * norm)
 
 
 def _shown(value: Any) -> str:

@@ -46,6 +46,9 @@ class Journal(Protocol):
     def recall(self, name: str, shares: Mapping[str, Share] | None = None) -> Entry:
         """Such an entry, with these shares of its vectors. Those not recalled are not kept."""
 
+    def latest_facts(self, name: str) -> dict[str, Any] | None:
+        """Those of an entry that this run has recalled or noted, if there is one."""
+
     def reading(self) -> AbstractContextManager[None]:
         """Surrounds the use of what was recalled: errors there name the file."""
 
@@ -55,11 +58,18 @@ class Journal(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Page:
-    """The place of one solve in a journal. If it is the `whole` job, its end is saved at once."""
+    """The place of one solve in a journal.
+
+    Attributes:
+        whole: It is the whole job, so its end is saved at once.
+        stepwise: Each step is noted, and not only the result. A solve that goes on from a step
+            ends with other vectors, within the tolerance, than one that was never stopped.
+    """
 
     journal: Journal
     name: str
     whole: bool = False
+    stepwise: bool = True
 
 
 class Keeper(ABC):

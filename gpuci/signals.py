@@ -1,19 +1,28 @@
 """SIGTERM and Ctrl-C as exceptions that are raised only where it is safe."""
 
 import signal
+import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from . import progress
+from .startup import leave_at_once
 from .team import Team
 
-_DEFAULTS = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+_Handler = Callable[[int, Any], object]
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Ctrl-C raises KeyboardInterrupt, but a second one does not break off the tidying up."""
+    with _handling(signal.SIGINT, _interrupt, (signal.default_int_handler, leave_at_once)):
+        yield
 
 
 class Stopper:
-    """Turns Ctrl-C into KeyboardInterrupt and SIGTERM into SystemExit(143), once.
+    """Turns Ctrl-C into KeyboardInterrupt and SIGTERM into SystemExit(143).
 
     One process is stopped wherever it is. One of several ranks must not break off a message, so
     it is stopped when it next reports progress or is about to communicate.
@@ -21,32 +30,32 @@ class Stopper:
 
     def __init__(self, team: Team) -> None:
         self._team = team
-        self._pending: int | None = None
+        self._stop: BaseException | None = None
         self._held = False
 
     @contextmanager
     def installed(self) -> Iterator[None]:
         """Handlers that the program has set itself stay in place."""
-        with ExitStack() as stack:
-            if threading.current_thread() is threading.main_thread():
-                for number, default in _DEFAULTS.items():
-                    if signal.getsignal(number) == default:
-                        stack.callback(signal.signal, number, default)
-                        signal.signal(number, self._receive)
-            if self._team.size > 1:
-                stack.enter_context(self._team.polling(self._poll))
-                stack.enter_context(progress.also_calling(self._poll))
-            yield
-        self._poll()
+        try:
+            with ExitStack() as stack:
+                for number, usual in _USUAL.items():
+                    stack.enter_context(_handling(number, self._receive, usual))
+                if self._team.size > 1:
+                    stack.enter_context(self._team.polling(self._poll))
+                    stack.enter_context(progress.also_calling(self._poll))
+                yield
+            self._poll()
+        finally:
+            self._stop = None  # Its traceback would keep the job's vectors in memory.
 
     @contextmanager
     def held(self) -> Iterator[None]:
         """A signal waits until this block has ended."""
-        before, self._held = self._held, True
+        self._held = True
         try:
             yield
         finally:
-            self._held = before
+            self._held = False
         if self._team.size == 1:
             self._poll()
 
@@ -55,13 +64,43 @@ class Stopper:
         self._held = True
 
     def _receive(self, number: int, frame: Any) -> None:
-        self._pending = self._pending or number
+        stop = KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
+        self._stop = self._stop or stop
         if self._team.size == 1:
             self._poll()
 
     def _poll(self) -> None:
-        if self._pending and not self._held:
-            self.disarm()
-            if self._pending == signal.SIGINT:
-                raise KeyboardInterrupt
-            raise SystemExit(128 + self._pending)
+        # Python drops an exception that is raised in a destructor, so it may take several tries.
+        if self._stop and not self._held and self._stop not in _being_handled():
+            raise self._stop
+
+
+def _interrupt(number: int, frame: Any) -> None:
+    if not any(isinstance(error, KeyboardInterrupt | SystemExit) for error in _being_handled()):
+        raise KeyboardInterrupt
+
+
+_USUAL = {
+    signal.SIGINT: (signal.default_int_handler, _interrupt),
+    signal.SIGTERM: (signal.SIG_DFL,),
+}
+
+
+def _being_handled() -> Iterator[BaseException]:
+    error = sys.exc_info()[1]
+    while error is not None:
+        yield error
+        error = error.__context__
+
+
+@contextmanager
+def _handling(number: int, handler: _Handler, instead_of: tuple[object, ...]) -> Iterator[None]:
+    before = signal.getsignal(number)
+    if before not in instead_of or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    try:
+        signal.signal(number, handler)
+        yield
+    finally:
+        signal.signal(number, before)

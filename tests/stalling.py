@@ -1,7 +1,8 @@
 """The command, made to stall where a test wants to kill it: `stalling.py PLACE ARGUMENTS...`.
 
-It writes its process number on stdout once it is there. PLACE is `saving` or `working`; or
-`full`, which never stalls, but lets no file grow after a few steps.
+It writes its process number on stdout once it is there. PLACE is `saving` or `working`. Two more
+never stall: `full` lets no file grow after a few steps, and `apart` moves each rank to a folder
+that is named by its number, as if it had a disk of its own.
 """
 
 import itertools
@@ -12,6 +13,7 @@ import time
 
 from gpuci import cli, progress
 from gpuci.cli import select, solve
+from gpuci.distributed.launch import launched_local_rank
 from gpuci.solver.problem import Problem
 
 STEPS = 5
@@ -46,6 +48,8 @@ if __name__ == "__main__":
         os.fsync = stalling_at(3, os.fsync)
     elif sys.argv[1] == "full":
         solve._show_step = fill_disk
+    elif sys.argv[1] == "apart":
+        os.chdir(str(launched_local_rank()))
     else:
         solve._show_step = after_steps
         select._show_round = stalling_at(2, select._show_round)

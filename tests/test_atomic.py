@@ -3,10 +3,11 @@
 import os
 
 import pytest
+from commands import N2, report_of
 from problems import random_integrals
 
 import gpuci
-from gpuci.io.atomic import atomic_write
+from gpuci.io.atomic import atomic_write, remove_drafts
 
 WRITERS = {
     "integrals": lambda path: gpuci.write_fcidump(path, random_integrals(6, (1, 1))[0]),
@@ -35,6 +36,19 @@ def test_interrupt(tmp_path):
         stream.write(b"half")
         raise KeyboardInterrupt
     assert os.listdir(tmp_path) == []
+
+
+def test_only_the_drafts_of_dead_writers_are_removed(tmp_path):
+    with atomic_write(path := tmp_path / "H.npz") as stream:
+        stream.write(b"whole")
+        (draft,) = tmp_path.iterdir()
+        remove_drafts(path)
+    assert path.read_text() == "whole"
+    draft.write_text("half")
+    report_of("build", N2, "--space", "cisd", "-o", tmp_path / "other.npz")
+    assert draft.exists()
+    report_of("build", N2, "--space", "cisd", "-o", path)
+    assert not draft.exists()
 
 
 def test_links_and_permissions_survive(tmp_path):

@@ -18,21 +18,11 @@ from commands import N2, N2_FCI, report_of, run
 
 import gpuci
 
-STALLING = Path(__file__).with_name("stalling.py")
+STALLING = Path(__file__).resolve().with_name("stalling.py")
 PATIENCE = 300  # Seconds, of which only a fault uses more than a few.
 SOLVE = ("solve", N2, "--backend", "native", "--spin", 0)
-SELECT = (
-    "select",
-    N2,
-    "--backend",
-    "native",
-    "--epsilon",
-    "5e-3,2e-3",
-    "--irrep",
-    1,
-    "--pt2",
-    "1e-5",
-)
+SELECT = ("select", N2, "--backend", "native", "--epsilon", "5e-3,2e-3", "--irrep", 1)
+SELECT += ("--pt2", "1e-5")
 
 
 @contextmanager
@@ -155,6 +145,16 @@ def test_ranks_save_on_a_signal_and_any_number_resumes(tmp_path):
     for report in (alone, json.loads(out), report_of(*job, 0)):
         assert report["energies"] == expected
     assert sorted(tmp_path.iterdir()) == [tmp_path / "copy", path]
+
+
+def test_ranks_that_read_different_states_refuse_them(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for rank, backend in enumerate(("native", "numpy")):
+        (tmp_path / str(rank)).mkdir()
+        report_of("solve", N2, "--frozen", 5, "--backend", backend, "--checkpoint", f"{rank}/job")
+    with started("solve", N2, "--frozen", 5, "--checkpoint", "job", ranks=2, stall="apart") as job:
+        assert "the ranks read different contents" in job.communicate(timeout=PATIENCE)[1]
+    assert job.returncode == 2
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

@@ -77,6 +77,14 @@ def test_a_product_space_is_never_listed(tmp_path):
     assert "_lists" not in vars(loaded) | vars(result.determinants)
 
 
+def test_loading_needs_room_for_the_vectors_only_once(tmp_path, monkeypatch):
+    gpuci.save(path := tmp_path / "result.npz", result := result_on(gpuci.fci_space(10, (5, 5))))
+    asked = []
+    monkeypatch.setattr("gpuci.io.archive.require_memory", lambda size, *_: asked.append(size))
+    gpuci.load(path)
+    assert max(asked) == result.vectors.nbytes
+
+
 def test_a_version_1_file_still_loads():
     """It came from `gpuci solve examples/n2.fcidump --frozen 5 --active 4 --roots 2`."""
     result = gpuci.load(VERSION_1)

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 
 from .. import memory
 from ..errors import InputError
+from ..signals import interruptible
 from . import console, status
 from .bar import showing_progress
 from .parser import make_parser
@@ -23,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _main(argv: Sequence[str] | None, stack: ExitStack) -> int:
     try:
-        with console.prepared():
+        with interruptible(), console.prepared():
             ranks = join_ranks(stack)
             args = make_parser().parse_args(argv, ranks)
             with together(args):

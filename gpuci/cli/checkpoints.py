@@ -7,7 +7,6 @@ from typing import Any
 
 from ..errors import InputError
 from ..identity import Identity
-from ..io.atomic import remove_drafts
 from ..io.checkpoints import Checkpoint
 from ..journal import Journal
 from ..team import Team
@@ -35,8 +34,6 @@ def checkpoint_of(args: Namespace) -> CommandCheckpoint | None:
         if args.checkpoint_every is not None:
             raise InputError("--checkpoint-every needs --checkpoint PATH")
         return None
-    if args.output is not None and args.team.rank == 0:
-        remove_drafts(args.output)
     return CommandCheckpoint(args.checkpoint, every=args.checkpoint_every)
 
 

@@ -1,10 +1,10 @@
 """The check, before any work, that the files to be written can be."""
 
 import os
-import tempfile
 from argparse import Namespace
 
 from ..errors import InputError
+from ..io.atomic import remove_drafts, try_draft
 from ..io.matrices import shard_path
 from ..io.source import as_path
 
@@ -13,6 +13,7 @@ _OUTPUTS = ("output", "plot", "checkpoint")
 
 
 def check_outputs(args: Namespace) -> None:
+    """Also deletes the halves of these files that killed runs have left."""
     taken = _paths(args, _INPUTS)
     written = _paths(args, _OUTPUTS) if args.team.rank == 0 else []
     if args.team.size > 1 and args.command == "build":
@@ -22,6 +23,7 @@ def check_outputs(args: Namespace) -> None:
             raise InputError(f"cannot write {path}: this command also uses it; choose another name")
         taken.append(path)
         _check_writable(path)
+        remove_drafts(path)
 
 
 def _paths(args: Namespace, options: tuple[str, ...]) -> list[str]:
@@ -50,7 +52,7 @@ def _check_writable(path: str) -> None:
                 raise InputError(f"cannot write {path}: it is read-only")
             if not os.path.isfile(path):  # A pipe or a device is written in place.
                 return
-        tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(path))).close()
+        try_draft(path)
     except FileNotFoundError:
         raise InputError(f"cannot write {path}: its folder does not exist") from None
     except OSError as error:

@@ -3,7 +3,8 @@
 import math
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import IO
 
 import numpy as np
@@ -13,10 +14,30 @@ from ..memory import require_memory
 from .source import Source, check_expansion, quoted
 
 FORMAT_VERSION = 1
+WRITE_AGAIN = "; write it again"
 
 
 def is_archive(source: Source) -> bool:
     return source.magic.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+
+
+def stored_format(source: Source) -> str | None:
+    """What the file says that it is, such as "gpuci result". A newer version is refused."""
+    arrays = read_arrays(source, ["format"]) if is_archive(source) else {}
+    return str(arrays["format"]) if "format" in arrays else None
+
+
+@contextmanager
+def as_damage() -> Iterator[None]:
+    """Damage surfaces as a dozen types of error, from zlib to the tokenizer."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"the file is damaged or cut short ({quoted(str(error))}){WRITE_AGAIN}"
+        ) from None
 
 
 def read_arrays(source: Source, names: Iterable[str], *, copies: int = 4) -> dict[str, np.ndarray]:
@@ -25,20 +46,11 @@ def read_arrays(source: Source, names: Iterable[str], *, copies: int = 4) -> dic
     There must be memory for `copies` of each, in 64-bit words: checking a list takes a few.
     """
     wanted = {f"{name}.npy": name for name in (*names, "format_version")}
-    try:
-        with zipfile.ZipFile(source.stream) as archive, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # NumPy remarks on old or odd headers.
-            members = {wanted[m.filename]: m for m in archive.infolist() if m.filename in wanted}
-            check_expansion(sum(member.file_size for member in members.values()), source.size)
-            arrays = {
-                name: _read_member(archive, member, copies) for name, member in members.items()
-            }
-    except InputError:
-        raise
-    except Exception as error:  # Damage surfaces as a dozen types, from zlib to the tokenizer.
-        raise InputError(
-            f"the .npz file is damaged or cut short ({quoted(str(error))}); write it again"
-        ) from None
+    with as_damage(), zipfile.ZipFile(source.stream) as archive, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # NumPy remarks on old or odd headers.
+        members = {wanted[m.filename]: m for m in archive.infolist() if m.filename in wanted}
+        check_expansion(sum(member.file_size for member in members.values()), source.size)
+        arrays = {name: _read_member(archive, member, copies) for name, member in members.items()}
     if "format_version" in arrays and scalar(arrays, "format_version") > FORMAT_VERSION:
         raise InputError(
             f"its format version is {scalar(arrays, 'format_version')}, but this gpuci reads up "
@@ -61,7 +73,8 @@ def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, copies: int)
     with archive.open(member) as stream:
         shape, _, dtype = read_header(stream, member)
         size = copies * max(dtype.itemsize, 8) * math.prod(shape)
-        require_memory(size, f"the array {name}", "use a shorter list")
+        remedy = "use a shorter list" if copies > 1 else "read it where there is more memory"
+        require_memory(size, f"the array {name}", remedy)
         stream.seek(0)
         return np.lib.format.read_array(stream, allow_pickle=False)
 
@@ -83,7 +96,7 @@ def read_header(
     size = math.prod(shape) * dtype.itemsize
     if size != member.file_size - stream.tell() or not dtype.itemsize:
         raise InputError(
-            f"the .npz file is damaged: {name} claims the shape {shape}, which its "
-            f"{member.file_size} bytes do not match; write it again"
+            f"the file is damaged: {name} claims the shape {shape}, which its "
+            f"{member.file_size} bytes do not match{WRITE_AGAIN}"
         )
     return shape, is_fortran, dtype

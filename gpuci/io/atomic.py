@@ -3,12 +3,17 @@
 import hashlib
 import os
 import stat
+import sys
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import BinaryIO
 
 from ..errors import InputError
 from .source import FilePath, as_path
+
+if sys.platform != "win32":
+    import fcntl
 
 
 @contextmanager
@@ -29,6 +34,11 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
         ) from None
 
 
+def try_draft(path: str) -> None:
+    """Raise OSError unless a file can be made beside `path`."""
+    tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(path))).close()
+
+
 def remove_drafts(path: FilePath) -> None:
     """Delete what processes left behind that were killed while they wrote `path`."""
     target = os.path.realpath(as_path(path))
@@ -36,7 +46,8 @@ def remove_drafts(path: FilePath) -> None:
         prefix = _prefix(target)
         for draft in [file.path for file in files if file.name.startswith(prefix)]:
             with suppress(OSError):
-                os.unlink(draft)
+                if not _is_claimed(draft):
+                    os.unlink(draft)
 
 
 def _prefix(target: str) -> str:
@@ -48,13 +59,35 @@ def _prefix(target: str) -> str:
 def _replacing(target: str) -> Iterator[BinaryIO]:
     draft = os.path.join(os.path.dirname(target), f"{_prefix(target)}{os.urandom(6).hex()}.tmp")
     try:
-        with open(draft, "xb") as stream:
+        with open(draft, "xb") as stream, _claimed(stream):
             with suppress(FileNotFoundError):
                 os.chmod(draft, stat.S_IMODE(os.stat(target).st_mode))
             yield stream
             stream.flush()
             os.fsync(stream.fileno())  # Some file systems report a full disk only here.
-        os.replace(draft, target)
+            stream.close()
+            os.replace(draft, target)
     finally:
         with suppress(OSError):
             os.unlink(draft)
+
+
+@contextmanager
+def _claimed(draft: BinaryIO) -> Iterator[None]:
+    """A lock, which tells a draft that is being written from one whose writer has died."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":  # There an open file cannot be deleted, nor renamed.
+            stack.callback(os.close, descriptor := os.dup(draft.fileno()))
+            with suppress(OSError):  # Some file systems of clusters have no locks.
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+
+
+def _is_claimed(draft: str) -> bool:
+    if sys.platform != "win32":
+        try:
+            with open(draft, "rb") as stream:
+                fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+    return False

@@ -2,8 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import IO
 
@@ -13,18 +12,18 @@ from ..errors import InputError
 from ..identity import Identity
 from ..journal import Entry, Spread
 from ..team import Share, Team
-from .archive import FORMAT_VERSION, is_archive, read_arrays, read_header
+from .archive import FORMAT_VERSION, as_damage, read_arrays, read_header, stored_format
 from .columns import shared_archive
-from .source import Source, quoted
+from .source import Source
 
-_FORMAT = "gpuci checkpoint"
+FORMAT = "gpuci checkpoint"
 _PIECE = 1 << 18  # Numbers that are read at once.
 
 
 def write_checkpoint(team: Team, path: str, job: Identity, entries: Mapping[str, Entry]) -> None:
     """Replace the file atomically. Rank 0 writes, and takes the others' vectors in pieces."""
     with shared_archive(team, path) as archive:
-        archive.add("format", _FORMAT)
+        archive.add("format", FORMAT)
         archive.add("format_version", FORMAT_VERSION)
         for name, entry in entries.items():
             for key, array in entry.arrays.items():
@@ -48,22 +47,15 @@ def _checksums(archive: zipfile.ZipFile) -> dict[str, int]:
     return {m.filename: m.CRC for m in archive.infolist() if m.filename != "contents.npy"}
 
 
-@contextmanager
-def as_damage() -> Iterator[None]:
-    """Damage surfaces as a dozen types of error."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        raise InputError(f"the checkpoint is damaged ({quoted(str(error))})") from None
-
-
 class StoredCheckpoint:
-    """An open file, whose arrays are read when they are asked for."""
+    """An open file, whose arrays are read when they are asked for.
+
+    Attributes:
+        stamp: A number that differs between any two states of a job.
+    """
 
     def __init__(self, source: Source) -> None:
-        if not is_archive(source) or str(read_arrays(source, ["format"]).get("format")) != _FORMAT:
+        if stored_format(source) != FORMAT:
             raise InputError("it is not a checkpoint of gpuci" if source.size else "it is empty")
         self._source = source
         with as_damage():
@@ -71,6 +63,7 @@ class StoredCheckpoint:
             contents = json.loads(str(read_arrays(source, ["contents"])["contents"]))
             if contents["checksums"] != _checksums(self._archive):
                 raise ValueError("its arrays are not those that were written")
+            self.stamp = self._archive.getinfo("contents.npy").CRC
             self.job = Identity(**contents["job"])
             self._entries = contents["entries"]
             self.facts = {name: entry["facts"] for name, entry in self._entries.items()}

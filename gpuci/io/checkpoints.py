@@ -1,11 +1,10 @@
 """`Checkpoint`: when a job's state is saved, and which files it may resume from."""
 
 import os
-import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, BinaryIO
 
 from ..checks import as_real
@@ -14,9 +13,10 @@ from ..identity import Identity
 from ..journal import Entry, Journal, Keeper
 from ..signals import Stopper
 from ..team import Share, Team
-from .atomic import remove_drafts
-from .checkpoint_file import StoredCheckpoint, as_damage, write_checkpoint
-from .source import FilePath, Source, as_path
+from .archive import WRITE_AGAIN, as_damage
+from .atomic import remove_drafts, try_draft
+from .checkpoint_file import StoredCheckpoint, write_checkpoint
+from .source import FilePath, Source, as_path, opened
 
 # Without `every`: the part of the time so far that a kill may cost, between limits in seconds.
 _RISKED, _SHORTEST, _LONGEST = 0.1, 1.0, 600.0
@@ -88,7 +88,7 @@ class FileJournal:
             if exists:
                 self._resume(self.file.enter_context(open(path, "rb")))  # noqa: SIM115
             elif team.rank == 0:
-                tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(path))).close()
+                try_draft(path)
         except OSError as error:
             raise InputError(f"cannot keep a checkpoint in {path}: {error.strerror}") from None
         if team.rank == 0:
@@ -101,7 +101,12 @@ class FileJournal:
                 raise InputError(f"it was written for {other}")
             if self._team.rank == 0:
                 stored.verify()
-        self._team.any(False)  # Nobody goes on before the file is known to be sound.
+        # Here the other ranks also wait until the file is known to be sound.
+        if (self._team.collect(stored.stamp) != stored.stamp).any():
+            raise InputError(
+                f"the ranks read different contents in {self._path}; is another run writing it, or "
+                "has each machine a file of that name?"
+            )
         self._checkpoint._tell(f"resuming from {self._path}")
 
     @contextmanager
@@ -112,8 +117,7 @@ class FileJournal:
         except TooLargeError:
             raise
         except InputError as error:
-            self._unsaved = False
-            cause = str(error).removesuffix("; write it again")
+            cause = str(error).removesuffix(WRITE_AGAIN)
             raise InputError(
                 f"cannot resume from {self._path}: {cause}; the file is unchanged, and another "
                 "name for the checkpoint starts afresh"
@@ -121,6 +125,9 @@ class FileJournal:
 
     def facts(self, name: str) -> dict[str, Any] | None:
         return self._stored.facts.get(name) if self._stored else None
+
+    def latest_facts(self, name: str) -> dict[str, Any] | None:
+        return self._entries[name].facts if name in self._entries else None
 
     def recall(self, name: str, shares: Mapping[str, Share] | None = None) -> Entry:
         assert self._stored
@@ -144,6 +151,8 @@ class FileJournal:
             return
         start = time.monotonic()
         try:
+            if self._team.any(self._team.rank == 0 and self._is_taken()):
+                raise InputError(f"another job has written {self._path}; give each its own file")
             write_checkpoint(self._team, self._path, self._job, self._entries)
             self._unsaved = self._failing = False
         except InputError as error:
@@ -152,6 +161,12 @@ class FileJournal:
             self._failing = True
         self._last_save = time.monotonic()
         self._save_seconds = self._last_save - start
+
+    def _is_taken(self) -> bool:
+        """Jobs that start together all find no file. It belongs to the first that saves."""
+        with suppress(InputError), opened(self._path) as source, as_damage():
+            return bool(self._job.difference(StoredCheckpoint(source).job))
+        return False
 
     def _is_due(self) -> bool:
         now, interval = time.monotonic(), self._checkpoint._every

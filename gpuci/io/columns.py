@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..team import Team
-from .archive import read_header
+from .archive import as_damage, read_header
 from .atomic import atomic_write
 from .source import FilePath, opened
 
@@ -74,16 +74,10 @@ def shared_archive(team: Team, path: FilePath) -> Iterator[SharedArchive]:
 
 def read_columns(path: FilePath, name: str, columns: range) -> np.ndarray:
     """Some columns of a two-dimensional array of numbers. All of it passes its checksum."""
-    with opened(path) as source:
-        try:
-            with zipfile.ZipFile(source.stream) as archive:
-                member = archive.getinfo(f"{name}.npy")
-                with archive.open(member) as stream:
-                    return _columns(stream, member, columns)
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:  # Damage surfaces as a dozen types.
-            raise InputError(f"the .npz file is damaged or cut short ({error})") from None
+    with opened(path) as source, as_damage(), zipfile.ZipFile(source.stream) as archive:
+        member = archive.getinfo(f"{name}.npy")
+        with archive.open(member) as stream:
+            return _columns(stream, member, columns)
 
 
 def _columns(stream: IO[bytes], member: zipfile.ZipInfo, columns: range) -> np.ndarray:

@@ -10,7 +10,8 @@ from ..errors import InputError
 from ..solver import Result
 from ..solver.result import SplitResult
 from ..team import ALONE
-from .archive import FORMAT_VERSION, is_archive, read_arrays, scalar
+from .archive import FORMAT_VERSION, WRITE_AGAIN, is_archive, read_arrays, scalar, stored_format
+from .checkpoint_file import FORMAT as CHECKPOINT
 from .columns import read_columns, write_columns
 from .source import FilePath, opened
 
@@ -51,13 +52,11 @@ def save(path: FilePath, result: Result) -> None:
 def own_vectors(path: FilePath, dets: Determinants, rows: range) -> np.ndarray | None:
     """Only these columns of a saved result's vectors; None unless it is over just this product."""
     with opened(path) as source:
-        if not isinstance(dets, ProductSpace) or not is_archive(source):
+        if not isinstance(dets, ProductSpace) or stored_format(source) != _FORMAT:
             return None
-        arrays = read_arrays(source, ["format", *_PRODUCT])
+        arrays = read_arrays(source, _PRODUCT)
     fits = all(np.array_equal(arrays.get(name, ()), getattr(dets, name)) for name in _PRODUCT)
-    if not fits or str(arrays.get("format")) != _FORMAT:
-        return None
-    return read_columns(path, "vectors", rows)
+    return read_columns(path, "vectors", rows) if fits else None
 
 
 def load(path: FilePath) -> Result:
@@ -65,18 +64,21 @@ def load(path: FilePath) -> Result:
     with opened(path) as source:
         if not is_archive(source):
             raise InputError("it is not an .npz file, so it holds no saved result")
-        if str(read_arrays(source, ["format"]).get("format")) != _FORMAT:
+        if (kind := stored_format(source)) == CHECKPOINT:
+            raise InputError("it is a checkpoint; run its job again with -o FILE, and load that")
+        if kind != _FORMAT:
             raise InputError(
                 "it is not a saved result; read a list with gpuci.read_determinants, "
-                "or a matrix with scipy.sparse.load_npz"
+                "or a matrix with gpuci.load_matrix"
             )
-        arrays = read_arrays(source, ["norb", *_LIST, *_PRODUCT, *_FIELDS])
+        arrays = read_arrays(source, ["norb", *_LIST, *_PRODUCT])
+        arrays |= read_arrays(source, _FIELDS, copies=1)
         try:
             return _as_result(arrays)
         except MemoryError:
             raise
         except InputError as error:
-            raise InputError(f"the saved result is damaged: {error}; write it again") from None
+            raise InputError(f"the saved result is damaged: {error}{WRITE_AGAIN}") from None
 
 
 def _as_result(arrays: dict[str, np.ndarray]) -> Result:

@@ -1,6 +1,8 @@
 """The state of a selection as entries of a journal, and back.
 
-A round that was broken off is made again, but its larger solves go on from their own entries.
+A round that was broken off is made again, except for its larger solves that had ended. Only the
+very last solves go on from a step: the vectors of the others select determinants, and the least
+change in them would give another space and another energy.
 """
 
 from dataclasses import fields, replace
@@ -43,7 +45,10 @@ def page_for(plan: Plan, dets: Determinants, request: Request) -> Page | None:
     if plan.journal is None or len(dets) <= _SHORT:
         return None
     asked = f"{space_digest(dets)} {request.nroots} {request.tol:.6e} {bool(request.search)}"
-    return Page(plan.journal, f"solve-{digest(asked)}")
+    state = plan.journal.latest_facts(_NAME)
+    in_last_stage = state is not None and len(state["stages"]) == len(plan.schedule) - 1
+    ends_stage = request.measure_spin  # No other solve needs the spin.
+    return Page(plan.journal, f"solve-{digest(asked)}", stepwise=in_last_stage and ends_stage)
 
 
 def note_state(plan: Plan, state: State) -> None:

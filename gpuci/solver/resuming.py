@@ -63,6 +63,9 @@ class Bookmark:
     def run(self, search: Search) -> None:
         """Run a new search from where an earlier run left off, noting each step."""
         self._restore(search)
+        if not self._page.stepwise:
+            search.run()
+            return
         journal, name = self._page.journal, self._page.name
         search.on_gain = lambda: journal.note(name, self._entry(search, search.found))
         search.run()

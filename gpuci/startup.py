@@ -1,0 +1,28 @@
+"""Ctrl-C while the command is still being imported, which takes most of a second.
+
+The package is imported before any code of the command runs, so it has to see to that itself.
+This module imports nothing heavy, and leaves programs that only use the library alone.
+"""
+
+import os
+import signal
+import sys
+from typing import Any, NoReturn
+
+
+def quiet_command() -> None:
+    """If this process is the command, let Ctrl-C end it without a traceback."""
+    if _is_command() and signal.getsignal(signal.SIGINT) == signal.default_int_handler:
+        signal.signal(signal.SIGINT, leave_at_once)
+
+
+def leave_at_once(number: int, frame: Any) -> NoReturn:
+    # An exception could come out of a compiled module's import as an ImportError.
+    os._exit(128 + number)
+
+
+def _is_command() -> bool:
+    program, *arguments = sys.argv or [""]
+    if program == "-m":  # Python is still looking for the module to run.
+        return sys.orig_argv[-1 - len(arguments)] in ("gpuci", "-mgpuci")
+    return os.path.basename(program) in ("gpuci", "gpuci.exe")
