@@ -10,6 +10,7 @@ from ..determinants import ProductSpace
 from ..tables import Tables
 from .factors import shared_factors
 from .layout import Layout
+from .parts import OwnRows, Panel
 from .protocol import Array, Backend, Sector
 
 OWN_TERMS, OTHER_TERMS = 1, 2  # As in kernels/product.h.
@@ -38,7 +39,7 @@ class Source:
 
 
 class FactoredBlock:
-    """A backend adds `_apply`, and the methods of Block that are missing here."""
+    """A backend adds `_apply`, and the methods of DivisibleBlock that are missing here."""
 
     def __init__(
         self, backend: Backend, tables: Tables, space: ProductSpace, sector: Sector | None
@@ -59,35 +60,26 @@ class FactoredBlock:
             rows = vectors[k], mirror, *self._addresses, 0, strings
             self._apply(Source(*rows, OWN_TERMS | OTHER_TERMS, shift, is_folded), out[k])
 
-    # For a block that is split by rows. These two products know nothing of spin flip: they take
-    # whole rows of C, which start at `start` in the flat array `source`.
-
     def part(self: Self, layout: Layout) -> Self:
-        """The rows to which `layout`, otherwise this block's own, gives a width."""
         part = copy.copy(self)
         part._adopt(layout)
         return part
 
-    def multiply_own(self, source: Array, start: np.ndarray, out: Array, shift: float) -> None:
-        """out = C Hβᵀ + shift C, which reads only the rows that it writes."""
-        strings = len(self.layout.beta.order)
-        self._apply(Source(*self._unfolded(source, start), 0, strings, OWN_TERMS, shift), out)
+    def multiply_own(self, own: OwnRows, out: Array, shift: float) -> None:
+        nobody = Panel(self._empty(0, out.dtype), own.start, range(len(self.layout.beta.order)))
+        self._apply(self._source(own, nobody, OWN_TERMS, shift), out)
 
-    def add_panel(self, source: Array, start: np.ndarray, columns: range, out: Array) -> None:
-        """Add the other terms, for the C that is zero outside these β strings of one class.
+    def add_panel(self, own: OwnRows, panel: Panel, out: Array) -> None:
+        self._apply(self._source(own, panel, OTHER_TERMS, 0.0), out)
 
-        The rows hold only those columns, which are cut at multiples of 64 within the class.
-        """
-        first = self.layout.first
-        rows = self._unfolded(source, start[: len(first)] + first - columns.start)
-        self._apply(Source(*rows, columns.start, columns.stop, OTHER_TERMS), out)
-
-    def _unfolded(
-        self, source: Array, offset: np.ndarray
-    ) -> tuple[Array, Array, Array, Array, Array]:
-        columns, to_device = self.layout.columns, self._backend.to_device
-        no_mirror = self._empty(0, source.dtype), to_device(np.zeros(len(columns) + 1, np.int64))
-        return source, no_mirror[0], to_device(offset), no_mirror[1], to_device(columns)
+    def _source(self, own: OwnRows, panel: Panel, terms: int, shift: float) -> Source:
+        """The panel stands in for the mirror, and its rows are split at their first column."""
+        layout, columns, to_device = self.layout, panel.columns, self._backend.to_device
+        in_panel = np.append(panel.start + layout.first - columns.start, len(panel.values))
+        addresses = to_device(own.start), to_device(in_panel), to_device(layout.columns * own.held)
+        return Source(
+            own.values, panel.values, *addresses, columns.start, columns.stop, terms, shift
+        )
 
     def _adopt(self, layout: Layout) -> None:
         self.layout, self.size = layout, layout.size

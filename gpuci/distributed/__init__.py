@@ -1,8 +1,9 @@
 """Work shared between MPI ranks. Importing this package does not import MPI.
 
 launch    whether a launcher started this process
-ranks     communication, and errors that end every rank
+ranks     communication, and errors that end every rank; `messages` has the MPI calls
 split     which rows a rank owns, and the operators over them
-product   blocks of a product space; `dealing` splits them, and `unfolding` is their spin flip
+product   blocks of a product space: `dealing` splits them, `panels` passes their rows round, and
+          `unfolding` is their spin flip
 spin      S²
 """

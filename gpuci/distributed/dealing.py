@@ -37,7 +37,9 @@ class Dealing:
     Attributes:
         tiles: By their first row.
         layout: That of this rank's part, in which the rows of other ranks have no width.
-        start: Where each own row begins among the own rows, if those are written out in full.
+        owned: Whether each row is this rank's.
+        start, size: Where each own row begins if those are written out in full, and their size.
+        visiting: The place of another rank's row among all such rows of its tile, by rank.
     """
 
     def __init__(self, whole: Layout, rank: int, ranks: int) -> None:
@@ -48,7 +50,8 @@ class Dealing:
             length //= 2
         work = np.append(0, np.cumsum(whole.width + _ROW_COST * whole.columns))
         loads = [(0.0, owner) for owner in range(ranks)]
-        owned = np.zeros(len(whole.width), bool)
+        self.owned = owned = np.zeros(len(whole.width), bool)
+        self.visiting = np.zeros(len(whole.width), np.int64)
         self.tiles: dict[int, Tile] = {}
         for rows in classes:
             runs = [rows[at : at + length] for at in range(0, len(rows), length)]
@@ -63,12 +66,15 @@ class Dealing:
             columns = range(first, first + int(whole.columns[rows.start]))
             self.tiles[rows.start] = Tile(columns, dealt, listed)
             owned[listed[rank]] = True
+            visitors = np.concatenate(listed[:rank] + listed[rank + 1 :])
+            self.visiting[visitors] = np.arange(len(visitors))
 
         self.layout = layout = copy.copy(whole)
         layout.width = whole.width * owned
         layout.offset = np.append(0, np.cumsum(layout.width))
         layout.size = int(layout.offset[-1])
-        self.start = np.append(0, np.cumsum(whole.columns * owned))
+        start = np.append(0, np.cumsum(whole.columns * owned))
+        self.start, self.size = start[:-1], int(start[-1])
         firsts = np.flatnonzero(owned & ~np.append(False, owned[:-1]))
         offsets = np.append(layout.offset[firsts], layout.size)
         self.share = Share(whole.size, whole.offset[firsts], offsets)

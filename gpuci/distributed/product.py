@@ -1,23 +1,21 @@
 """A block of a product space, split by α string.
 
 A rank works on its own rows of the matrix C of coefficients. The β term needs no others. For the
-rest, C passes by in panels: all of its rows, but only a few columns at a time.
+rest, the other ranks' rows pass by in panels of a few columns.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from .. import progress
+from ..backends.parts import DivisibleBlock, OwnRows, Panel
 from ..backends.protocol import Array, Backend
 from .dealing import Dealing, Tile
-from .ranks import Ranks
+from .panels import Panels
+from .ranks import Ranks, Stage
 from .scratch import Workspace
 from .unfolding import ROOT_HALF, Unfolding
-
-PANEL_COLUMNS = 64  # The kernels take multiples of this.
-SMALLEST_PANEL = 1 << 18  # Numbers. Less would save nothing worth the extra messages.
 
 
 class ProductPart:
@@ -32,7 +30,12 @@ class ProductPart:
     """
 
     def __init__(
-        self, team: Ranks, engine: Backend, block: Any, edges: np.ndarray, workspace: Workspace
+        self,
+        team: Ranks,
+        engine: Backend,
+        block: DivisibleBlock,
+        edges: np.ndarray,
+        workspace: Workspace,
     ) -> None:
         self._workspace = workspace
         self._team, self._engine, self._edges = team, engine, edges
@@ -40,22 +43,23 @@ class ProductPart:
         self._local, self.rows = block.part(dealing.layout), block.rows
         self._unfolding = Unfolding(team, dealing, workspace) if block.layout.flip else None
         self.share, self.size = dealing.share, dealing.layout.size
-        self._panel_size = max(int(block.layout.columns.sum()) // team.size, SMALLEST_PANEL)
+        self._panels = Panels(dealing, workspace.passing)
 
     def diagonal(self) -> Array:
         return self._local.diagonal() if self.size else self._engine.xp.empty(0)
 
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:
-        to_device = self._engine.to_device
+        dealing, to_device = self._dealing, self._engine.to_device
         for vector, product in zip(vectors, out, strict=True):
             rows = self._own_rows(vector)
+            source = to_device(rows) if self._unfolding else vector
+            own = OwnRows(source, dealing.start, dealing.owned)
+            stages = [Stage(lambda: ({}, {}), partial(self._write_own, own, product, shift))]
+            for messages, visitors, columns in self._panels.passing(rows):
+                work = partial(self._add_panel, own, visitors, columns, product)
+                stages.append(Stage(messages, work))
             with progress.listening(None):
-                if self.size:
-                    source = to_device(rows) if self._unfolding else vector
-                    self._local.multiply_own(source, self._dealing.start, product, shift)
-                for panel, start, columns in self._panels(rows):
-                    if self.size:
-                        self._local.add_panel(to_device(panel), start, columns, product)
+                self._team.relay(stages)
             if self._unfolding and len(places := self._unfolding.diagonal_places):
                 product[to_device(places)] *= ROOT_HALF
 
@@ -78,7 +82,7 @@ class ProductPart:
 
     def compress(self, vector: Array) -> Array:
         team, whole = self._team, self._as_matrix(self._engine.to_host(vector))
-        ranks, rows = range(team.size), np.empty(self._dealing.start[-1], whole.dtype)
+        ranks, rows = range(team.size), np.empty(self._dealing.size, whole.dtype)
         for tile, matrix in self._dealing.matrices(rows).items():
             chosen = [self._bound_for(tile, team.rank, rank) for rank in ranks]
             arrived = team.deal(
@@ -95,23 +99,15 @@ class ProductPart:
         vector = self._engine.to_host(vector)
         return self._unfolding.unfold(vector) if self._unfolding else vector
 
-    def _panels(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, range]]:
-        """Flat panels, where each α string's row starts in them, and their β strings."""
-        team = self._team
-        for tile, matrix in self._dealing.matrices(rows).items():
-            order = np.concatenate(tile.rows)
-            edges = np.cumsum([0, *map(len, tile.rows)])
-            count = -(-len(order) * len(tile.columns) // self._panel_size)
-            step = -(-len(tile.columns) // (count * PANEL_COLUMNS)) * PANEL_COLUMNS
-            for left in range(0, len(tile.columns), step):
-                columns = tile.columns[left : left + step]
-                panel = self._workspace.passing.flat(len(order) * len(columns), rows.dtype)
-                panel = panel.reshape(len(order), -1)
-                panel[edges[team.rank] : edges[team.rank + 1]] = matrix[:, left : left + step]
-                team.complete(panel, edges)
-                start = np.zeros(len(self._dealing.layout.first), np.int64)
-                start[order] = np.arange(len(order)) * len(columns)
-                yield panel.ravel(), start, columns
+    def _write_own(self, own: OwnRows, out: Array, shift: float) -> None:
+        if self.size:
+            self._local.multiply_own(own, out, shift)
+
+    def _add_panel(self, own: OwnRows, visitors: np.ndarray, columns: range, out: Array) -> None:
+        if self.size:
+            start = self._dealing.visiting * len(columns)
+            panel = Panel(self._engine.to_device(visitors), start, columns)
+            self._local.add_panel(own, panel, out)
 
     def _as_matrix(self, whole: np.ndarray) -> np.ndarray:
         return whole.reshape(-1, len(self._dealing.layout.beta.order))

@@ -6,10 +6,10 @@ so the others raise that error instead of waiting for data that will never come.
 
 import pickle
 import sys
-import time
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -22,14 +22,20 @@ from ..errors import InputError
 from ..team import Team
 from .algebra import SharedAlgebra
 from .launch import import_mpi, launched_local_rank
+from .messages import ByRank, Pending, Post, as_bytes
 from .scratch import Scratch
 
-MESSAGE_BYTES = 1 << 30  # Before version 4, MPI counts in 32 bits.
-# A rank that waits longer than the exchange itself should take sleeps between polls.
-_SPIN_SECONDS, _BYTES_PER_SECOND, _NAP_SECONDS, _POLLS = 3e-5, 1e9, 2e-5, 4
 _ROLL_CALL_BYTES = 1 << 13  # From all ranks together. Small values travel within it.
 _INTERRUPTED = 130
 _SHARED_AT = "_gpuci_shared_at"
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Work, and a function that gives the sends and receives that must come before it."""
+
+    messages: Callable[[], tuple[ByRank, ByRank]]
+    work: Callable[[], None]
 
 
 def ranks_of(comm: Any) -> "Ranks | None":
@@ -58,13 +64,13 @@ class Ranks(Team):
     """
 
     def __init__(self, comm: Any) -> None:
-        self._mpi = import_mpi()
         self._comm = comm.Dup()  # The caller's own messages cannot be mistaken for ours.
         self.rank, self.size = comm.rank, comm.size
-        machine = comm.Split_type(self._mpi.COMM_TYPE_SHARED)
+        machine = comm.Split_type(import_mpi().COMM_TYPE_SHARED)
         launched = launched_local_rank()
         self.local_rank = machine.rank if launched is None else launched
         self.local_size = machine.size
+        self._post = Post(self._comm, machine)
         machine.Free()
         self.received = 0
         self._note_bytes = max(_ROLL_CALL_BYTES // self.size, 128)
@@ -106,11 +112,11 @@ class Ranks(Team):
         own = np.array(value, order="C")
         stacked = np.empty((self.size, *own.shape), own.dtype)
         if own.nbytes <= self._note_bytes:
-            _as_bytes(stacked)[:] = self._roll_call(None, _as_bytes(own)).ravel()
-            self._in_flight = False
+            as_bytes(stacked)[:] = self._roll_call(None, as_bytes(own)).ravel()
         else:
             self._roll_call(None)
-            self._finish([self._comm.Iallgather(_as_bytes(own), _as_bytes(stacked))], own.nbytes)
+            self._gather(as_bytes(own), as_bytes(stacked))
+        self._in_flight = False
         return stacked
 
     def join(self, part: np.ndarray) -> np.ndarray:
@@ -160,32 +166,37 @@ class Ranks(Team):
         self.transfer(sends, receives)
         return incoming
 
-    def transfer(self, sends: Mapping[int, np.ndarray], receives: Mapping[int, np.ndarray]) -> None:
-        """Move contiguous arrays of any size to and from other ranks. All ranks must call it."""
-        arriving, leaving = (
-            [(piece, rank) for rank, array in side.items() for piece in _messages(array)]
-            for side in (receives, sends)
-        )
-        # Each rank serves its successor first, so that no rank is everybody's first.
-        leaving.sort(key=lambda message: (message[1] - self.rank) % self.size)
+    def transfer(self, sends: ByRank, receives: ByRank) -> None:
+        """Move arrays to and from other ranks. All ranks must call it."""
+        self.relay([Stage(lambda: (sends, receives), lambda: None)])
+
+    def relay(self, stages: Sequence[Stage]) -> None:
+        """Do each stage's work while the messages of the next are under way.
+
+        A stage may use the memory of the last but one again.
+        """
+        post, failure = self._post, None
         self._roll_call(None)
-        requests = [self._comm.Irecv(*message) for message in arriving]
-        requests += [self._comm.Isend(*message) for message in leaving]
-        self._finish(requests, sum(len(piece) for piece, _ in (*arriving, *leaving)))
-        self.received += sum(array.nbytes for array in receives.values())
-
-    def _finish(self, requests: list[Any], nbytes: int) -> None:
-        self._wait(requests, nbytes)
+        ahead, sent = post.start(*stages[0].messages()), Pending([])
+        for following, stage in enumerate(stages, 1):
+            post.wait(sent)
+            sent, arriving = ahead
+            if following < len(stages):
+                ahead = post.start(*stages[following].messages())
+            post.wait(arriving)
+            self.received += arriving.nbytes
+            if failure is None:
+                try:
+                    stage.work()
+                except BaseException as error:  # The others still need our messages.
+                    failure = error
+        post.wait(sent)
         self._in_flight = False
+        if failure is not None:
+            raise failure
 
-    def _wait(self, requests: list[Any], nbytes: int) -> None:
-        """MPI's own wait spins, which starves the very rank it waits for if they share a core."""
-        restless = time.perf_counter() + _SPIN_SECONDS + nbytes / _BYTES_PER_SECOND
-        while not self._mpi.Request.Testall(requests):
-            if time.perf_counter() > restless:
-                time.sleep(_NAP_SECONDS)
-                for _ in range(_POLLS):  # One poll moves only a little of a message.
-                    self._mpi.Request.Testall(requests)
+    def _gather(self, own: np.ndarray, stacked: np.ndarray) -> None:
+        self._post.wait(Pending([self._comm.Iallgather(own, stacked)], stacked.nbytes))
 
     def _roll_call(self, error: BaseException | None, note: Any = ()) -> np.ndarray:
         """Every rank's few bytes of `note`, with an exchange in flight; or a rank's error."""
@@ -195,7 +206,7 @@ class Ranks(Team):
         answer[0], answer[1 : 1 + len(note)] = error is not None, note
         answers = np.empty((self.size, len(answer)), np.uint8)
         self._in_flight = True
-        self._wait([self._comm.Iallgather(answer, answers)], 0)
+        self._gather(answer, answers)
         failed = answers[:, 0]
         if not failed.any():
             return answers[:, 1 : 1 + len(note)]
@@ -228,13 +239,3 @@ def _portable(error: BaseException | None) -> BaseException:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(repr(error))
-
-
-def _as_bytes(array: np.ndarray) -> np.ndarray:
-    assert array.flags.c_contiguous
-    return array.reshape(-1).view(np.uint8)
-
-
-def _messages(array: np.ndarray) -> list[np.ndarray]:
-    data = _as_bytes(array)
-    return [data[start : start + MESSAGE_BYTES] for start in range(0, len(data), MESSAGE_BYTES)]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -23,17 +23,17 @@ class Scratch:
         self, shapes: Sequence[Sequence[tuple[int, ...]]], dtype: np.dtype
     ) -> list[tuple[np.ndarray, list[np.ndarray]]]:
         """For each list of shapes, a flat array and arrays of those shapes within it."""
-        edges = [np.cumsum([0, *map(math.prod, bundle)]).tolist() for bundle in shapes]
-        ends = np.cumsum([within[-1] for within in edges])
-        flats = np.split(self.flat(ends[-1], dtype), ends[:-1])
-        return [
-            (flat, [flat[a:b].reshape(s) for (a, b), s in zip(pairwise(at), bundle, strict=True)])
-            for flat, at, bundle in zip(flats, edges, shapes, strict=True)
-        ]
+        edges = [list(accumulate(map(math.prod, bundle), initial=0)) for bundle in shapes]
+        rest, bundles = self.flat(sum(at[-1] for at in edges), dtype), []
+        for at, bundle in zip(edges, shapes, strict=True):
+            flat, rest = rest[: at[-1]], rest[at[-1] :]
+            places = zip(pairwise(at), bundle, strict=True)
+            bundles.append((flat, [flat[a:b].reshape(shape) for (a, b), shape in places]))
+        return bundles
 
 
 class Workspace:
-    """What the blocks of one space share: room for own rows, and for a panel or messages."""
+    """What the blocks of one space share: room for own rows, and for panels or messages."""
 
     def __init__(self) -> None:
         self.rows, self.passing = Scratch(), Scratch()

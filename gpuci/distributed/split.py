@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 from weakref import ref
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from .. import progress
 from ..backends import select_backend
 from ..backends.cuda import detection
+from ..backends.parts import DivisibleBlock
 from ..backends.protocol import Array, Backend, Coupling, Multiplier, Sector, Selection
 from ..backends.sparse import build_csr, csr_index_type
 from ..determinants import Determinants, ProductSpace
@@ -78,7 +79,7 @@ class Split:
         space = self.dets
         assert isinstance(space, ProductSpace)
         sector = sector or Sector(np.zeros(space.norb, np.uint64))
-        block = self.engine.product(tables, space, sector)
+        block = cast(DivisibleBlock, self.engine.product(tables, space, sector))
         workspace = (self._workspace and self._workspace()) or Workspace()
         self._workspace = ref(workspace)  # It goes with the last block.
         edges = self.edges // len(space.beta_strings)

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array, tril, triu
 
 import gpuci
 from gpuci.backends.protocol import Sector
-from gpuci.distributed import product, ranks
+from gpuci.distributed import messages, panels, ranks
 from gpuci.solver import Penalty, Request, lowest_states
 from gpuci.solver.sectors import find_sectors
 
@@ -102,8 +102,8 @@ def blocks():
     own, none = slice(shared.rows.start, shared.rows.stop), np.zeros(10, np.uint64)
     sectors = [*list(find_sectors(alone, Request()))[:4], *(Sector(none, 0, f) for f in (0, 1, -1))]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(product, "SMALLEST_PANEL", 1)
-        patch.setattr(ranks, "MESSAGE_BYTES", 20_001)
+        patch.setattr(panels, "SMALLEST_PANEL", 1)
+        patch.setattr(messages, "MESSAGE_BYTES", 20_001)
         for sector in sectors:
             whole, part = (
                 alone._engine.product(N2.tables, dets, sector),
@@ -238,7 +238,7 @@ def memory():
     ints, peaks = gpuci.hubbard(11, u=4.0, nelec=(5, 4)), []
     for hamiltonian in both(ints, gpuci.fci_space(11, (5, 4))):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(product, "SMALLEST_PANEL", 1)
+            patch.setattr(panels, "SMALLEST_PANEL", 1)
             tracemalloc.start()
             lowest_states(hamiltonian, Request(max_iterations=2))
             peaks.append(tracemalloc.get_traced_memory()[1])

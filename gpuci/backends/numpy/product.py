@@ -12,6 +12,7 @@ from ...determinants import ProductSpace
 from ...strings import to_bits
 from ...tables import Tables
 from ..layout import Layout, StringClasses, one_spin_list, string_labels
+from ..parts import OwnRows, Panel
 from ..protocol import Sector, Selection
 from ..sparse import build_csr
 from .coupling import NumpyCoupling
@@ -51,31 +52,31 @@ class NumpyProduct:
         return out
 
     def part(self, layout: Layout) -> "NumpyProduct":
-        """As for the compiled backends, whose FactoredBlock describes the next two methods."""
         part = copy.copy(self)
         part.layout, part.size = layout, layout.size
         return part
 
-    def multiply_own(
-        self, source: np.ndarray, start: np.ndarray, out: np.ndarray, shift: float
-    ) -> None:
+    def multiply_own(self, own: OwnRows, out: np.ndarray, shift: float) -> None:
         layout = self.layout
         for rows in self._stored_rows(self._operator.step):
-            c = np.zeros((len(rows), len(layout.beta.order)), source.dtype)
+            c = np.zeros((len(rows), len(layout.beta.order)), out.dtype)
             row, column = np.nonzero(np.arange(c.shape[1]) < layout.columns[rows, None])
             beta = layout.beta.order[layout.first[rows][row] + column]
-            c[row, beta] = source[start[rows][row] + column]
+            c[row, beta] = own.values[own.start[rows][row] + column]
             self._stored(rows, out)[:] = self._entries(
                 rows, self._operator.beta_term(c) + shift * c
             )
 
-    def add_panel(
-        self, source: np.ndarray, start: np.ndarray, columns: range, out: np.ndarray
-    ) -> None:
-        layout = self.layout
-        covers = (layout.first <= columns.start) & (columns.start < layout.first + layout.columns)
-        c = np.zeros((len(layout.first), len(columns)), source.dtype)
-        c[layout.alpha.order[covers]] = source[start[covers, None] + np.arange(len(columns))]
+    def add_panel(self, own: OwnRows, panel: Panel, out: np.ndarray) -> None:
+        layout, columns = self.layout, panel.columns
+        left, across = columns.start - layout.first, np.arange(len(columns))
+        covers = (left >= 0) & (left < layout.columns)
+        c = np.zeros((len(layout.first), len(columns)), out.dtype)
+        for rows, values, start in (
+            (covers & own.held, own.values, own.start + left),
+            (covers & ~own.held, panel.values, panel.start),
+        ):
+            c[layout.alpha.order[rows]] = values[start[rows, None] + across]
         terms = self._operator.other_terms(c, layout.beta.order[columns.start : columns.stop])
         for rows in self._stored_rows(self._operator.step):
             self._stored(rows, out)[:] += self._entries(rows, terms(layout.alpha.order[rows]))

@@ -1,0 +1,71 @@
+"""Arrays as MPI messages, and waiting for them."""
+
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .launch import import_mpi
+
+MESSAGE_BYTES = 1 << 30  # Before version 4, MPI counts in 32 bits.
+# Waking from a nap takes a while, but spinning starves a rank that shares the core.
+_SPIN_SECONDS, _SHARED_SPIN_SECONDS, _NAP_SECONDS = 3e-3, 3e-5, 2e-5
+_BYTES_PER_SECOND = 1e9
+_POLLS = 4
+
+ByRank = Mapping[int, np.ndarray]  # Contiguous arrays of any size.
+
+
+@dataclass(frozen=True)
+class Pending:
+    requests: list[Any]
+    nbytes: int = 0
+
+
+class Post:
+    """Sends and receives on a communicator. `machine` has those of its ranks that run here."""
+
+    def __init__(self, comm: Any, machine: Any) -> None:
+        self._comm, self._all_done = comm, import_mpi().Request.Testall
+        cores = set().union(*machine.allgather(_usable_cores()))
+        self._spin = _SPIN_SECONDS if len(cores) >= machine.size else _SHARED_SPIN_SECONDS
+
+    def start(self, sends: ByRank, receives: ByRank) -> tuple[Pending, Pending]:
+        """What is leaving, and what is arriving."""
+        comm = self._comm
+        arriving = _start(comm.Irecv, receives, list(receives))
+        # Each rank serves its successor first, so that no rank is everybody's first.
+        order = sorted(sends, key=lambda rank: (rank - comm.rank) % comm.size)
+        return _start(comm.Isend, sends, order), arriving
+
+    def wait(self, pending: Pending) -> None:
+        """MPI's own wait never stops spinning, and lets no signal handler run."""
+        restless = time.perf_counter() + self._spin + pending.nbytes / _BYTES_PER_SECOND
+        while not self._all_done(pending.requests):
+            if time.perf_counter() > restless:
+                time.sleep(_NAP_SECONDS)
+                for _ in range(_POLLS):  # One poll moves only a little of a message.
+                    self._all_done(pending.requests)
+
+
+def as_bytes(array: np.ndarray) -> np.ndarray:
+    assert array.flags.c_contiguous
+    return array.reshape(-1).view(np.uint8)
+
+
+def _start(call: Any, arrays: ByRank, order: list[int]) -> Pending:
+    requests = [
+        call(as_bytes(arrays[rank])[start : start + MESSAGE_BYTES], rank)
+        for rank in order
+        for start in range(0, arrays[rank].nbytes, MESSAGE_BYTES)
+    ]
+    return Pending(requests, sum(array.nbytes for array in arrays.values()))
+
+
+def _usable_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
