@@ -11,60 +11,87 @@ import shutil
 import subprocess
 import sys
 import time
-import warnings
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import inputs
 import numpy as np
 from harness import Bench, Timing, check_equal, peak_memory, require
 
 import gpuci
+from gpuci.factored import is_factored
 from gpuci.solver import Request
 from gpuci.solver.blocks import make_blocks
 from gpuci.solver.sectors import find_sectors
 
+# The name, the integrals, and how often each way of solving takes its turn.
 CASES = {
-    "list": ("N₂ list of 500k", "n2_ccpvdz", {}),
-    "product": ("H₁₄ full CI, five steps a visit", "h14", {"max_iterations": 5}),
-    "small": ("H₁₂ full CI", "h12", {}),
+    "list": ("N₂ list of 500k", "n2_ccpvdz", 3),
+    "product": ("H₁₄ full CI", "h14", 2),
+    "small": ("H₁₂ full CI", "h12", 8),
 }
 
 
-def measure(case: str, backend: str, mode: str) -> None:
-    """On each rank: solve, and have rank 0 print the figures. "apart" has each do it all."""
-    warnings.simplefilter("ignore", gpuci.ConvergenceWarning)
-    comm = require("mpi4py.MPI", "mpi4py").COMM_WORLD
+def measure(case: str, backend: str) -> None:
+    """On each rank. Rank 0 solves alone and with the others in turn, and prints the figures."""
+    world = require("mpi4py.MPI", "mpi4py").COMM_WORLD
+    seconds: dict[str, list[float]] = {"together": [], "alone": [], "apart": []}
+    peaks, energies = {}, {}
+    for _ in range(CASES[case][2]):
+        for way in ("together", "alone", "apart") if case == "small" else ("together", "alone"):
+            ints, dets = problem(case)  # New ones, so that no run finds tables ready.
+            meet(world)
+            if way != "alone" or world.rank == 0:
+                comm = world if way == "together" else None
+                peak, (energies[way], time_taken) = peak_memory(
+                    partial(timed_solve, ints, dets, backend, comm)
+                )
+                peaks.setdefault(way, peak)
+                seconds[way].append(time_taken)
+            meet(world)
+    peaks["together"] = max(world.allgather(peaks["together"]))
+    figures = {"seconds": seconds, "peaks": peaks, "energies": energies}
+    figures |= against_the_model(gpuci.Hamiltonian(ints, dets, backend=backend, comm=world), world)
+    if world.rank == 0:
+        print(json.dumps(figures))
+
+
+def problem(case: str) -> tuple[gpuci.Integrals, gpuci.Determinants]:
     ints = gpuci.read_fcidump(inputs.fcidump(CASES[case][1]))
     if case == "list":
-        dets = gpuci.read_determinants(inputs.n2_list("n2_500k"))
-    else:
-        dets = gpuci.fci_space(ints.norb, ints.nelec)
+        return ints, gpuci.read_determinants(inputs.n2_list("n2_500k"))
+    return ints, gpuci.fci_space(ints.norb, ints.nelec)
 
-    def work():
-        comm.Barrier()
-        start = time.perf_counter()
-        hamiltonian = gpuci.Hamiltonian(
-            ints, dets, backend=backend, comm=None if mode == "apart" else comm
-        )
-        energy = gpuci.solve(hamiltonian, **CASES[case][2]).energies[0]
-        return hamiltonian, energy, time.perf_counter() - start
 
-    peak, (hamiltonian, energy, seconds) = peak_memory(work)
-    if seconds < 5:  # The first touch of fresh memory can be slow.
-        seconds = min(seconds, work()[2])
-    sectors = find_sectors(hamiltonian, Request())
-    figures = {"energy": energy, "seconds": seconds, "peak": max(comm.allgather(peak))}
-    if case != "list":
-        figures["modelled memory"] = modelled_memory(dets, max(sectors.values()), comm.size)
-    if hamiltonian._split:
-        sector, block = next(iter(make_blocks(hamiltonian, sectors).items()))
-        team, vectors = hamiltonian._team, hamiltonian._engine.xp.ones((2, 1, block.size))
-        before = team.received
-        block.multiply(vectors[0], vectors[1], 0.0)
-        figures["received"] = float(np.mean(comm.allgather(team.received - before)))
-        figures["modelled"] = modelled_traffic(block.share.dimension, sector.spin_flip, comm.size)
-    if comm.rank == 0:
-        print(json.dumps(figures))
+def timed_solve(
+    ints: gpuci.Integrals, dets: gpuci.Determinants, backend: str, comm: Any
+) -> tuple[float, float]:
+    start = time.perf_counter()
+    energy = gpuci.solve(gpuci.Hamiltonian(ints, dets, backend=backend, comm=comm)).energies[0]
+    return energy, time.perf_counter() - start
+
+
+def meet(world: Any) -> None:
+    """A barrier at which the waiting ranks leave their cores idle."""
+    barrier = world.Ibarrier()
+    while not barrier.Test():
+        time.sleep(0.002)
+
+
+def against_the_model(hamiltonian: gpuci.Hamiltonian, world: Any) -> dict[str, float]:
+    dets, sectors = hamiltonian.determinants, find_sectors(hamiltonian, Request())
+    sector, block = next(iter(make_blocks(hamiltonian, sectors).items()))
+    team, vectors = hamiltonian._team, hamiltonian._engine.xp.ones((2, 1, block.size))
+    before = team.received
+    block.multiply(vectors[0], vectors[1], 0.0)
+    figures = {
+        "received": float(np.mean(world.allgather(team.received - before))),
+        "modelled traffic": modelled_traffic(block.share.dimension, sector.spin_flip, world.size),
+    }
+    if is_factored(dets):
+        figures["modelled memory"] = modelled_memory(dets, max(sectors.values()), world.size)
+    return figures
 
 
 def modelled_memory(space: gpuci.Determinants, sector: int, ranks: int) -> float:
@@ -72,7 +99,7 @@ def modelled_memory(space: gpuci.Determinants, sector: int, ranks: int) -> float
     filled, empty = space.nelec[0], space.norb - space.nelec[0]
     singles, doubles = filled * empty, math.comb(filled, 2) * math.comb(empty, 2)
     tables = len(space.alpha_strings) * (12 * (1 + singles + doubles) + 80 * singles)
-    return 8 * (29 * sector + len(space)) / ranks + tables
+    return 8 * (30 * sector + len(space)) / ranks + tables
 
 
 def modelled_traffic(sector: int, spin_flip: int, ranks: int) -> float:
@@ -80,13 +107,13 @@ def modelled_traffic(sector: int, spin_flip: int, ranks: int) -> float:
     return 8 * sector * (1 - 1 / ranks) * (2 + 1 / ranks if spin_flip else 1)
 
 
-def launch(ranks: int, case: str, backend: str, mode: str = "together") -> dict:
+def launch(ranks: int, case: str, backend: str) -> dict:
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
     if not mpiexec:
         sys.exit("this benchmark needs mpiexec: pip install mpi4py mpich")
     command = [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpi4py", __file__]
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    command += ["--as-rank", case, backend, mode]
+    command += ["--as-rank", case, backend]
     return json.loads(subprocess.check_output(command, env=os.environ | threads))
 
 
@@ -97,21 +124,21 @@ def main() -> None:
     bench = Bench("ranks", __doc__, parser)
     ranks = bench.args.ranks
     for case in bench.args.cases:
-        one, many = (launch(count, case, bench.backend) for count in (1, ranks))
+        figures = launch(ranks, case, bench.backend)
         name = f"{CASES[case][0]}, {ranks} ranks of one thread"
-        check_equal(many["energy"], one["energy"], 1e-10, name)
-        timings = Timing(many["seconds"]), Timing(one["seconds"])
-        bench.speedup(f"solve, {name}", *timings, "one rank", target=0.85 * ranks)
-        bench.memory(f"memory per rank, {name}", many["peak"], one["peak"], "one rank", 1.2 / ranks)
-        if case != "list":
-            model = many["modelled memory"]
-            bench.memory(f"memory per rank, {name}", many["peak"], model, "the model", None)
-        received = many["received"], many["modelled"]
+        energies, peaks = figures["energies"], figures["peaks"]
+        check_equal(energies["together"], energies["alone"], 1e-10, name)
+        best = {way: Timing(min(runs)) for way, runs in figures["seconds"].items() if runs}
+        bench.speedup(f"solve, {name}", best["together"], best["alone"], "one rank", 0.85 * ranks)
+        memory = partial(bench.memory, f"memory per rank, {name}", peaks["together"])
+        memory(peaks["alone"], "one rank", 1.2 / ranks)
+        if "modelled memory" in figures:
+            memory(figures["modelled memory"], "the model", None)
+        received = figures["received"], figures["modelled traffic"]
         bench.memory(f"received per rank and H·v, {name}", *received, "the model", None)
-        if case == "small":  # Cores that share a cache or a memory bus cap the speed-up.
-            apart = Timing(launch(ranks, case, bench.backend, "apart")["seconds"])
+        if "apart" in best:  # Cores that share a cache or a memory bus cap the speed-up.
             work = f"control: {ranks} separate solves at once, {CASES[case][0]}"
-            bench.cost(work, apart, timings[1], "one alone")
+            bench.cost(work, best["apart"], best["alone"], "one alone")
     bench.finish()
 
 

@@ -11,6 +11,7 @@ from ..backends.layout import Layout
 from ..team import Share
 
 LONGEST_RUN = 32  # The rows that the kernels work on at once.
+_BAND = 4  # The rows that the kernels cannot split.
 _FEWEST_RUNS = 4  # For each rank, where shorter runs make that possible.
 _ROW_COST = 0.25  # Of a column that a row reads but does not store.
 
@@ -43,7 +44,7 @@ class Dealing:
     """
 
     def __init__(self, whole: Layout, rank: int, ranks: int) -> None:
-        self.rank = rank
+        self.rank, self.ranks = rank, ranks
         classes = [range(a, b) for a, b in pairwise(whole.alpha.start) if whole.columns[a]]
         length = LONGEST_RUN
         while length > 1 and sum(map(len, classes)) < length * _FEWEST_RUNS * ranks:
@@ -54,7 +55,7 @@ class Dealing:
         self.visiting = np.zeros(len(whole.width), np.int64)
         self.tiles: dict[int, Tile] = {}
         for rows in classes:
-            runs = [rows[at : at + length] for at in range(0, len(rows), length)]
+            runs = _even_runs(rows, length, ranks)
             dealt: list[list[range]] = [[] for _ in range(ranks)]
             for run in sorted(runs, key=lambda run: work[run.start] - work[run.stop]):
                 load, owner = loads[0]
@@ -86,3 +87,10 @@ class Dealing:
             shape = len(tile.rows[self.rank]), len(tile.columns)
             views[tile] = rows[self.start[first] :][: shape[0] * shape[1]].reshape(shape)
         return views
+
+
+def _even_runs(rows: range, longest: int, ranks: int) -> list[range]:
+    """Runs of about one length, equally many for each rank."""
+    count, band = -(-len(rows) // (longest * ranks)) * ranks, min(longest, _BAND)
+    edges = (-(-len(rows) * k // (count * band)) * band for k in range(count + 1))
+    return [rows[a:b] for a, b in pairwise(edges) if rows[a:b]]

@@ -1,5 +1,6 @@
 """The cutting of the other ranks' rows into panels, and the messages that fill each."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -11,26 +12,27 @@ from .scratch import Scratch
 
 PANEL_COLUMNS = 64  # The kernels take multiples of this.
 SMALLEST_PANEL = 1 << 18  # Numbers. Less would save nothing worth the extra messages.
-_SLACK = 1.2  # So that a tile just above the size is not cut in two.
+_ROOM = 1.1  # For a panel, relative to one rank's rows. Smaller ones slow the kernels.
 
 Messages = Callable[[], tuple[ByRank, ByRank]]
 
 
 class Panels:
-    """Each covers about as much of C as one rank's rows do. Two are in memory at a time."""
+    """Two panels are in memory at a time: the one in use, and the one that is arriving."""
 
     def __init__(self, dealing: Dealing, scratch: Scratch) -> None:
         self._dealing, self._scratch = dealing, scratch
         tiles = list(dealing.tiles.values())
         areas = [sum(map(len, tile.rows)) * len(tile.columns) for tile in tiles]
+        ranks = dealing.ranks
+        room = max(_ROOM * sum(areas) / ranks, SMALLEST_PANEL)
         self._cuts: list[tuple[Tile, range]] = []
         for tile, area in zip(tiles, areas, strict=True):
-            ranks, width = len(tile.rows), len(tile.columns)
-            count = -(-area // max(int(_SLACK * sum(areas) / ranks), SMALLEST_PANEL))
-            # Two panels are in memory together anyway, and the kernels like whole rows best.
-            count = 1 if count == 2 and len(tiles) == 1 else count
-            step = -(-width // (count * PANEL_COLUMNS)) * PANEL_COLUMNS
-            self._cuts += [(tile, tile.columns[at : at + step]) for at in range(0, width, step)]
+            # Whole rows need no packing, and suit the kernels best.
+            count = 1 if sum(areas) * (1 - 1 / ranks) <= room else math.ceil(area / room)
+            step = math.ceil(len(tile.columns) / (count * PANEL_COLUMNS)) * PANEL_COLUMNS
+            columns = tile.columns
+            self._cuts += [(tile, columns[at : at + step]) for at in range(0, len(columns), step)]
         sizes = [sum(self._sizes(*cut)) for cut in self._cuts]
         self._halves = [[(max(sizes[half::2], default=0),)] for half in (0, 1)]
 

@@ -62,7 +62,7 @@ class Shape:
         scratch = 3 * sector + (3 if self.iterates_spin else 0) * size
         result = (self.nroots + 2) * size
         if self.ranks > 1:
-            held += 5 * sector  # Unfolded rows, and a panel or messages.
+            held += 2 * min(self.ranks, 3) * sector  # Unfolded rows, and up to two panels.
             visiting = 2 * size  # In S², another rank's part and its image.
             scratch += visiting if self.iterates_spin else 0
             result += visiting

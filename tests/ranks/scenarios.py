@@ -18,7 +18,7 @@ from scipy.sparse import csr_array, tril, triu
 
 import gpuci
 from gpuci.backends.protocol import Sector
-from gpuci.distributed import messages, panels, ranks
+from gpuci.distributed import messages, panels, product, ranks
 from gpuci.solver import Penalty, Request, lowest_states
 from gpuci.solver.sectors import find_sectors
 
@@ -215,6 +215,24 @@ def errors():
         with pytest.raises(gpuci.InputError, match="different determinants"):
             both(ints, dets[: 10 + is_last])
     check_solve(ints, dets[:50])
+
+
+@scenario
+def errors_between_panels():
+    """The rank whose kernel fails still serves the messages that the others wait for."""
+    dets = gpuci.fci_space(10, (4, 4))
+    vector = np.sin(np.arange(len(dets)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(panels, "SMALLEST_PANEL", 1)
+        shared, alone = both(N2, dets)
+        own = slice(shared.rows.start, shared.rows.stop)
+        for name in ("_write_own", "_add_panel"):
+            with pytest.MonkeyPatch.context() as fault:
+                if COMM.rank == 1:
+                    fault.setattr(product.ProductPart, name, lambda *_: 1 / 0)
+                with pytest.raises(ZeroDivisionError):
+                    shared @ vector[own]
+            close(shared @ vector[own], (alone @ vector)[own])
 
 
 @scenario
