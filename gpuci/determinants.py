@@ -159,6 +159,8 @@ class Determinants:
             chosen = range(count)[rows]
             _require_list_memory(len(chosen), self.norb)
             return np.arange(chosen.start, chosen.stop, chosen.step)
+        if isinstance(rows, tuple):
+            raise InputError("determinants take one index; for several, write dets[[i, j]]")
         positions = np.atleast_1d(on_host(rows))
         if positions.dtype == bool and positions.shape == (count,):
             return np.flatnonzero(positions)

@@ -1,5 +1,6 @@
 """Integrals of lattice models."""
 
+import math
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -37,7 +38,7 @@ def hubbard(
     shape = tuple(as_integer(side, "a side in sites", minimum=1) for side in sides)
     if not shape:
         raise InputError("sites must be a length or a shape such as (4, 4), not empty")
-    count = int(np.prod(shape, dtype=object))
+    count = math.prod(shape)
     table = empty_table(count, True, float)
     wraps = _wrapped_directions(periodic, len(shape))
     if bonds is None and not isinstance(t, numbers.Number):
@@ -47,10 +48,10 @@ def hubbard(
     joined = _neighbours(shape, wraps) if bonds is None else _checked_bonds(bonds, count)
 
     h1 = np.zeros((count, count))
-    h1[joined[:, 0], joined[:, 1]] = -_one_or_each(t, "t", len(joined), "bond")
+    h1[joined[:, 0], joined[:, 1]] = -_one_or_each(t, "t", (len(joined),), "bond")
     h1 = h1 + h1.T
     on_site = pair_index(count, True).diagonal()
-    table[on_site, on_site] = _one_or_each(u, "u", count, "site")
+    table[on_site, on_site] = _one_or_each(u, "u", shape, "site")
     return trusted_integrals(Tables((h1, h1), (table, table), table, True), core=0.0, nelec=nelec)
 
 
@@ -85,8 +86,11 @@ def _checked_bonds(bonds: Any, count: int) -> np.ndarray:
     return np.array(pairs, np.int64).reshape(-1, 2)
 
 
-def _one_or_each(values: Any, name: str, count: int, noun: str) -> np.ndarray:
-    array = as_numbers(values, name)
-    if array.dtype.kind == "c" or (array.ndim and array.size != count):
-        raise InputError(f"{name} must be a real number, or {count} of them: one for each {noun}")
+def _one_or_each(values: Any, name: str, shape: tuple[int, ...], noun: str) -> np.ndarray:
+    array, count = as_numbers(values, name), math.prod(shape)
+    if array.dtype.kind == "c" or array.shape not in ((), (count,), shape):
+        raise InputError(
+            f"{name} must be a real number, or {count} of them: one for each {noun}, "
+            f"in a list or an array of shape {shape}"
+        )
     return array.ravel()

@@ -194,6 +194,21 @@ def test_naming_the_electrons_filters_samples(save):
         gpuci.read_determinants(path, nelec=NELEC, drop_invalid=False)
 
 
+@pytest.mark.parametrize(
+    ("text", "options", "cause"),
+    [
+        ("0022\n0202\n", {"bit_order": "right"}, "dice always has orbital 0 on the left"),
+        ("3 3\n5 12\n", {"bit_order": "left"}, "integers always has orbital 0 on the right"),
+        ("0011 0101\n", {"format": "sbd"}, "one bit string a line"),
+        ("0011 0101\n", {"format": "sbd-interleaved"}, "one bit string a line"),
+    ],
+)
+def test_an_option_that_the_file_contradicts_is_not_ignored(save, text, options, cause):
+    assert gpuci.read_determinants(save(text), norb=4).nelec == (2, 2)
+    with pytest.raises(gpuci.InputError, match=cause):
+        gpuci.read_determinants(save(text), norb=4, **options)
+
+
 def test_duplicates(save):
     path = save(TEXTS["dice"] * 2)
     with pytest.raises(gpuci.InputError, match=r"line 1 and line 5.*--unique"):

@@ -84,6 +84,11 @@ def test_bad_lists_name_the_cause(alpha, beta, norb, cause):
         Determinants(alpha, beta, norb)
 
 
+def test_a_pair_of_indices_is_not_taken_for_two_rows():
+    with pytest.raises(InputError, match="one index"):
+        gpuci.fci_space(3, (1, 1))[1, 2]
+
+
 def test_text_is_no_flag():
     dets = Determinants([1], [1], 2)
     for call in (

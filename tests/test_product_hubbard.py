@@ -70,3 +70,10 @@ def test_values_for_each_bond_and_site():
 def test_bad_input(sites, options, message):
     with pytest.raises(gpuci.InputError, match=message):
         gpuci.hubbard(sites, **{"u": 1, **options})
+
+
+def test_repulsions_follow_the_shape_of_the_lattice():
+    u = np.arange(6.0).reshape(2, 3)
+    assert np.einsum("pppp->p", gpuci.hubbard((2, 3), u=u).eri).tolist() == [0, 1, 2, 3, 4, 5]
+    with pytest.raises(gpuci.InputError, match=r"shape \(2, 3\)"):
+        gpuci.hubbard((2, 3), u=u.T)

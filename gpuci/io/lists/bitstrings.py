@@ -90,6 +90,12 @@ def _listing(name: str, bits: np.ndarray, rows: Rows) -> Listing:
 
 
 def _read_pairs(left: np.ndarray, right: np.ndarray, rows: Rows, request: Request) -> Listing:
+    if request.format not in (None, "bitstrings", "qiskit"):
+        raise rows.error(
+            0,
+            f"format={request.format!r} has one bit string a line; for an α and a β string pass "
+            "format='bitstrings' (--dets-format bitstrings)",
+        )
     spins = [strings.from_bits(left), strings.from_bits(right)]
     if request.format == "qiskit":  # A space between the registers, β first.
         spins.reverse()

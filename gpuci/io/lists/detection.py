@@ -7,6 +7,7 @@ from typing import Any
 
 from ...errors import InputError, TooLargeError
 from ...memory import format_bytes, require_memory
+from ...strings import as_orbital_count
 from ..archive import is_archive
 from ..source import CHUNK_BYTES, COMMENT, Source, as_utf8, cleaned
 from . import letters
@@ -29,6 +30,14 @@ _FAMILIES = {
     "occupations-from-1": "numbers",
 }
 DETERMINANT_FORMATS = tuple(_FAMILIES)
+# Where orbital 0 is, in the formats that leave no choice.
+_FIXED_ORDER = {
+    "dice": "left",
+    "macis": "left",
+    "quantum-package": "left",
+    "integers": "right",
+    "npz": "right",
+}
 MAX_TEXT_BYTES = 1 << 30
 _MEMORY_PER_BYTE = 30  # Python's lines and words, for the shortest lines.
 _SAMPLE_ROWS = 20
@@ -44,6 +53,23 @@ _COLUMN_NAMES = re.compile(
 
 
 def read_listing(source: Source, request: Request) -> Listing:
+    """What the file lists, unless that contradicts the request."""
+    listing = _read_any(source, request)
+    if request.norb not in (None, as_orbital_count(listing.norb)):
+        raise InputError(
+            f"the list has {listing.norb} orbitals, but the integrals or norb= (--norb) have "
+            f"{request.norb}; use the list and the integrals of one active space"
+        )
+    order = _FIXED_ORDER.get(listing.format, request.bit_order)
+    if request.bit_order not in (None, order):
+        raise InputError(
+            f"the format {listing.format} always has orbital 0 on the {order}; "
+            "leave out bit_order= (--bit-order), which is for bit strings"
+        )
+    return listing
+
+
+def _read_any(source: Source, request: Request) -> Listing:
     if is_archive(source) or request.format == "npz":
         return read_npz(source, request)
     if source.magic.startswith(b"\x93NUMPY"):

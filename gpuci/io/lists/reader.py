@@ -10,7 +10,7 @@ from ... import strings
 from ...checks import as_electrons, as_flag
 from ...determinants import Determinants, ProductSpace
 from ...errors import InputError
-from ..source import FilePath, Source, opened
+from ..source import FilePath, opened
 from .detection import DETERMINANT_FORMATS, read_listing
 from .listing import Listing, Request
 from .sieve import Sieve, of_spin
@@ -98,7 +98,7 @@ def load_determinants(path: FilePath, request: Request) -> DeterminantFile:
     if request.beta is not None:
         return _load_pair(path, request.beta, request)
     with opened(path) as source:
-        listing = _listing(source, request)
+        listing = read_listing(source, request)
         sieve = _sieve_for(listing, request)
         dets, vectors = sieve.determinants(listing, request.nelec)
     notes = (*listing.notes, *sieve.notes)
@@ -108,12 +108,12 @@ def load_determinants(path: FilePath, request: Request) -> DeterminantFile:
 def _load_pair(alpha: FilePath, beta: FilePath, request: Request) -> DeterminantFile:
     first = replace(request, nelec=of_spin(request.nelec, 0))
     with opened(alpha) as source:
-        listing = _listing(source, first)
+        listing = read_listing(source, first)
         sieve = _sieve_for(listing, request)
         up = sieve.one_spin(listing, first.nelec)
     second = replace(request, nelec=of_spin(request.nelec, 1), norb=listing.norb)
     with opened(beta) as source:
-        down = sieve.one_spin(_listing(source, second), second.nelec)
+        down = sieve.one_spin(read_listing(source, second), second.nelec)
     dets, notes = ProductSpace(up, down, listing.norb, unique=False), (*listing.notes, *sieve.notes)
     return DeterminantFile(dets, None, listing.format, sieve.dropped, notes)
 
@@ -132,16 +132,6 @@ def _checked(request: Request) -> Request:
     if as_flag(request.drop_invalid, "drop_invalid") and nelec is None:
         raise InputError("drop_invalid (--drop-invalid) needs nelec= (--nelec), the count to keep")
     return replace(request, norb=norb, nelec=nelec)
-
-
-def _listing(source: Source, request: Request) -> Listing:
-    listing = read_listing(source, request)
-    if request.norb not in (None, strings.as_orbital_count(listing.norb)):
-        raise InputError(
-            f"the list has {listing.norb} orbitals, but the integrals or norb= (--norb) have "
-            f"{request.norb}; use the list and the integrals of one active space"
-        )
-    return listing
 
 
 def _sieve_for(listing: Listing, request: Request) -> Sieve:
