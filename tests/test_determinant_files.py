@@ -9,6 +9,7 @@ import zipfile
 import numpy as np
 import pytest
 import scipy.sparse
+from locations import ROOT
 from problems import random_list
 
 import gpuci
@@ -207,6 +208,11 @@ def test_an_option_that_the_file_contradicts_is_not_ignored(save, text, options,
     assert gpuci.read_determinants(save(text), norb=4).nelec == (2, 2)
     with pytest.raises(gpuci.InputError, match=cause):
         gpuci.read_determinants(save(text), norb=4, **options)
+
+
+def test_a_checkpoint_is_named():
+    with pytest.raises(gpuci.InputError, match="this is a checkpoint"):
+        gpuci.read_wavefunction(ROOT / "tests/data/checkpoint_solve_version_1.npz")
 
 
 def test_duplicates(save):

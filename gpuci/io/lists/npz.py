@@ -8,7 +8,8 @@ from ... import strings
 from ...checks import as_instance, as_numbers
 from ...determinants import Determinants, ProductSpace
 from ...errors import InputError
-from ..archive import FORMAT_VERSION, read_arrays, scalar
+from .. import checkpoint_file
+from ..archive import FORMAT_VERSION, read_arrays, scalar, stored_format
 from ..atomic import atomic_write
 from ..source import FilePath, Source
 from .listing import ASK_NORB, Listing, Request, require_list_memory
@@ -36,9 +37,13 @@ def write_determinants(path: FilePath, dets: Determinants, *, vectors: Any = Non
 
 
 def read_npz(source: Source, request: Request) -> Listing:
-    arrays = read_arrays(source, (*_LIST, *_PRODUCT, "norb", "vectors"))
+    arrays = read_arrays(source, (*_LIST, *_PRODUCT, "norb"))
     has_list, has_product = (all(name in arrays for name in names) for names in (_LIST, _PRODUCT))
     if not has_list and not has_product:
+        if stored_format(source) == checkpoint_file.FORMAT:
+            raise InputError(
+                "this is a checkpoint, which only resumes its own job; use a saved result or a list"
+            )
         missing = " and ".join(name for name in _LIST if name not in arrays)
         raise InputError(f"a list needs the arrays alpha, beta and norb, but it lacks {missing}")
     if "norb" not in arrays and request.norb is None:
@@ -60,7 +65,8 @@ def read_npz(source: Source, request: Request) -> Listing:
     is_product = has_product and (not has_list or _lists_product(spins))
     alpha, beta = (spins[name] for name in (_PRODUCT if is_product else _LIST))
     count = len(alpha) * len(beta) if is_product else len(alpha)
-    vectors = _as_vectors(arrays["vectors"], count) if "vectors" in arrays else None
+    stored = read_arrays(source, ["vectors"], copies=2)  # Dropping rows takes the second.
+    vectors = _as_vectors(stored["vectors"], count) if "vectors" in stored else None
     return Listing("npz", norb, alpha, beta, lambda row: f"row {row}", vectors, is_product)
 
 
