@@ -8,7 +8,7 @@ from pages import code_of, run_page
 
 import gpuci
 
-CHECKED_ELSEWHERE = {"docs/pyscf.md", "docs/qiskit-sqd.md"}
+CHECKED_ELSEWHERE = {"docs/pyscf.md", "docs/qiskit-sqd.md", "docs/solver.md"}
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
 
 

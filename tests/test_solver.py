@@ -1,10 +1,9 @@
 """solve against dense diagonalisation, for every kind of integrals and every option."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from oracles import by_operators
+from pages import run_page
 from problems import KINDS, random_arrays, random_integrals, random_list
 from spectra import assert_eigenstates, hamiltonian_of, molecule_like
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -221,11 +220,8 @@ def test_only_a_hamiltonian_is_accepted():
         gpuci.solve(np.eye(3))
 
 
-def test_the_manual_runs(monkeypatch):
-    root = Path(__file__).parents[1]
-    monkeypatch.chdir(root)
-    names = {}
-    exec((root / "docs/solver.md").read_text("utf-8").split("```")[1].removeprefix("python"), names)
+def test_the_manual_runs():
+    names = run_page("docs/solver.md")
     assert names["refined"].energies[0] == pytest.approx(-107.6528287306, abs=1e-9)
     assert np.allclose(names["triplets"].spin_square, 2)
 

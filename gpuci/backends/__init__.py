@@ -15,16 +15,21 @@ CUDA_FROM_SIZE: float = 100_000
 
 
 def select_backend(name: str, size: int) -> Backend:
-    """The named backend; for "auto", GPUCI_BACKEND or else the best for `size` determinants."""
+    """The requested backend; for "auto", the best for `size` determinants."""
+    if (name := requested_backend(name)) != "auto":
+        return load_backend(name)
+    return (_approved_gpu() if size >= CUDA_FROM_SIZE else None) or _best_on_cpu()
+
+
+def requested_backend(name: str) -> str:
+    """The checked name, where GPUCI_BACKEND overrides "auto"."""
     source = "backend"
     if isinstance(name, str) and name == "auto":
         name = os.environ.get("GPUCI_BACKEND", "").strip().lower() or "auto"
         source = "GPUCI_BACKEND"
     if not isinstance(name, str) or name not in ("auto", *BACKEND_NAMES):
         raise InputError(f"{source} must be auto, {', '.join(BACKEND_NAMES)}, not {name!r}")
-    if name != "auto":
-        return load_backend(name)
-    return (_approved_gpu() if size >= CUDA_FROM_SIZE else None) or _best_on_cpu()
+    return name
 
 
 def load_backend(name: str) -> Backend:

@@ -1,27 +1,22 @@
 """Which rows of a space each rank owns, and operators between vectors that are split so."""
 
-import os
-import zlib
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 from weakref import ref
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .. import progress
-from ..backends import select_backend
-from ..backends.cuda import detection
 from ..backends.parts import DivisibleBlock
 from ..backends.protocol import Array, Backend, Coupling, Multiplier, Sector, Selection
 from ..backends.sparse import build_csr, csr_index_type
 from ..determinants import Determinants, ProductSpace
-from ..errors import InputError
 from ..factored import is_factored
 from ..integrals import Integrals
 from ..tables import Tables
+from .joining import check_agreement, own_backend
 from .product import ProductPart
 from .ranks import Ranks
 from .scratch import Workspace
@@ -43,9 +38,8 @@ class Split:
         self.team, self.dets, self._tables = team, dets, ints.tables
         self._workspace: ref[Workspace] | None = None
         with team.together():
-            with _own_device(backend, team.local_rank):
-                self.engine: Backend = select_backend(backend, len(dets))
-            _check_agreement(team, ints, dets, self.engine.name)
+            self.engine = own_backend(backend, len(dets), team.local_rank)
+            check_agreement(team, ints, dets, self.engine.name)
             if is_factored(dets):
                 strings = np.arange(team.size + 1) * len(dets.alpha_strings) // team.size
                 self.edges = strings * len(dets.beta_strings)
@@ -159,38 +153,3 @@ class _ThroughRows:
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:
         for whole, products in self._split.in_groups(vectors, out):
             self._coupling.multiply(whole, products, shift)
-
-
-def _own_device(backend: Any, local_rank: int) -> AbstractContextManager[Any]:
-    """Makes this rank's GPU current, if one may be used."""
-    named = (str(backend), os.environ.get("GPUCI_BACKEND", "").strip().lower() or "auto")
-    name = named[named[0] == "auto"]
-    if name == "cuda" or (name == "auto" and detection.worth_trying()):
-        with suppress(Exception):  # The choice of backend explains what is wrong.
-            import cupy
-
-            return cupy.cuda.Device(local_rank % cupy.cuda.runtime.getDeviceCount())
-    return nullcontext()
-
-
-def _check_agreement(team: Ranks, ints: Integrals, dets: Determinants, backend: str) -> None:
-    tables = ints.tables
-    if isinstance(dets, ProductSpace):
-        strings = dets.alpha_strings, dets.beta_strings
-    else:
-        strings = dets.alpha, dets.beta
-    facts: dict[str, Any] = {
-        "backends; name one that all of them have": [np.frombuffer(backend.encode(), np.uint8)],
-        "determinants; give all of them the whole space": strings,
-        "integrals; compute them on one rank and broadcast them, or read them from a file": [
-            np.array([ints.core]),
-            *tables.h1,
-            *{id(table): table for table in (*tables.same, tables.mixed)}.values(),
-        ],
-    }
-    for what, arrays in facts.items():
-        checksum = 0
-        for array in arrays:
-            checksum = zlib.crc32(np.ascontiguousarray(array).view(np.uint8).data, checksum)
-        if differing := np.flatnonzero((sums := team.collect(checksum)) != sums[0]).tolist():
-            raise InputError(f"ranks 0 and {differing[0]} have different {what}")

@@ -11,23 +11,18 @@ from .. import progress
 from ..errors import InputError
 from ..factored import is_factored
 from ..hamiltonian import Hamiltonian
-from ..spin import SpinSquare
-from ..team import Team
+from .assembly import as_result, assemble
 from .blas import serial_blas
 from .blocks import make_blocks
 from .budget import Shape, plan
 from .criteria import energy_unit
-from .levels import with_pure_spin
-from .problem import Problem, States
+from .problem import Problem
 from .request import Request
-from .result import Iteration, Result, SplitResult
+from .result import Iteration, Result
 from .resuming import Bookmark, finished_fields, result_entry
 from .search import Search
 from .sectors import find_sectors
 from .targets import check_spin, spin_operator
-
-# A sector's problem, its states and the number of one of them.
-Root = tuple[Problem, States, int]
 
 
 def lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
@@ -35,7 +30,7 @@ def lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
     with hamiltonian._team.together():
         page = request.page
         if page and (fields := finished_fields(page, hamiltonian)):
-            return _as_result(hamiltonian, **fields)
+            return as_result(hamiltonian, **fields)
         result = _lowest_states(hamiltonian, request)
         if page:
             page.journal.note(page.name, result_entry(result), now=page.whole)
@@ -77,7 +72,7 @@ def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
         if not search.iterations:
             search.iterations = 1
             _observe(hamiltonian, request, report, search)
-        result = _result(hamiltonian, request, search, spin_square)
+        result = assemble(hamiltonian, request, search, spin_square)
     report(1.0)
     return result
 
@@ -104,80 +99,3 @@ def _observe(hamiltonian: Hamiltonian, request: Request, report: Any, search: Se
         request.callback(
             Iteration(number=search.iterations, energies=energies, residuals=residuals[order])
         )
-
-
-def _ascending(found: dict[Problem, States]) -> list[Root]:
-    roots = [(p, states, k) for p, states in found.items() for k in range(len(states.values))]
-    return sorted(roots, key=lambda root: root[1].values[root[2]])
-
-
-def _whole_vectors(hamiltonian: Hamiltonian, roots: list[Root]) -> np.ndarray:
-    """Host rows over the whole space, each with its largest coefficient real and positive."""
-    engine = hamiltonian._engine
-    vectors = engine.xp.zeros((len(roots), len(hamiltonian.rows)), hamiltonian.dtype)
-    for row, (problem, states, k) in zip(vectors, roots, strict=True):
-        problem.block.expand(states.vectors[k], row)
-    vectors = engine.to_host(vectors)
-    for row in vectors:
-        _fix_phase(row, hamiltonian._team)
-    return vectors
-
-
-def _fix_phase(row: np.ndarray, team: Team) -> None:
-    place = np.abs(row).argmax() if len(row) else None
-    peaks = team.collect(row.dtype.type(0 if place is None else row[place]))
-    holder = np.abs(peaks).argmax()
-    row *= abs(peaks[holder]) / peaks[holder]
-    if holder == team.rank:
-        row[place] = row[place].real
-
-
-def _result(
-    hamiltonian: Hamiltonian, request: Request, search: Search, spin_square: SpinSquare | None
-) -> Result:
-    nroots, found = request.nroots, search.found
-    if request.spin is None and request.penalty is None:
-        found = {p: with_pure_spin(p, states, request.unit) for p, states in found.items()}
-    roots = _ascending(found)
-    if len(roots) < nroots:
-        asked = {"spin": request.spin, "irrep": request.irrep}
-        kind = " and ".join(f"{name}={x:g}" for name, x in asked.items() if x is not None)
-        count = f"only {len(roots)} of the {nroots} states" if roots else "no state"
-        raise InputError(f"the space has {count} with {kind}")
-    values = np.array([states.values[k] for _, states, k in roots])
-    notes = []
-    if len(roots) > nroots and values[nroots] - values[nroots - 1] <= request.degenerate:
-        notes.append(
-            f"nroots={nroots} cuts a degenerate level: a further state has the energy of the "
-            "last root; ask for more roots to get the whole level"
-        )
-    roots, values = roots[:nroots], values[:nroots]
-    if penalty := request.penalty:
-        for place, (problem, states, k) in enumerate(roots):
-            row = states.vectors[k : k + 1]
-            added = problem.algebra.overlaps(row, problem.apply_penalty(row, penalty))
-            values[place] -= added.item().real
-        roots = [roots[place] for place in np.argsort(values, kind="stable")]
-    vectors = _whole_vectors(hamiltonian, roots)
-    residuals = np.array([states.residuals[k] for _, states, k in roots])
-    squares = np.full(nroots, np.nan)
-    if spin_square is not None and request.measure_spin:
-        squares = spin_square.expectations(vectors)
-    return _as_result(
-        hamiltonian,
-        energies=np.sort(values) + hamiltonian.integrals.core,
-        vectors=vectors,
-        spin_square=squares,
-        residuals=residuals,
-        converged=(residuals <= request.tol) & search.exhaustive,
-        iterations=search.iterations,
-        backend=hamiltonian.backend,
-        notes=tuple(notes),
-    )
-
-
-def _as_result(hamiltonian: Hamiltonian, **fields: Any) -> Result:
-    dets = hamiltonian.determinants
-    if split := hamiltonian._split:
-        return SplitResult(determinants=dets, _team=split.team, _rows=split.rows, **fields)
-    return Result(determinants=dets, **fields)
