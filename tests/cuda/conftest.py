@@ -1,5 +1,6 @@
 from importlib.util import find_spec
 
+import numpy as np
 import pytest
 
 
@@ -16,3 +17,8 @@ def pytest_pycollect_makemodule(module_path, parent):
 
     emulator.install()
     return None
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)

@@ -1,4 +1,4 @@
-// Correct kernels for test_emulator.py, which between them use each feature of the emulator.
+// Correct kernels for the tests of the emulator, which between them use each of its features.
 typedef unsigned long long u64;
 constexpr unsigned FULL = 0xffffffffu;
 
