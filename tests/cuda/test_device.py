@@ -100,6 +100,27 @@ def test_device_memory_is_released_with_its_owners():
     assert cupy.get_default_memory_pool().used_bytes() == before
 
 
+@either_space
+def test_memory_is_not_freed_under_a_queued_product(problem, monkeypatch):
+    """The pool would give it to the stream that made it, which does not wait for the product's."""
+    pool, in_use = cupy.get_default_memory_pool(), []
+    H, vector = gpuci.Hamiltonian(*problem[:2], backend="cuda"), cupy.asarray(np.ones(500))
+    H @ vector
+    wait = cupy.cuda.runtime.deviceSynchronize
+    monkeypatch.setattr(
+        cupy.cuda.runtime, "deviceSynchronize", lambda: (wait(), in_use.append(pool.used_bytes()))
+    )
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        product = H @ vector
+        assert not in_use
+        queued = pool.used_bytes()
+        del H
+        gc.collect()
+        assert in_use[0] == queued > pool.used_bytes()
+        stream.synchronize()
+    assert_close(product, problem[2].sum(axis=1))
+
+
 def every_operation(H, expected):
     assert_close(H.to_dense(), expected)
     assert_close(H.diagonal(), expected.diagonal())

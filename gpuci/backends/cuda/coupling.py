@@ -85,6 +85,7 @@ class CudaCoupling:
         self.diagonal = pairs.diagonal(tables, bra)
         self.index = Neighbours(bra, ket, Reach.of(tables))
         self._instance = {"T": self.dtype, "W": self.bra.variant}
+        device.keep(self)
 
     def count(self, selection: Selection, rows: np.ndarray | None = None) -> np.ndarray:
         rows = np.arange(self.shape[0]) if rows is None else np.asarray(rows, np.int64)

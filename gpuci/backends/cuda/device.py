@@ -2,10 +2,10 @@
 
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, finalize
 
 import cupy
 import numpy as np
@@ -63,14 +63,26 @@ def resident(owner: Any, upload: Callable[[Any], T]) -> T:
     copies, key = _resident.setdefault(owner, {}), (upload, cupy.cuda.runtime.getDevice())
     if key not in copies:
         copy = upload(owner)
-        finish()
+        keep(owner, copy)
         copies[key] = copy
     return copies[key]
 
 
-def finish() -> None:
-    """Wait for the current stream. Whatever is kept may later be used on another stream."""
+def keep(owner: Any, *held: Any) -> None:
+    """Make the device arrays of `owner`, and those in `held`, safe to use on any stream.
+
+    Their contents are complete when this returns. When the owner dies, the device finishes its
+    work before they are freed, or CuPy's pool would reuse them at once on the stream that made
+    them, while a kernel on another might still be reading.
+    """
     cupy.cuda.get_current_stream().synchronize()
+    finalize(owner, _drain, cupy.cuda.runtime.getDevice(), held).atexit = False
+
+
+def _drain(number: int, _held: Any) -> None:
+    # A finalizer cannot report a broken device; the next call to CUDA does.
+    with suppress(*_CUDA_ERRORS), cupy.cuda.Device(number):
+        cupy.cuda.runtime.deviceSynchronize()
 
 
 def sort_order(keys: Array) -> Array:

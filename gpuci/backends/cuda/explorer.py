@@ -13,12 +13,13 @@ import numpy as np
 from ... import progress
 from ...determinants import Determinants
 from ...errors import TooLargeError
-from ...tables import Tables, pair_orbitals
+from ...tables import Tables
 from ..moves import sorted_moves
 from ..protocol import Array, Candidates, Sources
 from . import device
 from .inputs import DETERMINANTS, TABLES, DeviceList, device_list, device_tables
 from .launcher import SCALARS, WARP_SIZE, Grid, Kernel, per_thread, per_warp
+from .neighbours import moves_both_spins
 from .signatures import Struct
 
 MAX_DETERMINANTS = 2**26 - 1  # A recipe holds a row in 26 bits.
@@ -126,9 +127,9 @@ class CudaExplorer:
         device.require_memory(moves.values.nbytes + moves.orbitals.nbytes, "the sorted integrals")
         self._largest = float(np.abs(moves.values).max(initial=0))
         self._moves = SimpleNamespace(
-            **{
-                name: cupy.asarray(getattr(moves, name)) for name in ("start", "orbitals", "values")
-            },
+            start=cupy.asarray(moves.start),
+            orbitals=cupy.asarray(moves.orbitals),
+            values=cupy.asarray(moves.values),
             alpha_bounds=None,
             norb=tables.norb,
             pairs=len(tables.mixed),
@@ -138,7 +139,7 @@ class CudaExplorer:
         self._runs = cupy.asarray(_runs(tables, nelec))
         single, paired = (cupy.asarray(x.real.copy()) for x in tables.occupation_energies())
         self._energies = SimpleNamespace(single=single, paired=paired, norb=tables.norb)
-        device.finish()
+        device.keep(self)
 
     def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
         words, found, room = space.alpha.shape[1], [], memory // 2
@@ -229,14 +230,9 @@ class CudaExplorer:
 def _runs(tables: Tables, nelec: tuple[int, int]) -> np.ndarray:
     """The lists of moves that a determinant has, by the numbers of its electrons."""
     runs = [(Run.ALPHA_SINGLE + spin, i, 0) for spin in (0, 1) for i in range(nelec[spin])]
-    if nelec[1] and _moves_both_spins(tables):
+    if nelec[1] and moves_both_spins(tables):
         runs += itertools.product([Run.OPPOSITE_SPINS], range(nelec[0]), range(tables.norb))
     for spin in (0, 1) if tables.same_spin_level > 1 else ():
         pairs = itertools.combinations(range(nelec[spin]), 2)
         runs += [(Run.ALPHA_DOUBLE + spin, i, j) for i, j in pairs]
     return np.array([kind << 24 | i << 12 | j for kind, i, j in runs], np.uint32)
-
-
-def _moves_both_spins(tables: Tables) -> bool:
-    p, q = pair_orbitals(tables.norb, tables.packed)
-    return bool((tables.coupled_pairs[0] & (p != q)).any())

@@ -107,9 +107,13 @@ class Reach:
 
     @staticmethod
     def of(tables: Tables) -> "Reach":
-        p, q = pair_orbitals(tables.norb, tables.packed)
-        both_move = bool(tables.coupled_pairs[:, p != q].any(axis=1).all())
-        return Reach(tables.same_spin_level > 1, both_move, tables.parities)
+        return Reach(tables.same_spin_level > 1, moves_both_spins(tables), tables.parities)
+
+
+def moves_both_spins(tables: Tables) -> bool:
+    """Whether an element can move an α and a β electron at once."""
+    p, q = pair_orbitals(tables.norb, tables.packed)
+    return bool(tables.coupled_pairs[:, p != q].any(axis=1).all())
 
 
 @dataclass(frozen=True)
@@ -171,7 +175,6 @@ class Neighbours:
         _MEASURE.launch(per_warp(len(bra)), self, len(bra), visits)
         self.visits = visits.get()
         self.rows = device.RowList(cupy.asarray(device.longest_first(self.visits)))
-        device.finish()
 
     def _file_parents(self) -> tuple[Array, Array]:
         """Fills `cliques`, and returns `starts` and `members`."""

@@ -146,7 +146,7 @@ class CudaProduct(FactoredBlock):
             self._pieces = {
                 n: cupy.asarray(_row_pieces(layout, n)) for n in (_PIECE_ROWS, WARP_SIZE)
             }
-            device.finish()
+            device.keep(self)
 
     def _empty(self, size: int, dtype: np.dtype) -> Array:
         with device.on_device(self._device):

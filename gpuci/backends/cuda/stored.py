@@ -56,7 +56,7 @@ class StoredMatrix:
         self._device = cupy.cuda.runtime.getDevice()
         self.indptr, self.indices, self.data = cupy.asarray(indptr.astype(np.int64)), indices, data
         self._rows = device.RowList(cupy.asarray(device.longest_first(np.diff(indptr))))
-        device.finish()
+        device.keep(self)
 
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:
         grid = per_warp(self._rows.size)

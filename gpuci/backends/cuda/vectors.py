@@ -1,6 +1,6 @@
 """The eigensolver's vector algebra and spin exchange. Only small matrices cross to the host."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import cupy
 import numpy as np
@@ -156,9 +156,10 @@ class CudaExchange:
         self._device = cupy.cuda.runtime.getDevice()
         self._grid, self._columns = Grid(links.rows, _EXCHANGE_THREADS), links.columns
         self._links = [
-            Replacements(*map(cupy.asarray, astuple(spin))) for spin in (links.alpha, links.beta)
+            Replacements(*map(cupy.asarray, (spin.start, spin.other, spin.ket, spin.sign)))
+            for spin in (links.alpha, links.beta)
         ]
-        device.finish()
+        device.keep(self)
 
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:
         with device.on_device(self._device):
