@@ -66,6 +66,9 @@ GPUCI_INLINE Complex with_parity(Complex x, u64 parity) {
   return {with_parity(x.re, parity), with_parity(x.im, parity)};
 }
 
+// The nearest integer, in two's complement.
+GPUCI_INLINE u64 to_fixed(double x) { return (u64)(i64)(x + with_parity(0.5, bits_of(x) >> 63)); }
+
 // |x| > threshold. The first two tests catch values whose square underflows.
 GPUCI_INLINE bool exceeds(double x, double threshold) {
   return double_from(bits_of(x) << 1 >> 1) > threshold;

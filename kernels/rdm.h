@@ -7,7 +7,6 @@ namespace gpuci {
 
 // Sums are 64-bit fixed-point numbers. Integers add to the same total in any order, so threads
 // may share them and results still repeat. The caller scales x so that no sum passes 2^62.
-GPUCI_INLINE u64 to_fixed(double x) { return (u64)(i64)(x + with_parity(0.5, bits_of(x) >> 63)); }
 GPUCI_INLINE u64 negated_if(u64 value, u64 parity) { return (value ^ (0 - parity)) + parity; }
 
 // The place of two different orbitals in a triangle.

@@ -68,7 +68,7 @@ BUGS = [
 
 _REPLAY = """
 with ladder.emulator.capture_launches(per_kernel=4) as captures:
-    ladder.run_self_test("cuda")
+    ladder.self_test()
 ladder.replay([c for c in captures if c.name in ladder.instances(source)])
 """
 _TESTS = """

@@ -1,16 +1,20 @@
 """The part of the protocol that is the same for every backend whose arrays are NumPy's."""
 
+from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..checks import on_host
 from ..memory import available_memory
+from .protocol import Coupling, Multiplier, Selection
+from .sparse import build_csr
 
 
-class HostMemory:
+class HostBackend(ABC):
     xp: ModuleType = np
 
     def scope(self) -> AbstractContextManager[None]:
@@ -24,3 +28,9 @@ class HostMemory:
 
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array
+
+    def store(self, coupling: Coupling, selection: Selection) -> Multiplier:
+        return self.stored(build_csr(coupling, selection))
+
+    @abstractmethod
+    def stored(self, matrix: csr_array) -> Multiplier: ...

@@ -106,8 +106,7 @@ struct TermTable {
 
  private:
   GPUCI_INLINE void add_fixed(i64 place, double x) const {
-    const double units = x / unit;
-    atomicAdd(sums + place, (u64)(i64)(units + (units < 0 ? -0.5 : 0.5)));
+    atomicAdd(sums + place, to_fixed(x / unit));
   }
   GPUCI_INLINE void add_fixed(i64 slot, Complex x) const {
     add_fixed(2 * slot, x.re), add_fixed(2 * slot + 1, x.im);

@@ -39,7 +39,8 @@ struct Arguments {
   }
 
   template <class T, int W>
-  SourceGroups<T, W> source_groups(Job& job) const {
+  SourceGroups<T, W> source_groups() const {
+    Job job;
     const DeterminantList list = sources.view();
     const T* amplitudes = elements<T>(arrays[4], list.size);
     const double* cutoffs = elements<double>(arrays[5], list.size);
@@ -68,39 +69,6 @@ struct Arguments {
   int electrons[2];
 };
 
-// Calls visit(alpha, routes) for each alpha string that the routes of one bucket reach.
-template <int W>
-class RouteSorter {
- public:
-  explicit RouteSorter(int electrons) : last_(electrons) {}
-
-  template <class Visit>
-  void for_each_target(const std::vector<Route>& routes, const std::vector<Bits<W>>& alpha,
-                       Visit visit) {
-    targets_.clear(), last_.clear();
-    for (const Route& route : routes) targets_.push_back(route.target(alpha));
-    next_.assign(routes.size(), 0);
-    // Chaining from the back leaves each chain in the order of the routes.
-    std::reverse(targets_.begin(), targets_.end());
-    const i64 count = routes.size();
-    last_.update_each(targets_.data(), count, [&](i64 i, i64& head) {
-      next_[count - 1 - i] = head;
-      head = count - i;
-    });
-    for (i64 i = 0; i < last_.size(); ++i) {
-      chain_.clear();
-      for (i64 at = last_[i].value; at; at = next_[at - 1]) chain_.push_back(routes[at - 1]);
-      visit(last_[i].key, Span<Route>{chain_.data(), chain_.data() + chain_.size()});
-    }
-  }
-
- private:
-  StringMap<W, i64> last_;  // Positions count from 1, and 0 ends a chain.
-  std::vector<Bits<W>> targets_;
-  std::vector<i64> next_;
-  std::vector<Route> chain_;
-};
-
 template <class T, int W>
 using Consumer = std::function<void(Bits<W> alpha, StringMap<W, T>& combined)>;
 
@@ -112,61 +80,93 @@ struct Resuming {
 };
 constexpr i64 most_slices = 32, least_buckets_per_thread = 16;
 
+// What the threads of one exploration share.
+template <class T, int W>
+struct Search {
+  Tables<T> tables;
+  Moves<T> moves;
+  DeterminantList space;
+  AlphaGroups<W> known;  // Of the space.
+  SourceGroups<T, W> sources;
+  Combine combine;
+  T inside;   // The value that a determinant of the space gets.
+  i64 limit;  // Of the terms that a thread holds at once.
+  int alpha_electrons, beta_electrons;
+};
+
+// One thread's work: it passes each alpha string of a bucket, with its combined terms, on.
+template <class T, int W>
+class BucketWorker {
+ public:
+  BucketWorker(Job& job, Search<T, W>& search, Consumer<T, W> consume)
+      : search_(search),
+        consume_(std::move(consume)),
+        sorter_(search.alpha_electrons),
+        terms_(job, search.tables, search.moves, search.sources, search.combine,
+               search.beta_electrons, search.limit) {}
+
+  void run(const Router<T, W>& router, i64 bucket) {
+    router.collect(bucket, routes_);
+    sorter_.for_each_target(routes_, search_.sources.alpha,
+                            [&](Bits<W> alpha, Span<Route> routes) { visit(alpha, routes, {}); });
+  }
+
+ private:
+  // A share of the beta strings that passes the limit is split in four.
+  void visit(Bits<W> alpha, Span<Route> routes, Share share) {
+    if (!terms_.collect(alpha, routes, share)) {
+      for (u64 part = 0; part < 4; ++part)
+        visit(alpha, routes, {share.index + part * share.count, 4 * share.count});
+      return;
+    }
+    if (!terms_.combined.size()) return;
+    const DeterminantList& space = search_.space;
+    for (i32 row : search_.known.rows_of(alpha))
+      if (T* value = terms_.combined.find(Bits<W>::load(space.beta, row, space.words)))
+        *value = search_.inside;
+    consume_(alpha, terms_.combined);
+  }
+
+  Search<T, W>& search_;
+  Consumer<T, W> consume_;
+  RouteSorter<W> sorter_;
+  TermCollector<T, W> terms_;
+  std::vector<Route> routes_;
+};
+
 // Passes each alpha string, with its combined terms, to a consumer of the thread's own.
 // The determinants of the space come with the value `inside`.
 template <class T, int W>
 void explore(const Arguments& in, const Tables<T>& tables, Combine combine, T inside,
              nb::handle progress, const Resuming& resuming,
              std::function<Consumer<T, W>()> make_consumer) {
-  const Moves<T> moves = in.moves(tables);
   const DeterminantList space = in.space.view();
   const i64 limit = std::clamp<i64>(
       in.memory / 2 / thread_count() / StringMap<W, T>::bytes_per_entry, 256, 1 << 26);
-  std::unique_ptr<Job> job = std::make_unique<Job>();
-  AlphaGroups<W> known(space, in.electrons[0]);
-  const SourceGroups<T, W> sources = in.source_groups<T, W>(*job);
-  Router<T, W> router(*job, tables, moves, sources, in.memory / 2 + 1, resuming.first_hash);
+  Search<T, W> search{
+      tables,  in.moves(tables), space, {space, in.electrons[0]}, in.source_groups<T, W>(),
+      combine, inside,           limit, in.electrons[0],          in.electrons[1]};
+  Router<T, W> router(tables, search.moves, search.sources, in.memory / 2 + 1, resuming.first_hash);
   const i64 buckets = router.buckets(), fit = buckets / least_buckets_per_thread / thread_count();
   const i64 slices = resuming.reached ? std::clamp<i64>(fit, 1, most_slices) : 1;
 
+  const auto run_buckets = [&](i64 begin, i64 end, const nb::object& report) {
+    Job job(report);
+    job.run_workers(end - begin, [&] {
+      return [&, worker = BucketWorker<T, W>(job, search, make_consumer())](i64 i) mutable {
+        worker.run(router, begin + i);
+      };
+    });
+  };
   for (i64 pass = 0; pass < router.passes(); ++pass) {
     if (router.hash_at(pass + 1, 0) <= resuming.first_hash) continue;
-    router.prepare(*job, pass);
-    job.reset();
+    router.prepare(pass);
     for (i64 slice = 0; slice < slices; ++slice) {
       const i64 begin = buckets * slice / slices, end = buckets * (slice + 1) / slices;
       if (router.hash_at(pass, end) <= resuming.first_hash) continue;
-      {
-        const nb::object report = progress(pass * slices + slice, router.passes() * slices);
-        Job work(report);
-        work.run_workers(end - begin, [&] {
-          return [&, consume = make_consumer(), routes = std::vector<Route>(),
-                  shares = std::vector<Share>(), sorter = RouteSorter<W>(in.electrons[0]),
-                  terms = TermCollector<T, W>(work, tables, moves, sources, combine,
-                                              in.electrons[1], limit)](i64 bucket) mutable {
-            router.collect(begin + bucket, routes);
-            sorter.for_each_target(routes, sources.alpha, [&](Bits<W> alpha, Span<Route> chain) {
-              for (shares.assign(1, {}); !shares.empty();) {
-                const Share share = shares.back();
-                shares.pop_back();
-                if (!terms.collect(alpha, chain, share)) {
-                  for (u64 part = 0; part < 4; ++part)
-                    shares.push_back({share.index + part * share.count, 4 * share.count});
-                  continue;
-                }
-                if (!terms.combined.size()) continue;
-                for (i32 row : known.rows_of(alpha))
-                  if (T* value = terms.combined.find(Bits<W>::load(space.beta, row, space.words)))
-                    *value = inside;
-                consume(alpha, terms.combined);
-              }
-            });
-          };
-        });
-      }
+      run_buckets(begin, end, progress(pass * slices + slice, router.passes() * slices));
       if (resuming.reached) resuming.reached(router.hash_at(pass, end));
     }
-    job = std::make_unique<Job>();
   }
 }
 

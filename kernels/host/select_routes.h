@@ -78,12 +78,12 @@ GPUCI_INLINE void for_each_hole_pair(Bits<W> string, Visit visit) {
 template <class T, int W>
 class Router {
  public:
-  Router(Job& job, const Tables<T>& tables, const Moves<T>& moves,
-         const SourceGroups<T, W>& sources, i64 memory, u64 first_hash)
+  Router(const Tables<T>& tables, const Moves<T>& moves, const SourceGroups<T, W>& sources,
+         i64 memory, u64 first_hash)
       : tables_(tables), moves_(moves), sources_(sources), first_hash_(first_hash) {
     const i64 groups = sources.members.size();
     std::vector<i64> most(groups);
-    job.run_ranges(groups, 256, [&](i64 begin, i64 end) {
+    Job().run_ranges(groups, 256, [&](i64 begin, i64 end) {
       for (i64 group = begin; group < end; ++group) most[group] = most_routes(group);
     });
     i64 total = 0;
@@ -106,7 +106,8 @@ class Router {
     return ((u64(pass * buckets_ + bucket) << 32) + all - 1) / all;
   }
 
-  void prepare(Job& job, i64 pass) {
+  void prepare(i64 pass) {
+    Job job;
     for (auto& chunk : chunks_) chunk = {};
     job.run_workers(chunks_.size(), [&] {
       return [&, routes = std::vector<Route>(), buckets = std::vector<i32>()](i64 chunk) mutable {
@@ -184,6 +185,39 @@ class Router {
   i64 passes_, buckets_;
   std::vector<i64> edges_{0};  // The groups of each chunk.
   std::vector<Ragged<Route>> chunks_;
+};
+
+// Calls visit(alpha, routes) for each alpha string that the routes of one bucket reach.
+template <int W>
+class RouteSorter {
+ public:
+  explicit RouteSorter(int electrons) : last_(electrons) {}
+
+  template <class Visit>
+  void for_each_target(const std::vector<Route>& routes, const std::vector<Bits<W>>& alpha,
+                       Visit visit) {
+    targets_.clear(), last_.clear();
+    for (const Route& route : routes) targets_.push_back(route.target(alpha));
+    next_.assign(routes.size(), 0);
+    // Chaining from the back leaves each chain in the order of the routes.
+    std::reverse(targets_.begin(), targets_.end());
+    const i64 count = routes.size();
+    last_.update_each(targets_.data(), count, [&](i64 i, i64& head) {
+      next_[count - 1 - i] = head;
+      head = count - i;
+    });
+    for (i64 i = 0; i < last_.size(); ++i) {
+      chain_.clear();
+      for (i64 at = last_[i].value; at; at = next_[at - 1]) chain_.push_back(routes[at - 1]);
+      visit(last_[i].key, Span<Route>{chain_.data(), chain_.data() + chain_.size()});
+    }
+  }
+
+ private:
+  StringMap<W, i64> last_;  // Positions count from 1, and 0 ends a chain.
+  std::vector<Bits<W>> targets_;
+  std::vector<i64> next_;
+  std::vector<Route> chain_;
 };
 
 }  // namespace gpuci

@@ -8,6 +8,7 @@ emulator.install()
 
 from emulator.program import Source  # noqa: E402
 
+from gpuci.backends import load_backend  # noqa: E402
 from gpuci.backends.cuda import signatures  # noqa: E402
 from gpuci.backends.cuda.launcher import registered_kernels  # noqa: E402
 from gpuci.backends.cuda.sources import OPTIONS, source_text  # noqa: E402
@@ -86,8 +87,12 @@ def check_signatures(source):
     )
 
 
+def self_test(**options):
+    return run_self_test(load_backend("cuda"), **options)
+
+
 def check_self_test(**options):
-    failures = [outcome for outcome in run_self_test("cuda", **options) if not outcome[1]]
+    failures = [outcome for outcome in self_test(**options) if not outcome[1]]
     assert not failures, failures
 
 

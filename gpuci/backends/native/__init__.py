@@ -7,9 +7,8 @@ from ... import progress
 from ...determinants import Determinants, ProductSpace
 from ...states import State
 from ...tables import Tables
-from ..host import HostMemory
-from ..protocol import Coupling, Density, ExchangeLinks, Sector, Selection
-from ..sparse import build_csr
+from ..host import HostBackend
+from ..protocol import Density, ExchangeLinks, Sector
 from .coupling import NativeCoupling
 from .density import compute_density
 from .explorer import NativeExplorer
@@ -18,7 +17,7 @@ from .product import NativeProduct
 from .vectors import NativeAlgebra, NativeExchange
 
 
-class NativeBackend(HostMemory):
+class NativeBackend(HostBackend):
     name = "native"
 
     def __init__(self) -> None:
@@ -51,9 +50,6 @@ class NativeBackend(HostMemory):
 
     def density(self, bra: State, ket: State, particles: int) -> Density:
         return compute_density(bra, ket, particles)
-
-    def store(self, coupling: Coupling, selection: Selection) -> "_Stored":
-        return self.stored(build_csr(coupling, selection))
 
     def vectors(self) -> NativeAlgebra:
         return NativeAlgebra()

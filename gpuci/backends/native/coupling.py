@@ -41,8 +41,7 @@ def _in_symmetry_order(tables: Tables, rows: int) -> Any:
         return tables
     p, q = pair_orbitals(tables.norb, tables.packed)
     order = np.argsort(tables.parities[p] ^ tables.parities[q], kind="stable")
-    distinct = {id(table): table for table in (*tables.same, tables.mixed)}
-    moved = {key: table[order].take(order, axis=1) for key, table in distinct.items()}
+    moved = {id(table): table[order].take(order, axis=1) for table in tables.distinct}
     return SimpleNamespace(
         h1=tables.h1,
         same=[moved[id(table)] for table in tables.same],

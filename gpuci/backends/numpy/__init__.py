@@ -5,22 +5,20 @@ from scipy.sparse import csr_array
 
 from ...determinants import Determinants, ProductSpace
 from ...states import State
-from ...strings import to_bits
 from ...tables import Tables
-from ..arrays import ArrayAlgebra, ArrayExchange
-from ..host import HostMemory
-from ..protocol import Coupling, Density, ExchangeLinks, Sector, Selection
-from ..sparse import build_csr
+from ..host import HostBackend
+from ..protocol import Density, ExchangeLinks, Sector
 from .coupling import NumpyCoupling
 from .density import compute_density
-from .excitations import excitations
+from .excitations import excitations, occupations
 from .explorer import NumpyExplorer
 from .product import NumpyProduct
+from .vectors import NumpyAlgebra, NumpyExchange
 
 _DIAGONAL_ROWS = 1 << 14
 
 
-class NumpyBackend(HostMemory):
+class NumpyBackend(HostBackend):
     name = "numpy"
 
     def excitations(self, bra: Determinants, ket: Determinants) -> tuple[np.ndarray, np.ndarray]:
@@ -35,11 +33,9 @@ class NumpyBackend(HostMemory):
         single, paired = (part.real for part in tables.occupation_energies())
         energies = np.empty(len(dets))
         for start in range(0, len(dets), _DIAGONAL_ROWS):
-            part = dets[start : start + _DIAGONAL_ROWS]
-            occupied = np.hstack([to_bits(s, dets.norb) for s in (part.alpha, part.beta)]) * 1.0
-            energies[start : start + len(part)] = ((single + occupied @ paired / 2) * occupied).sum(
-                1
-            )
+            rows = slice(start, start + _DIAGONAL_ROWS)
+            n = occupations(dets[rows]) * 1.0
+            energies[rows] = ((single + n @ paired / 2) * n).sum(axis=1)
         return energies
 
     def couple(self, tables: Tables, bra: Determinants, ket: Determinants) -> NumpyCoupling:
@@ -51,14 +47,11 @@ class NumpyBackend(HostMemory):
     def density(self, bra: State, ket: State, particles: int) -> Density:
         return compute_density(bra, ket, particles)
 
-    def store(self, coupling: Coupling, selection: Selection) -> "_Stored":
-        return self.stored(build_csr(coupling, selection))
+    def vectors(self) -> NumpyAlgebra:
+        return NumpyAlgebra()
 
-    def vectors(self) -> ArrayAlgebra:
-        return ArrayAlgebra(self)
-
-    def exchange(self, links: ExchangeLinks) -> ArrayExchange:
-        return ArrayExchange(self, links)
+    def exchange(self, links: ExchangeLinks) -> NumpyExchange:
+        return NumpyExchange(links)
 
     def explorer(self, tables: Tables, nelec: tuple[int, int]) -> NumpyExplorer:
         return NumpyExplorer(tables, self.diagonal)

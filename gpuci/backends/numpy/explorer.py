@@ -7,9 +7,10 @@ import numpy as np
 from ... import progress
 from ...determinants import Determinants, trusted_list
 from ...spaces import excitation_count
-from ...strings import find_rows, from_bits, to_bits, unique_rows
+from ...strings import find_rows, from_bits, row_hashes, unique_rows
 from ...tables import Tables
 from ..protocol import Candidates, Sources
+from .excitations import occupations
 
 _BYTES_PER_TERM = 128  # For each word of a string, with the copies that sorting makes.
 _CHUNK_TERMS = 1 << 19
@@ -66,7 +67,7 @@ class NumpyExplorer:
             held: list[Terms] = [(inside[:0], np.zeros(0))]
             for start in range(0, count, step):
                 for rows, values in self._terms(sources, slice(start, start + step)):
-                    kept = _hashes(rows) % parts == index if parts > 1 else slice(None)
+                    kept = (row_hashes(rows) >> 32) % parts == index if parts > 1 else slice(None)
                     held.append((rows[kept], each(values[kept])))
                 report(done + min(start + step, count) / count / parts)
                 if sum(len(rows) for rows, _ in held[1:]) > min(limit, 8 * _CHUNK_TERMS):
@@ -84,7 +85,7 @@ class NumpyExplorer:
         """⟨a|H|i⟩cᵢ for the sources i of the chunk, by kind of excitation."""
         tables, dets, pair = self._tables, sources.determinants[chunk], self._tables.pair
         norb, count = dets.norb, len(dets)
-        occupied = np.hstack([to_bits(dets.alpha, norb), to_bits(dets.beta, norb)])
+        occupied = occupations(dets)
         filled = np.cumsum(occupied, axis=1)
 
         def screened(elements: np.ndarray, *moves: tuple[np.ndarray, np.ndarray, int]) -> Terms:
@@ -128,14 +129,6 @@ class NumpyExplorer:
 
 def _square(values: np.ndarray) -> np.ndarray:
     return values.real**2 + values.imag**2
-
-
-def _hashes(rows: np.ndarray) -> np.ndarray:
-    hashes = np.zeros(len(rows), np.uint64)
-    for column in (*rows.T, np.uint64(0)):
-        hashes = (hashes ^ column) * np.uint64(0x9E3779B97F4A7C15)
-        hashes ^= hashes >> np.uint64(32)
-    return hashes
 
 
 def _merged(held: list[Terms], combine: np.ufunc) -> Terms:

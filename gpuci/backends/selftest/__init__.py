@@ -6,7 +6,7 @@ import numpy as np
 
 from ... import progress
 from ...checks import on_host
-from .. import load_backend
+from ..numpy import NumpyBackend
 from ..protocol import Backend
 from .checks import CHECKS, Check
 from .problems import Problem, problems
@@ -14,24 +14,19 @@ from .problems import Problem, problems
 _TOLERANCE = 1e-11  # Relative to the largest expected value, or to 1.
 
 
-def run_self_test(backend: str | Backend, *, quick: bool = False) -> list[tuple[str, bool, str]]:
-    """(name, passed, detail) for each check. `quick` tries real integrals in one word only.
-
-    Raises:
-        BackendError: The named backend cannot run at all.
-    """
-    tested = load_backend(backend) if isinstance(backend, str) else backend
+def run_self_test(backend: Backend, *, quick: bool = False) -> list[tuple[str, bool, str]]:
+    """(name, passed, detail) for each check. `quick` tries real integrals in one word only."""
     cases, report = list(problems(quick)), progress.reporter("testing the backend")
     outcomes = []
     for name, check in CHECKS.items():
         with progress.listening(None):
-            outcomes.append((name, *_run(check, tested, cases)))
+            outcomes.append((name, *_run(check, backend, cases)))
         report(len(outcomes) / len(CHECKS))
     return outcomes
 
 
 def _run(check: Check, backend: Backend, cases: list[Problem]) -> tuple[bool, str]:
-    reference, worst, compared = load_backend("numpy"), 0.0, 0
+    reference, worst, compared = NumpyBackend(), 0.0, 0
     for problem in cases:
         try:
             expected = list(check(reference, problem))

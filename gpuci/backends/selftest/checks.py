@@ -54,12 +54,12 @@ def _sparse_matrix(backend: Backend, problem: Problem) -> Iterator[Array]:
 
 def _matrix_free_product(backend: Backend, problem: Problem) -> Iterator[Array]:
     coupling = backend.couple(problem.tables, problem.dets, problem.dets)
-    yield from products(backend, coupling, problem.vectors(5, len(problem.dets)))
+    yield from _products(backend, coupling, problem.vectors(5, len(problem.dets)))
 
 
 def _stored_product(backend: Backend, problem: Problem) -> Iterator[Array]:
     matrix = backend.store(backend.couple(problem.tables, problem.dets, problem.dets), Selection())
-    yield from products(backend, matrix, problem.vectors(7, len(problem.dets)))
+    yield from _products(backend, matrix, problem.vectors(7, len(problem.dets)))
 
 
 def _product_space(backend: Backend, problem: Problem) -> Iterator[Array]:
@@ -67,7 +67,7 @@ def _product_space(backend: Backend, problem: Problem) -> Iterator[Array]:
     tables, space = problem.tables, problem.space
     whole = backend.product(tables, space, None)
     yield whole.diagonal()
-    yield from products(backend, whole, problem.vectors(2, len(space)))
+    yield from _products(backend, whole, problem.vectors(2, len(space)))
     flip = -1 if tables.spin_free and space.nelec[0] == space.nelec[1] else 0
     parities = np.arange(tables.norb, dtype=np.uint64) % np.uint64(2)
     block = backend.product(tables, space, Sector(parities, 0, flip))
@@ -123,7 +123,7 @@ def _spin_exchange(backend: Backend, problem: Problem) -> Iterator[Array]:
     alpha = links([rng.permutation(4)[:count] for count in (4, 0, 3)], 3)
     beta = links([rng.permutation(150)[:count] for count in (140, 0, 33, 90)], 150)
     exchange = backend.exchange(ExchangeLinks(3, 150, 4, alpha, beta))
-    yield from products(backend, exchange, problem.vectors(2, 450))
+    yield from _products(backend, exchange, problem.vectors(2, 450))
 
 
 def _screening(backend: Backend, problem: Problem) -> Iterator[Array]:
@@ -136,7 +136,7 @@ def _screening(backend: Backend, problem: Problem) -> Iterator[Array]:
     yield np.array([explorer.second_order(dets, sources, -99.0, 1 << 24, x) for x in (True, False)])
 
 
-def products(backend: Backend, multiplier: Multiplier, vectors: np.ndarray) -> Iterator[Array]:
+def _products(backend: Backend, multiplier: Multiplier, vectors: np.ndarray) -> Iterator[Array]:
     """With one vector, and with all of them."""
     for block in (vectors[:1], vectors):
         out = backend.xp.empty(block.shape, block.dtype)
