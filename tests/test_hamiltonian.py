@@ -7,8 +7,10 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import by_permutations
 from problems import random_integrals, random_list
 from pyscf import ao2mo, fci, gto
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import eigsh
 
 import gpuci
@@ -176,3 +178,18 @@ def test_odd_operands_and_options_are_named(water):
         hamiltonian @ hamiltonian.to_csr()
     with pytest.raises(InputError, match="threshold must be a finite"):
         hamiltonian.to_csr(threshold=10**400)
+
+
+@pytest.mark.parametrize("kind", ["restricted", "complex"])
+def test_a_stored_matrix_multiplies_any_number_of_vectors(backend, kind):
+    (ints, raw), dets = random_integrals(6, (3, 2), kind), random_list(6, (3, 2), 90)
+    dense = by_permutations(raw, dets, dets)
+    engine = gpuci.Hamiltonian(ints, dets, backend=backend)._engine
+    stored = engine.stored(csr_array(dense.astype(ints.tables.dtype)))
+    assert np.count_nonzero(dense) > 16 * len(dets)  # Dense enough for vectors to be bundled.
+    for count in range(1, 8):
+        vectors = np.random.default_rng(count).normal(size=(count, 90)).astype(ints.tables.dtype)
+        out = engine.xp.empty(vectors.shape, vectors.dtype)
+        stored.multiply(engine.to_device(vectors), out, 0.5)
+        expected = vectors @ dense.T + 0.5 * vectors
+        np.testing.assert_allclose(engine.to_host(out), expected, rtol=0, atol=1e-11)

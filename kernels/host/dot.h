@@ -4,13 +4,18 @@
 
 namespace gpuci {
 
-// Four partial sums hide the latency of addition; their order is fixed, so results repeat.
-template <class T, class Index>
-inline T sparse_dot(const T* values, const Index* columns, i64 size, const T* vector) {
-  T sums[4] = {};
+// Four partial sums hide the latency of addition; their order is fixed, so results repeat. For
+// rows that come from memory, the entries `Ahead` places on are fetched: the processor does not
+// look far enough by itself.
+template <int Ahead = 0, class T, class Index, class Element>
+inline Element sparse_dot(const T* values, const Index* columns, i64 size, const Element* vector) {
+  constexpr int line = 64 / sizeof(T);
+  Element sums[4] = {};
   i64 i = 0;
-  for (; i + 4 <= size; i += 4)
-    for (int k = 0; k < 4; ++k) sums[k] += values[i + k] * vector[columns[i + k]];
+  for (constexpr int step = Ahead ? line : 4; i + step <= size; i += step) {
+    if (Ahead) __builtin_prefetch(values + i + Ahead), __builtin_prefetch(columns + i + Ahead);
+    for (int k = 0; k < step; ++k) sums[k % 4] += values[i + k] * vector[columns[i + k]];
+  }
   for (; i < size; ++i) sums[0] += values[i] * vector[columns[i]];
   return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }

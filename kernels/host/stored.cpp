@@ -1,5 +1,6 @@
 // Products with a stored CSR matrix.
 #include <algorithm>
+#include <memory>
 
 #include "bindings.h"
 #include "dot.h"
@@ -10,29 +11,75 @@ namespace {
 
 constexpr i64 entries_per_task = 1 << 17;
 
-template <class T, class Index>
-void multiply(nb::handle matrix, double shift, const InputArray& in, const OutputArray& out) {
-  const i64 count = in.shape(0), size = out.shape(1), columns = in.shape(1);
-  require(size <= columns, "a stored matrix has no more rows than columns");
-  const Index* indptr = elements<Index>(array_of(matrix, "indptr"), size + 1);
-  const Index* indices = elements<Index>(array_of(matrix, "indices"), indptr[size]);
-  const T* data = elements<T>(array_of(matrix, "data"), indptr[size]);
-  const T* vectors = elements<T>(in, count * columns);
-  T* products = elements<T>(out, count * size);
+constexpr int fetched_ahead = 512;
+constexpr i64 worth_bundling = 16;  // Entries for each column.
 
-  const i64 tasks = indptr[size] / entries_per_task + 1;
-  const auto first_row = [&](i64 task) -> i64 {
-    return std::lower_bound(indptr, indptr + size, task * entries_per_task) - indptr;
-  };
-  Job().run(tasks, [&](i64 task) {
-    for (i64 row = first_row(task), end = first_row(task + 1); row < end; ++row)
-      for (i64 k = 0; k < count; ++k) {
-        const T* vector = vectors + k * columns;
+template <class T, class Index>
+struct Matrix {
+  const Index *indptr, *indices;
+  const T* data;
+  i64 rows, columns;
+
+  // Calls store(row, its element of (matrix + shift) vector).
+  template <class Element, class Store>
+  void times(const Element* vector, double shift, Store store) const {
+    const auto first_row = [&](i64 task) -> i64 {
+      return std::lower_bound(indptr, indptr + rows, task * entries_per_task) - indptr;
+    };
+    Job().run(indptr[rows] / entries_per_task + 1, [&](i64 task) {
+      for (i64 row = first_row(task), end = first_row(task + 1); row < end; ++row) {
         const i64 start = indptr[row], length = indptr[row + 1] - start;
-        products[k * size + row] =
-            sparse_dot(data + start, indices + start, length, vector) + shift * vector[row];
+        store(row, sparse_dot<fetched_ahead>(data + start, indices + start, length, vector) +
+                       shift * vector[row]);
       }
+    });
+  }
+};
+
+template <int Width>
+struct Bundle {
+  typedef double Lanes __attribute__((vector_size(8 * Width)));
+};
+
+// Up to `Width` vectors side by side, so that one load serves all of them.
+template <int Width, class Index>
+void multiply_bundle(const Matrix<double, Index>& matrix, double shift, const double* vectors,
+                     i64 count, double* products) {
+  using Lanes = typename Bundle<Width>::Lanes;
+  const i64 columns = matrix.columns, step = entries_per_task / Width;
+  const std::unique_ptr<Lanes[]> bundle(new Lanes[columns]);
+  Job().run(columns / step + 1, [&](i64 task) {
+    for (i64 j = task * step, end = std::min(j + step, columns); j < end; ++j)
+      for (int k = 0; k < Width; ++k) bundle[j][k] = k < count ? vectors[k * columns + j] : 0;
   });
+  matrix.times(bundle.get(), shift, [&](i64 row, Lanes sums) {
+    for (int k = 0; k < count; ++k) products[k * matrix.rows + row] = sums[k];
+  });
+}
+
+template <class T, class Index>
+void multiply(nb::handle csr, double shift, const InputArray& in, const OutputArray& out) {
+  const auto array = [&](const char* name) { return nb::cast<InputArray>(csr.attr(name)); };
+  const i64 count = in.shape(0), rows = out.shape(1), columns = in.shape(1);
+  if (rows > columns) throw nb::value_error("a stored matrix has no more rows than columns");
+  const Index* indptr = elements<Index>(array("indptr"), rows + 1);
+  const Matrix<T, Index> matrix{indptr, elements<Index>(array("indices"), indptr[rows]),
+                                elements<T>(array("data"), indptr[rows]), rows, columns};
+  const T* vectors = elements<T>(in, count * columns);
+  T* products = elements<T>(out, count * rows);
+  for (i64 done = 0, width = 1; done < count; done += width) {
+    const T* vector = vectors + done * columns;
+    T* product = products + done * rows;
+    if constexpr (std::is_same_v<T, double>) {
+      width = indptr[rows] < worth_bundling * columns ? 1 : std::min<i64>(count - done, 4);
+      if (width > 1) {
+        const auto bundled = width > 2 ? multiply_bundle<4, Index> : multiply_bundle<2, Index>;
+        bundled(matrix, shift, vector, width, product);
+        continue;
+      }
+    }
+    matrix.times(vector, shift, [=](i64 row, T sum) { product[row] = sum; });
+  }
 }
 
 const Bindings bindings([](nb::module_& module) {
