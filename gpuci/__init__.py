@@ -1,10 +1,10 @@
 """Build and diagonalise configuration-interaction Hamiltonians."""
 
-from pkgutil import extend_path
-
 from . import startup
 
 startup.quiet_command()
+
+from pkgutil import extend_path
 
 # Run from a source checkout, the package still finds the compiled modules that pip installed.
 __path__ = extend_path(__path__, __name__)

@@ -4,7 +4,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 from . import progress
@@ -14,11 +14,9 @@ from .team import Team
 _Handler = Callable[[int, Any], object]
 
 
-@contextmanager
-def interruptible() -> Iterator[None]:
+def interruptible() -> AbstractContextManager[None]:
     """Ctrl-C raises KeyboardInterrupt, but a second one does not break off the tidying up."""
-    with _handling(signal.SIGINT, _interrupt, (signal.default_int_handler, leave_at_once)):
-        yield
+    return _handling(signal.SIGINT, _interrupt, (signal.default_int_handler, leave_at_once))
 
 
 class Stopper:
@@ -80,6 +78,7 @@ def _interrupt(number: int, frame: Any) -> None:
         raise KeyboardInterrupt
 
 
+# The handlers that are not a program's own.
 _USUAL = {
     signal.SIGINT: (signal.default_int_handler, _interrupt),
     signal.SIGTERM: (signal.SIG_DFL,),

@@ -1,13 +1,12 @@
 """Ctrl-C while the command is still being imported, which takes most of a second.
 
 The package is imported before any code of the command runs, so it has to see to that itself.
-This module imports nothing heavy, and leaves programs that only use the library alone.
+This module imports next to nothing, and leaves programs that only use the library alone.
 """
 
 import os
 import signal
 import sys
-from typing import Any, NoReturn
 
 
 def quiet_command() -> None:
@@ -16,7 +15,7 @@ def quiet_command() -> None:
         signal.signal(signal.SIGINT, leave_at_once)
 
 
-def leave_at_once(number: int, frame: Any) -> NoReturn:
+def leave_at_once(number: int, frame: object) -> None:
     # An exception could come out of a compiled module's import as an ImportError.
     os._exit(128 + number)
 

@@ -1,6 +1,7 @@
 """Sparse Hamiltonians with the determinants of their rows: one file, or a shard for each rank."""
 
 import os
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -76,16 +77,14 @@ def load_matrix(path: FilePath, *, rows: range | None = None) -> csr_array:
 
 def _write(files: dict[str, dict[str, Any]], team: Team) -> None:
     """No file is replaced until all files of all ranks are safely on disk."""
-    if not files:
-        team.any(False)
-        return
-    (path, arrays), *others = files.items()
-    with atomic_write(path) as stream:
-        np.savez(stream, format_version=FORMAT_VERSION, **arrays)
-        if team.size > 1:
-            stream.flush()
-            os.fsync(stream.fileno())
-        _write(dict(others), team)
+    with ExitStack() as drafts:
+        for path, arrays in files.items():
+            stream = drafts.enter_context(atomic_write(path))
+            np.savez(stream, format_version=FORMAT_VERSION, **arrays)
+            if team.size > 1:
+                stream.flush()
+                os.fsync(stream.fileno())
+        team.any(False)  # Raises the error of any rank.
 
 
 def _read(path: FilePath, names: tuple[str, ...]) -> dict[str, np.ndarray]:
