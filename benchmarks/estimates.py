@@ -1,7 +1,8 @@
-"""Peak memory of the command against the estimates of `gpuci info`, at two sizes of each job."""
+"""Peak memory against the figures of `gpuci info` and of a refused `select`, at two sizes."""
 
 import json
 import os
+import re
 import subprocess
 import sys
 from typing import Any
@@ -16,11 +17,14 @@ _SOLVE = ("solve", "--max-iterations", "12")
 def main() -> None:
     bench = Bench("estimates", __doc__)
 
-    def gpuci(*arguments: Any) -> dict[str, Any]:
+    def attempt(*arguments: Any) -> subprocess.CompletedProcess[str]:
         words = [*map(str, arguments), "--backend", bench.backend, "--json", "--quiet"]
-        done = subprocess.run([sys.executable, "-m", "gpuci", *words], capture_output=True)
-        if done.returncode not in (0, 3):
-            sys.exit(done.stderr.decode())
+        command = [sys.executable, "-m", "gpuci", *words]
+        return subprocess.run(command, capture_output=True, text=True)
+
+    def gpuci(*arguments: Any) -> dict[str, Any]:
+        if (done := attempt(*arguments)).returncode not in (0, 3):
+            sys.exit(done.stderr)
         return json.loads(done.stdout)
 
     n2 = inputs.fcidump("n2_ccpvdz")
@@ -39,6 +43,14 @@ def main() -> None:
         if "--dets" in problem:
             peak = gpuci("build", *problem, "-o", os.devnull)["peak_memory"]
             bench.memory(f"build, {name}", peak, info["build_memory"], "info: build")
+    for epsilon in (2.5e-4, 5e-5):
+        job = "select", n2, "--epsilon", epsilon, "--pt2", epsilon / 100
+        refusal = attempt(*job, "--max-memory", "100MB").stderr
+        if not (advice := re.search(r"raise --max-memory to (\d+)MB", refusal)):
+            sys.exit(f"select was not refused: {refusal}")
+        report = gpuci(*job, "--max-memory", f"{advice[1]}MB")
+        work = f"select and PT2 under the advised limit, N₂, {report['dimension']:,} determinants"
+        bench.memory(work, report["peak_memory"], 1e6 * int(advice[1]), "the refusal's figure")
     bench.finish()
 
 

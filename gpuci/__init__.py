@@ -24,6 +24,7 @@ from .io import (
 )
 from .io.checkpoints import Checkpoint
 from .io.matrices import load_matrix
+from .io.plot import plot_convergence
 from .io.results import load, save
 from .lattices import hubbard
 from .operators import Operator
@@ -32,7 +33,7 @@ from .pairs import excitations, matrix_elements
 from .properties import expectation, overlap, sparse_elements
 from .rdm import natural_orbitals, rdm1, rdm12
 from .reference import lowest_determinant
-from .selected import extrapolate, plot_convergence, pt2, select
+from .selected import extrapolate, pt2, select
 from .solver import ConvergenceWarning, Result, solve
 from .spaces import excitation_space, fci_space, product_space
 

@@ -1,5 +1,6 @@
 """How much memory may still be allocated, and refusal of work that needs more."""
 
+import ctypes
 import math
 import sys
 from collections.abc import Iterator
@@ -81,7 +82,10 @@ def require_under_cap(nbytes: float, what: str, remedy: str, *, likely: float = 
 
 def cap_needed(nbytes: float) -> int:
     """The smallest cap that would now grant `nbytes` more."""
-    return psutil.Process().memory_info().rss + _CAP_RESERVE + int(nbytes)
+    process = psutil.Process()
+    if _cap is not None and process.memory_info().rss + _CAP_RESERVE + nbytes > _cap / 2:
+        _release_freed_memory()
+    return process.memory_info().rss + _CAP_RESERVE + int(nbytes)
 
 
 def peak_memory() -> int:
@@ -104,6 +108,13 @@ def format_bytes(nbytes: float) -> str:
         if nbytes >= 10**power:
             return f"{nbytes / 10**power:.1f} {unit}"
     return f"{int(nbytes)} B"
+
+
+def _release_freed_memory() -> None:
+    """glibc keeps freed blocks resident, where they would count against the cap."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def _system_room() -> int:

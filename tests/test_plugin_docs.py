@@ -23,3 +23,4 @@ def test_sqd_page():
     problem = (state.ci_strs_a, state.ci_strs_b), ints.h1, ints.eri, ints.norb, ints.nelec
     theirs = fermion.solve_sci(*problem, spin_sq=0, tol=1e-15, lindep=1e-22, max_cycle=1000)
     assert page["energy"] == pytest.approx(theirs.energy + ints.core, abs=1e-8)
+    assert (page["saved"].vectors[0] == state.amplitudes.ravel()).all()

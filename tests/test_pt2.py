@@ -140,7 +140,7 @@ def test_extrapolation_is_a_weighted_line_whose_uncertainty_sees_curvature_and_n
     y = -5 + 0.1 * x + 2 * x**2
     curved = gpuci.extrapolate(map(point, x, y))
     slope, limit = np.polyfit(x, y, 1, w=1 / -x)
-    np.testing.assert_allclose([curved.energies[0], curved.slopes[0]], [limit, slope], rtol=1e-10)
+    np.testing.assert_allclose([curved.energies[0], curved._slopes[0]], [limit, slope], rtol=1e-10)
     assert abs(limit + 5) <= curved.errors[0] < 2 * abs(limit + 5)
     assert gpuci.extrapolate([point(c, -5.0) for c in x]).errors[0] < 1e-12
     assert gpuci.extrapolate([point(c, -5.0, 1e-3) for c in x]).errors[0] > 1e-3

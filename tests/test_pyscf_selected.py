@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import expm
 from test_pyscf_mcscf import C2, H4, assert_same, mean_field, one_thread, pair  # noqa: F401
 
 import gpuci
@@ -54,9 +55,34 @@ def test_symmetry(wfnsym):
     assert_same(energy, (ours, exact))
 
 
+def test_casscf_keeps_a_symmetry_unless_the_orbitals_are_nudged():
+    water, energies = "O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", []
+    mf = mean_field(water, "6-31g")
+    noise = np.random.default_rng(0).normal(scale=1e-2, size=mf.mo_coeff.shape)
+    for start in (mf.mo_coeff, mf.mo_coeff @ expm(noise - noise.T)):
+        mc = mcscf.CASSCF(mf, 8, 8)
+        mc.fcisolver = SelectedCISolver(mf.mol, epsilon=1e-4)
+        energies.append(mc.kernel(start)[0])
+    # PySCF's own solver with symmetry=True, and without.
+    assert_allclose(energies, [-76.079336, -76.106904], atol=2e-5, rtol=0)
+
+
 def test_unrestricted():
     mf = mean_field(method="UHF", charge=1, spin=1)
     assert_same(energy, selected_pair(mcscf.UCASCI, mf, 5, (3, 2)))
+
+
+@pytest.mark.parametrize("solver", [FCISolver, SelectedCISolver])
+def test_the_spin_of_an_unrestricted_state(solver):
+    mf = mean_field(method="UHF", charge=1, spin=1)
+    ours, theirs = pair(mcscf.UCASCI, mf, 5, (3, 2))
+    ours.fcisolver = solver(mf.mol)
+    orbitals = [c[:, 2:7] for c in mf.mo_coeff], mf.get_ovlp()
+    solvers = ours.run(), theirs.run()
+    assert_same(lambda mc: mc.fcisolver.spin_square(mc.ci, 5, (3, 2), *orbitals), solvers, 1e-5)
+    dense = ours.ci if solver is FCISolver else ours.ci.to_dense()
+    expected = mcscf.addons.spin_square(theirs)
+    assert_allclose(mcscf.addons.spin_square(ours, ci=dense), expected, atol=1e-5)
 
 
 def test_a_truncated_vector(backend):

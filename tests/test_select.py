@@ -15,7 +15,7 @@ from oracles import by_operators
 from problems import KINDS, embedded_integrals, random_arrays, random_integrals, random_list
 
 import gpuci
-from gpuci.selected import api
+from gpuci.selected import api, fragments
 
 N2 = Path(__file__).parents[1] / "examples" / "n2.fcidump"
 N2_FCI = -107.6528287306  # PySCF
@@ -121,9 +121,24 @@ def test_a_lowest_determinant_that_selects_nothing_does_not_end_the_search():
     assert gpuci.select(ints, epsilon=1e-3).energies == pytest.approx(exact, abs=1e-6)
 
 
-def test_uncoupled_fragments_in_a_large_space_are_warned_of():
-    with pytest.warns(UserWarning, match="9 groups"):
-        gpuci.select(dimers(9, (3, 3)), epsilon=0.1)
+@pytest.mark.parametrize(("between", "epsilon"), [(0.03, 1e-3), (0.05, 3e-3), (0.1, 1e-2)])
+def test_electrons_cross_links_that_are_weak_for_the_threshold(between, epsilon):
+    ints = dimers(5, (2, 2), between)
+    exact = np.linalg.eigvalsh(gpuci.Hamiltonian(ints, gpuci.fci_space(10, (2, 2))).to_dense())[0]
+    assert gpuci.select(ints, epsilon=epsilon).energies[0] == pytest.approx(exact, abs=epsilon)
+
+
+@pytest.mark.parametrize(("between", "epsilon"), [(0, 0.1), (0.03, 1e-3)])
+def test_fragments_in_a_large_space_are_warned_of(between, epsilon):
+    with pytest.warns(UserWarning, match=r"\d+ groups"):
+        gpuci.select(dimers(9, (3, 3), between), epsilon=epsilon, max_determinants=100)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_molecule_or_an_even_chain_is_no_set_of_fragments(monkeypatch):
+    monkeypatch.setattr(fragments, "_MOST_DETERMINANTS", 0)
+    for ints in (nitrogen(), gpuci.hubbard(8, u=4.0, nelec=(3, 3))):
+        gpuci.select(ints, epsilon=0.03)
 
 
 def test_the_space_holds_the_large_terms_and_not_the_rest():

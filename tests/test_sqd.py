@@ -117,7 +117,7 @@ def test_in_the_loop(nelec, spin_sq):
         assert ours.energy == pytest.approx(from_densities, abs=1e-9)
 
 
-def test_more_than_63_orbitals():
+def test_more_than_63_orbitals(tmp_path):
     """Five orbitals, spread over many that stay empty, give what they give alone."""
     norb, (small_h1, small_eri) = 65, random_tensors(5)
     places = np.array([0, 30, norb - 3, norb - 2, norb - 1])
@@ -139,6 +139,10 @@ def test_more_than_63_orbitals():
     assert_allclose(
         np.array(state.orbital_occupancies())[:, places], small.orbital_occupancies, 1e-5
     )
+    space = gpuci.product_space(state.ci_strs_a, state.ci_strs_b, norb)
+    gpuci.write_determinants(tmp_path / "state.npz", space, vectors=state.amplitudes.ravel())
+    saved = gpuci.read_wavefunction(tmp_path / "state.npz")
+    assert_allclose(gpuci.rdm1(saved.determinants, saved.vectors[0]), result.rdm1, atol=1e-12)
 
 
 def test_results_can_be_sent_and_saved(tmp_path):

@@ -33,15 +33,13 @@ def run(args: Namespace) -> int:
     report.add_integrals(ints, ints.nelec)
     report.add_field("core energy", f"{ints.core:.10f} Eh")
     report.add_field("orbsym", " ".join(map(str, ints.orbsym or ["none"])), orbsym=ints.orbsym)
+    _add_reference(report, ints, args.backend)
 
     chosen, sizes = space_name(args), {}
-    if ints.nelec is not None:
-        _add_reference(report, ints, args.backend)
-        if args.dets is None and args.space is None:
-            request = Request(nroots=args.roots)
-            sizes = {name: Size(ints, name, args.backend, request=request) for name in SPACE_LEVELS}
-    if ints.nelec is not None or args.dets is not None:
-        sizes[chosen] = describe_space(args, ints)
+    if args.dets is None and args.space is None:
+        request = Request(nroots=args.roots)
+        sizes = {name: Size(ints, name, args.backend, request=request) for name in SPACE_LEVELS}
+    sizes[chosen] = describe_space(args, ints)
 
     report.add_field("memory", f"{format_bytes(available)} available")
     costs = {name: _costs(size, base) for name, size in sizes.items()}
@@ -49,7 +47,7 @@ def run(args: Namespace) -> int:
         _cost_table(costs, available, args.roots),
         available_memory=available,
         space=chosen,
-        **costs.get(chosen, {"dimension": None}),
+        **costs[chosen],
         spaces=costs,
     )
     report.show(with_cost=False)
@@ -79,8 +77,6 @@ def _costs(size: Size, base: int) -> dict[str, Any]:
 
 
 def _cost_table(costs: dict[str, dict[str, Any]], available: int, nroots: int) -> str:
-    if not costs:
-        return "Pass --nelec A,B to see the sizes of spaces."
     rows = [("space", "determinants", "matrix entries", "build", "solve", "at most", "fits here")]
     for name, cost in costs.items():
         entries, build, solve = cost["entries"], cost["build_memory"], cost["solve_memory"]

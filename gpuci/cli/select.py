@@ -7,9 +7,8 @@ from ..determinants import Determinants
 from ..errors import InputError
 from ..integrals import Integrals
 from ..io import Wavefunction
-from ..memory import require_under_cap
-from ..selected import extrapolate, plot_convergence, pt2, select
-from ..selected.plot import check_plot
+from ..io.plot import check_plot, plot_convergence
+from ..selected import extrapolate, pt2, select
 from ..selected.result import Correction, Extrapolation, Round, SelectedResult
 from . import bar, console
 from .checkpoints import CommandCheckpoint, checkpoint_of, kept_open
@@ -35,7 +34,6 @@ def _run(args: Namespace, checkpoint: CommandCheckpoint | None) -> int:
     schedule = _schedule(args.epsilon, extrapolating)
     report = Report(args)
     ints = read_integrals(args)
-    require_under_cap(0, "starting a selection", "")
     result = select(
         ints,
         epsilon=schedule,

@@ -3,6 +3,5 @@
 from .api import select
 from .extrapolation import extrapolate
 from .perturbation import pt2
-from .plot import plot_convergence
 
-__all__ = ["extrapolate", "plot_convergence", "pt2", "select"]
+__all__ = ["extrapolate", "pt2", "select"]

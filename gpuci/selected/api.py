@@ -17,6 +17,7 @@ from ..determinants import Determinants
 from ..errors import InputError
 from ..integrals import Integrals
 from ..journal import Keeper, open_journal
+from ..memory import cap_needed
 from ..pairs import check_compatible
 from ..reference import lowest_determinant
 from ..solver import ConvergenceWarning
@@ -98,6 +99,7 @@ def select(
         nroots=nroots,
         kept=kept,
         cap=cap,
+        dimension=dimension,
         spin_complete=spin_complete,
         spin=None if spin is None else _as_spin(ints, dets.nelec, spin),
         irrep=wanted,
@@ -107,6 +109,7 @@ def select(
         parities=parities,
         backend=engine.name,
         explorer=engine.explorer(ints.tables, dets.nelec),
+        baseline=cap_needed(0),
     )
     identify = partial(identify_selection, plan, dets, guess, irrep)
     with open_journal(checkpoint, identify, ALONE) as journal:

@@ -1,40 +1,25 @@
-"""What is done to the states of a symmetry sector: solve, screen, cut down, and put together."""
+"""Solving for the states of each symmetry sector, and putting them together."""
 
 import math
-from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import qr
 
-from ..backends.protocol import Sources
-from ..determinants import Determinants, trusted_list
-from ..errors import TooLargeError
+from ..determinants import Determinants
+from ..factored import is_factored
 from ..hamiltonian import Hamiltonian
-from ..memory import format_bytes, require_under_cap
 from ..solver import Request, Result, lowest_states
 from ..solver.criteria import DEGENERATE
 from ..strings import electron_counts
 from .plan import Branch, Plan
 from .result import SelectedResult
 from .resuming import page_for
-from .sources import joined, screened, take
+from .sources import joined
 
 # Up to this size a final solve also looks for lower states than those that it is given.
 _SEARCHED_SIZE = 2000
-
-
-@dataclass(frozen=True, eq=False)
-class Ranked:
-    """Determinants, each with a measure of its importance."""
-
-    determinants: Determinants
-    scores: np.ndarray
-
-    def where(self, rows: np.ndarray) -> "Ranked":
-        return Ranked(take(self.determinants, rows), self.scores[rows])
 
 
 def state_count(plan: Plan, dets: Determinants) -> int:
@@ -79,76 +64,20 @@ def solved(
         measure_spin=rough is None,
     )
     request = replace(request, page=page_for(plan, dets, request))
-    return lowest_states(Hamiltonian(plan.ints, dets, backend=plan.backend), request)
+    hamiltonian = Hamiltonian(plan.ints, dets, backend=plan.backend)
+    if len(dets) > _SEARCHED_SIZE and not is_factored(dets):
+        _ = hamiltonian._coupling  # The solver shares out the memory that the index leaves.
+    return lowest_states(hamiltonian, request)
 
 
 def as_branch(label: int, result: Result) -> Branch:
     return Branch(label, result.determinants, result.energies, result.vectors)
 
 
-def candidates(plan: Plan, dets: Determinants, sizes: np.ndarray, threshold: float) -> Ranked:
-    """The new determinants a of the sector, scored by a largest |⟨a|H|i⟩|·sizes[i] > threshold."""
-    amplitudes = sizes.astype(plan.ints.tables.dtype)
-    # At a threshold of zero even a node of the wave function leads on.
-    sources = (
-        screened(dets, amplitudes, threshold) if threshold else Sources(dets, amplitudes, 0 * sizes)
-    )
-    memory = plan.workspace(dets)
-    try:
-        alpha, beta, squares = plan.explorer.candidates(dets, sources, memory)
-    except TooLargeError:
-        raise
-    except MemoryError:
-        what = f"adding to {len(dets):,} determinants at epsilon={threshold:.3g}"
-        remedy = "raise epsilon or set max_determinants"
-        require_under_cap(4 * memory, what, remedy)
-        raise TooLargeError(f"{what} needs more than {format_bytes(memory)}; {remedy}") from None
-    found = Ranked(trusted_list(alpha, beta, dets.norb, dets.nelec), np.sqrt(squares))
-    if dets.norb <= 32:
-        order = np.argsort(alpha[:, 0] << np.uint64(32) | beta[:, 0])
-    else:
-        order = np.lexsort(np.hstack([beta, alpha]).T)
-    return found.where(order[plan.labels(found.determinants)[order] == plan.labels(dets[:1])])
-
-
-def by_weight(plan: Plan, branch: Branch) -> Ranked:
-    """A branch's determinants by coefficient; infinite for those that it cannot do without."""
-    scores = np.abs(branch.vectors).max(axis=0)
-    scores[qr(branch.vectors, mode="r", pivoting=True)[1][: len(branch.vectors)]] = np.inf
-    if len(plan.kept):
-        scores[plan.kept.index(branch.determinants) >= 0] = np.inf
-    return Ranked(branch.determinants, scores)
-
-
 def restricted(plan: Plan, branch: Branch, dets: Determinants, threshold: float) -> Branch:
     """The branch solved anew in a part of its space."""
     guess = branch.vectors[:, branch.determinants.index(dets)]
     return as_branch(branch.label, solved(plan, dets, len(guess), guess, threshold))
-
-
-def best_within(
-    plan: Plan, lists: Sequence[Ranked], room: float
-) -> tuple[list[Determinants], float]:
-    """The best determinants of all lists, with their spin partners, that number at most `room`.
-
-    Also the best score that was left out. Those of infinite score are taken in any case.
-    """
-    # Rounding lets symmetry partners tie, so that rounding errors do not choose between them.
-    scores = np.concatenate([ranked.scores for ranked in lists])
-    order = np.argsort(-scores.astype(np.float32), kind="stable")
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order))
-    ranks_by_list = np.split(ranks, np.cumsum([len(ranked.scores) for ranked in lists])[:-1])
-
-    def first(count: int) -> list[Determinants]:
-        pairs = zip(lists, ranks_by_list, strict=True)
-        return [plan.completed(take(x.determinants, own < count)) for x, own in pairs]
-
-    count = int(max(0, min(room, len(scores))))
-    if plan.spin_complete:
-        count = bisect_right(range(1, count + 1), room, key=lambda n: sum(map(len, first(n))))
-    count = max(count, int(np.isinf(scores).sum()))
-    return first(count), float(scores[order[count]]) if count < len(scores) else 0.0
 
 
 def combined(plan: Plan, results: Sequence[Result], epsilon: float) -> SelectedResult:

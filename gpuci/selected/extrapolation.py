@@ -29,7 +29,7 @@ def extrapolate(points: Iterable[Correction]) -> Extrapolation:
             "give select a schedule and correct each of its .stages"
         )
     energies, errors, slopes = np.array([_limit(*root) for root in zip(x, y, noise, strict=True)]).T
-    return Extrapolation(energies=energies, errors=errors, slopes=slopes)
+    return Extrapolation(energies=energies, errors=errors, _slopes=slopes)
 
 
 def as_curves(points: Iterable[Correction]) -> np.ndarray:

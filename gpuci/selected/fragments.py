@@ -1,10 +1,10 @@
-"""Groups of orbitals that exchange no electrons, or hardly any.
+"""Low states that neither symmetry nor the lowest determinants lead to.
 
-Each way to share the electrons among them is a space that selection never leaves. Parities do not
-tell those apart, and where hopping is strong, low determinants do not show which is the lowest.
+Where electrons hop between local orbitals, low determinants do not show where they gather. And
+selection does not get there from elsewhere if the way leads through terms below the threshold:
+across no link at all, or a weak one.
 """
 
-import math
 import warnings
 
 import numpy as np
@@ -13,30 +13,31 @@ from scipy.sparse.csgraph import connected_components
 from ..determinants import Determinants
 from ..solver.irreps import IRREP_BITS
 from ..spaces import fci_space
+from ..strings import electron_counts
 from ..tables import Tables
 from .branches import solved, state_count
 from .plan import Plan
-from .sources import take
+from .sources import ONE_SOURCE_WORKSPACE, screened, take
 
 _MOST_DETERMINANTS = 200_000
-_WEAK, _NEGLIGIBLE = 0.02, 1e-4  # Of an orbital's typical strongest link.
+_STRONG, _WEAK, _NEGLIGIBLE = 0.5, 0.02, 1e-4  # Of an orbital's typical strongest link.
 _LEADING = 0.03  # Of a state's largest coefficient.
 _ROUGH = 1e-4
 
 
 def leading_determinants(plan: Plan, like: Determinants) -> Determinants:
-    """Those of the true lowest states, if there are such groups and full CI is cheap."""
+    """Those of the true lowest states, if selection could miss them and full CI is cheap."""
     links = _links(plan.ints.tables)
-    if not links.any() or _group_count(links, _WEAK) == 1:
+    if not links.any():
         return like[:0]
-    if math.prod(math.comb(like.norb, count) for count in like.nelec) > _MOST_DETERMINANTS:
-        if (groups := _group_count(links, _NEGLIGIBLE)) > 1:
-            message = (
-                f"the orbitals fall into {groups} groups that exchange no electrons, so a lower "
-                "state with other electron counts in them can be missed; put a determinant of "
-                "each likely sharing in start"
-            )
-            warnings.warn(message, UserWarning, stacklevel=4)
+    strongest = links.max(axis=1)
+    typical, hops = float(np.median(strongest[strongest > 0])), _is_led_by_hops(plan, like[:1])
+    if plan.dimension > _MOST_DETERMINANTS:
+        # Moving a pair across a link takes about its third order, which must pass the threshold.
+        narrow = 2 * (plan.schedule[-1] / typical) ** (1 / 3) if hops else 0
+        _warn_of_groups(_group_count(links, np.clip(narrow, _NEGLIGIBLE, _STRONG) * typical))
+        return like[:0]
+    if not hops and _group_count(links, _WEAK * typical) == 1:
         return like[:0]
     dets: Determinants = fci_space(like.norb, like.nelec)
     if plan.irrep or (plan.parities % (1 << IRREP_BITS)).any():
@@ -58,6 +59,22 @@ def _links(tables: Tables) -> np.ndarray:
 
 
 def _group_count(links: np.ndarray, weak: float) -> int:
-    strongest = links.max(axis=1)
-    typical = np.median(strongest[strongest > 0])
-    return connected_components(links > weak * typical, directed=False)[0]
+    return connected_components(links > weak, directed=False)[0]
+
+
+def _is_led_by_hops(plan: Plan, origin: Determinants) -> bool:
+    """Whether its largest element moves one electron, which in mean-field orbitals none does."""
+    terms = screened(origin, np.ones(1, plan.ints.tables.dtype), plan.schedule[-1])
+    alpha, beta, squares = plan.explorer.candidates(origin, terms, ONE_SOURCE_WORKSPACE)
+    moved = electron_counts(alpha & ~origin.alpha) + electron_counts(beta & ~origin.beta)
+    return squares[moved == 1].max(initial=0) > squares[moved == 2].max(initial=0)
+
+
+def _warn_of_groups(groups: int) -> None:
+    if groups > 1:
+        message = (
+            f"the orbitals fall into {groups} groups that exchange few electrons or none at this "
+            "epsilon, so a lower state with other electron counts in them can be missed; lower "
+            "epsilon, or put a determinant of each likely sharing in start"
+        )
+        warnings.warn(message, UserWarning, stacklevel=5)

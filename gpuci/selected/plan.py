@@ -1,6 +1,6 @@
 """The fixed facts of one selection, and the state that changes from round to round."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from ..solver.sectors import determinant_labels
 from .result import SelectedResult
 from .sources import workspace
 
+FINEST_RUNG = 1e-10  # The threshold falls from here straight to zero.
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plan:
@@ -25,6 +27,8 @@ class Plan:
             IRREP_BITS bits are those of the orbital's irrep.
         irrep: What those bits must come to; 0 if they are not in use.
         cap: The most determinants; may be infinite.
+        dimension: That of the full space.
+        baseline: The `cap_needed` before the first round.
     """
 
     ints: Integrals
@@ -32,6 +36,7 @@ class Plan:
     nroots: int
     kept: Determinants
     cap: float
+    dimension: int
     spin_complete: bool
     spin: float | None
     irrep: int
@@ -41,11 +46,12 @@ class Plan:
     parities: np.ndarray
     backend: str
     explorer: Explorer
+    baseline: int
     journal: Journal | None = None
 
     def workspace(self, dets: Determinants) -> int:
         """Bytes for screening from `dets`."""
-        return workspace(dets, self.max_memory, "selecting")
+        return workspace(dets, self.max_memory, "selecting", share=1)
 
     def labels(self, dets: Determinants) -> np.ndarray:
         return determinant_labels(dets, self.parities)
@@ -74,6 +80,14 @@ class Branch:
     determinants: Determinants
     energies: np.ndarray
     vectors: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """Each determinant's largest |coefficient|."""
+        return np.abs(self.vectors).max(axis=0)
+
+    def lowest(self, count: int) -> "Branch":
+        return replace(self, energies=self.energies[:count], vectors=self.vectors[:count])
 
 
 @dataclass(frozen=True, eq=False)

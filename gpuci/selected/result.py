@@ -16,12 +16,12 @@ class SelectedResult(Result):
     """
 
     epsilon: float
-    earlier: tuple["SelectedResult", ...] = field(default=(), repr=False)
+    _earlier: tuple["SelectedResult", ...] = field(default=(), repr=False)
 
     @property
     def stages(self) -> tuple["SelectedResult", ...]:
         """The result at each threshold of the schedule, ending with this one."""
-        return (*self.earlier, self)
+        return (*self._earlier, self)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,9 +68,8 @@ class Extrapolation:
     Attributes:
         energies: (nroots,).
         errors: (nroots,), their uncertainties.
-        slopes: (nroots,), of the fitted total energy against the correction.
     """
 
     energies: np.ndarray
     errors: np.ndarray
-    slopes: np.ndarray
+    _slopes: np.ndarray = field(repr=False)  # Of the total energy against the correction.

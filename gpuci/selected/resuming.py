@@ -61,7 +61,7 @@ def note_state(plan: Plan, state: State) -> None:
         for n, branch in enumerate(() if state.finished else state.branches)
     ]
     facts["stages"] = [
-        _flatten(stage, f"stage{n}.", arrays, without=("earlier",))
+        _flatten(stage, f"stage{n}.", arrays, without=("_earlier",))
         for n, stage in enumerate(state.stages)
     ]
     plan.journal.note(_NAME, Entry(facts, arrays), alone=True, now=state.finished)
@@ -88,7 +88,7 @@ def recall_state(plan: Plan, nelec: tuple[int, int]) -> tuple[Plan, State] | Non
         stages: tuple[SelectedResult, ...] = ()
         for n, facts in enumerate(entry.facts["stages"]):
             stage = gathered(facts | {"notes": tuple(facts["notes"])}, f"stage{n}.")
-            stages += (SelectedResult(**stage, earlier=stages),)
+            stages += (SelectedResult(**stage, _earlier=stages),)
         scalars = {k: x for k, x in entry.facts.items() if k not in ("branches", "stages")}
         state = State(branches=tuple(branches), stages=stages, **scalars)
         return replace(plan, parities=entry.arrays["parities"]), state

@@ -1,14 +1,14 @@
 """Deciding which of the states that are followed can still be among the lowest."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from .branches import by_weight, restricted
-from .perturbation import Perturbed
+from .branches import restricted
 from .plan import Branch, Plan
+from .ranking import by_weight
 from .sources import take
+from .sums import Perturbed
 
 # The range of a state's true distance below its variational energy, in units of its PT2 correction.
 _GAIN_RANGE, _EARLY_GAIN_RANGE = (0.9, 1.25), (0.8, 1.7)
@@ -60,7 +60,7 @@ def _corrections(plan: Plan, branch: Branch, threshold: float) -> list[float]:
 
 def _lowest(plan: Plan, branch: Branch, count: int, threshold: float) -> Branch:
     """The branch with fewer states, and without the determinants that only the others needed."""
-    branch = replace(branch, energies=branch.energies[:count], vectors=branch.vectors[:count])
+    branch = branch.lowest(count)
     dets, sizes = branch.determinants, np.abs(branch.vectors)
     diagonal = plan.diagonal(dets)
     # In an eigenvector, cₐ(E − Hₐₐ) is the sum of the terms that reach a.

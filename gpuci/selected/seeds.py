@@ -4,7 +4,6 @@ H never leaves a symmetry sector, and within one a state's own determinants say 
 state of another spin or angular momentum. So each sector starts with several states of its own.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,11 +12,12 @@ from ..backends.protocol import Sources
 from ..determinants import Determinants
 from ..errors import InputError
 from ..solver.irreps import IRREP_BITS
-from ..strings import electron_counts, unique_rows
-from .branches import Ranked, as_branch, best_within, candidates, solved, state_count
+from ..strings import unique_rows
+from .branches import as_branch, solved, state_count
 from .fragments import leading_determinants
 from .plan import Plan, State
-from .sources import joined, take
+from .ranking import Ranked, best_within, candidates
+from .sources import joined, partner_counts, take
 from .walk import low_determinants
 
 _SPARE_STATES, _LEAST_SPARE = 8, 2  # Over all sectors, and in each.
@@ -52,7 +52,7 @@ def first_state(plan: Plan, start: Determinants, guess: np.ndarray | None) -> tu
     is_fine = plan.schedule[-1] < _FINEST * _scale(plan)
     leaders = origin[:1], *(pool[i] for i in firsts), pool
     if plan.search and (is_fine or any(_selects(plan, x) for x in leaders)):
-        pool = pool.union(leading_determinants(plan, origin))
+        pool = pool.union(leading_determinants(plan, pool if len(pool) else origin))
         seeds = _seeds_by_sector(plan, start, guess, pool)
     else:
         plan = replace(plan, parities=plan.parities % (1 << IRREP_BITS))
@@ -120,14 +120,10 @@ def _with_partners(plan: Plan, pool: Determinants) -> Determinants:
     """With the spin partners of as many of the first as is cheap."""
     if plan.spin_complete or plan.ints.kind == "spinor":
         return plan.completed(pool)
-    shells = electron_counts(pool.alpha ^ pool.beta).tolist()
     configurations = unique_rows(np.hstack([pool.alpha & pool.beta, pool.alpha ^ pool.beta]))[0]
-    excess, room, rows = abs(pool.nelec[0] - pool.nelec[1]), _MOST_PARTNERS, []
-    for row in np.sort(configurations):
-        if (room := room - math.comb(shells[row], (shells[row] + excess) // 2)) < 0:
-            break
-        rows.append(row)
-    return pool.union(pool[rows].spin_complete()) if rows else pool
+    rows = np.sort(configurations)
+    rows = rows[np.cumsum(partner_counts(pool)[rows]) <= _MOST_PARTNERS]
+    return pool.union(pool[rows].spin_complete()) if len(rows) else pool
 
 
 def _with_neighbours(plan: Plan, pool: Determinants) -> tuple[Determinants, float]:

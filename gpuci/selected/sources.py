@@ -1,5 +1,6 @@
 """Wave functions as the screening kernels take them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,13 @@ from ..backends.protocol import Sources
 from ..checks import as_numbers
 from ..determinants import Determinants, trusted_list
 from ..errors import InputError, TooLargeError
-from ..memory import available_memory, format_bytes, require_under_cap
+from ..memory import available_memory, format_bytes, require_memory
+from ..strings import electron_counts
 
-_BYTES_PER_DETERMINANT = 160  # Its copies, amplitude and index, for strings of one word.
+# Never used up: one determinant has fewer terms than there are integrals.
+ONE_SOURCE_WORKSPACE = 1 << 32
 _LEAST_WORKSPACE = 1 << 19
+_SURE_WORKSPACE = 16 << 20  # It fits in the reserve that every limit keeps.
 
 
 def as_wavefunction(value: Any, name: str) -> tuple[Determinants, np.ndarray]:
@@ -56,16 +60,28 @@ def screened(dets: Determinants, amplitudes: np.ndarray, epsilon: float) -> Sour
         return Sources(dets, np.ascontiguousarray(amplitudes), epsilon / sizes)
 
 
-def workspace(dets: Determinants, max_memory: float | None, work: str) -> int:
-    """The bytes that are left for terms once `dets` are indexed."""
-    fixed = len(dets) * _BYTES_PER_DETERMINANT * (1 if dets.norb <= 64 else 3)
-    what, least = f"{work} from {len(dets):,} determinants", fixed + _LEAST_WORKSPACE
-    require_under_cap(least, what, "use a smaller space", likely=2 * least)
-    available = available_memory()
-    budget = int(min(available, max(available / 2, least) if max_memory is None else max_memory))
-    if budget < least:
+def partner_counts(dets: Determinants) -> np.ndarray:
+    """How many determinants have the configuration of each."""
+    excess, shells = dets.nelec[0] - dets.nelec[1], electron_counts(dets.alpha ^ dets.beta).tolist()
+    return np.array([math.comb(count, (count + excess) // 2) for count in shells], float)
+
+
+def screening_bytes(norb: int) -> int:
+    """For each determinant that is screened from: its copies, amplitude and index."""
+    return 96 if norb <= 64 else 288
+
+
+def workspace(dets: Determinants, max_memory: float | None, work: str, *, share: float) -> int:
+    """The bytes for terms once `dets` are indexed: by default, that share of what is left."""
+    fixed = len(dets) * screening_bytes(dets.norb)
+    what = f"{work} from {len(dets):,} determinants"
+    if max_memory is not None and max_memory < fixed + _LEAST_WORKSPACE:
         raise TooLargeError(
-            f"{what} needs {format_bytes(least)} of memory, but may use {format_bytes(budget)}; "
-            "raise max_memory or use a smaller space"
+            f"{what} needs {format_bytes(fixed + _LEAST_WORKSPACE)} of memory, but may use "
+            f"{format_bytes(max_memory)}; raise max_memory or use a smaller space"
         )
-    return budget - fixed
+    require_memory(fixed + _SURE_WORKSPACE, what, "use a smaller space")
+    left = available_memory() - fixed
+    if max_memory is None:
+        return int(max(share * left, _SURE_WORKSPACE))
+    return int(min(max(left, _SURE_WORKSPACE), max_memory - fixed))

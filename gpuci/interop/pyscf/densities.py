@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from pyscf.fci import direct_spin1
+from pyscf.fci import direct_spin1, spin_op
 
 from ...backends import select_backend
 from ...checks import as_electrons, as_integer, as_numbers
@@ -34,8 +34,13 @@ class Densities(direct_spin1.FCIBase):
 
     backend = "auto"
 
-    def spin_square(self, fcivec: Any, norb: int, nelec: Any) -> tuple[float, float]:
-        """(⟨S²⟩, 2S + 1), taking the α and β orbitals to be the same."""
+    def spin_square(
+        self, fcivec: Any, norb: int, nelec: Any, mo_coeff: Any = None, ovlp: Any = 1
+    ) -> tuple[float, float]:
+        """(⟨S²⟩, 2S + 1). If α and β orbitals differ, pass the active ones and the AO overlap."""
+        if mo_coeff is not None:
+            dm1, dm2 = self._density(_rdm12_by_spin, fcivec, fcivec, norb, nelec)
+            return spin_op.spin_square_general(*dm1, *dm2, mo_coeff, ovlp)
         square = self._spin_square(self._state(fcivec, norb, nelec))
         return square, (1 + 4 * square) ** 0.5
 

@@ -5,58 +5,19 @@ from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
-from pyscf.fci.direct_spin1 import FCIvector
 from pyscf.lib import logger
 
 from ...determinants import Determinants, ProductSpace
 from ...errors import InputError
 from ...io.lists.reader import Wavefunction
-from ...memory import require_memory
 from ...properties import expectation
 from ...selected import select
 from ...solver import ConvergenceWarning, Result
 from ...states import State, as_state
 from ...strings import to_integers
 from .base import Job, Solver
-from .densities import full_size, full_space
-
-
-class SelectedVector(np.ndarray):
-    """Coefficients that know their `determinants`. CASSCF restarts only from an array."""
-
-    determinants: Determinants | None
-
-    def __array_finalize__(self, source: Any) -> None:
-        is_whole = getattr(source, "shape", None) == self.shape
-        self.determinants = getattr(source, "determinants", None) if is_whole else None
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return array[()] if return_scalar else super().__array_wrap__(array, context)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _selected_vector, (self.determinants, np.asarray(self))
-
-    @property
-    def vectors(self) -> np.ndarray:
-        """(1, N), so that this serves wherever gpuci takes a wave function, as in `pt2`."""
-        return np.asarray(self)[None]
-
-    def to_dense(self) -> np.ndarray:
-        """PySCF's `ci` array, over every determinant of the active space."""
-        dets = self.determinants
-        if dets is None:
-            raise InputError("this is only part of a CI vector")
-        size = full_size(dets.norb, dets.nelec)
-        require_memory(size * self.itemsize, "the dense CI vector", "use a smaller active space")
-        space, dense = full_space(dets.norb, dets.nelec), np.zeros(size, self.dtype)
-        dense[space.index(dets)] = self
-        return dense.reshape(len(space.alpha_strings), -1).view(FCIvector)
-
-
-def _selected_vector(dets: Determinants, vector: np.ndarray) -> SelectedVector:
-    array = vector.view(SelectedVector)
-    array.determinants = dets
-    return array
+from .densities import full_size
+from .vector import selected_vector
 
 
 def _needs_full_space(*_: Any, **__: Any) -> Any:
@@ -158,7 +119,7 @@ class SelectedCISolver(Solver):
     def _as_ci(self, dets: Determinants, vector: np.ndarray) -> np.ndarray:
         # In this order, a list that has grown to the full space reads as PySCF's dense array too.
         order = np.lexsort(np.hstack([dets.beta, dets.alpha]).T)
-        return _selected_vector(dets[order], vector[order])
+        return selected_vector(dets[order], vector[order])
 
     def _state(self, fcivec: Any, norb: int, nelec: Any) -> State:
         dets = getattr(fcivec, "determinants", None)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..io.atomic import atomic_write
-from .extrapolation import as_curves, extrapolate
-from .result import Correction
+from ..selected.extrapolation import as_curves, extrapolate
+from ..selected.result import Correction
+from .atomic import atomic_write
 
 _FORMATS = ("png", "pdf", "svg")
 
@@ -26,7 +26,8 @@ def check_plot(path: str | os.PathLike[str]) -> str:
     if not Path(path).parent.is_dir():
         raise InputError(f"{path}: the folder {Path(path).parent} does not exist")
     try:
-        import matplotlib  # noqa: F401
+        # All of it now, so that a selection's forecast of memory counts it.
+        import matplotlib.figure  # noqa: F401
     except ImportError:
         raise InputError(
             "plots need matplotlib (the extra `plot`): pip install matplotlib"
@@ -58,7 +59,7 @@ def plot_convergence(points: Iterable[Correction], path: str | os.PathLike[str])
         if fit:
             limit, error = fit.energies[root], fit.errors[root]
             ends = np.array([0, x.max()])
-            by_pt2.plot(ends, limit - 1e-3 * fit.slopes[root] * ends, "--", color="gray")
+            by_pt2.plot(ends, limit - 1e-3 * fit._slopes[root] * ends, "--", color="gray")
             label = f"limit {limit:.6f} ± {error:.6f}"
             by_pt2.errorbar(0, limit, error, fmt="D", color="black", capsize=3, label=label)
             by_size.axhline(limit, linestyle="--", color="gray", label="limit")
