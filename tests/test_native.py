@@ -109,6 +109,21 @@ def test_rows_of_every_length_are_sorted():
         assert_allclose(matrix.data, expected[:length], rtol=0, atol=1e-12)
 
 
+def test_rows_whose_sort_keys_would_pass_32_bits():
+    """Beside a column of 23 bits, there is room for the positions of only 512 entries."""
+    ints, ket = random_integrals(15, (5, 5))[0], gpuci.fci_space(15, (5, 5))[-(1 << 22) - 99 :]
+    bra = ket[-1:]
+    row = gpuci.matrix_elements(ints, bra, ket, backend="native")[0]
+    rows, falling = load_backend("native").couple(ints.tables, bra, ket), -np.sort(-abs(row[:-1]))
+    for entries in (500, 530, 1000):
+        threshold = falling[entries - 2 : entries].mean()
+        matrix = build_csr(rows, Selection(ints.core, threshold))
+        columns = np.append(np.flatnonzero(abs(row[:-1]) > threshold), len(ket) - 1)
+        assert abs(len(columns) - entries) < 8  # Some magnitudes are equal.
+        assert_array_equal(matrix.indices, columns)
+        assert_allclose(matrix.data, row[columns], rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("isa", built_instruction_sets())
 def test_each_instruction_set_matches_the_oracles(isa):
     program = "from gpuci.backends.native.module import compiled; print(compiled().__name__)"

@@ -107,6 +107,7 @@ void fill(const ListOperator<T, W>& op, Selection selection, const CsrArrays& cs
   Job job(progress);
   consume_rows(job, op, selection.shift, index.row_order, [&] {
     return [&, sorter = RowSorter(index.ket.size)](i64 row, RowValues<T, W>& values) mutable {
+      prefetch(indptr + row, 1);
       Row<T> entries = values.of(row);
       const i64 start = indptr[row];
       keep_selected(entries, row, selection);

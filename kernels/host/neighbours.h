@@ -146,15 +146,12 @@ class SameSpinNeighbours {
 };
 
 constexpr int prefetch_distance = 4;
+constexpr i64 most_prefetched = 128;  // Items of one array. The processor follows longer runs.
 
 // Consecutive rows have unrelated beta strings, so their data is asked for ahead of its use: each
 // step reads what an earlier call fetched.
 GPUCI_INLINE void prefetch_rows(const ListIndex& index, const i32* rows) {
   const SpinIndex& beta = index.spins[1];
-  const auto fetch = [](const void* start, i64 bytes) {
-    for (i64 offset = 0; offset < std::min<i64>(bytes, 1024); offset += 64)
-      __builtin_prefetch(static_cast<const char*>(start) + offset);
-  };
   const i64 far = rows[prefetch_distance], words = index.bra.words;
   __builtin_prefetch(&beta.bra_ids[far]);
   __builtin_prefetch(&index.spins[0].bra_ids[far]);
@@ -163,10 +160,11 @@ GPUCI_INLINE void prefetch_rows(const ListIndex& index, const i32* rows) {
   __builtin_prefetch(&beta.links.start[beta.bra_ids[rows[2]]]);
   __builtin_prefetch(&beta.kets.start[beta.bra_ids[rows[2]]]);
   const i32 next = beta.bra_ids[rows[1]];
-  const Span<i32> group = beta.kets[next];
-  fetch(beta.links[next].begin(), beta.links[next].size() * sizeof(Link));
-  fetch(group.begin(), group.size() * sizeof(i32));
-  fetch(beta.partners.data() + beta.kets.start[next] * words, group.size() * words * sizeof(u64));
+  const i64 first = beta.kets.start[next];
+  const i64 members = std::min(beta.kets[next].size(), most_prefetched);
+  prefetch(beta.links[next].begin(), std::min(beta.links[next].size(), most_prefetched));
+  prefetch(beta.kets[next].begin(), members);
+  prefetch(beta.partners.data() + first * words, std::min(members * words, most_prefetched));
 }
 
 // Runs worker(row) for each of `rows`, with the index prefetched; each thread makes its own worker.

@@ -18,8 +18,7 @@ class RowSorter {
   template <class T, class Index>
   void write(const Row<T>& row, Index* indices, T* data) {
     // The row's place in memory is cold; it arrives during the sort.
-    for (i64 i = 0; i < row.size; i += 64 / sizeof(T)) __builtin_prefetch(data + i, 1);
-    for (i64 i = 0; i < row.size; i += 64 / sizeof(Index)) __builtin_prefetch(indices + i, 1);
+    prefetch(data, row.size), prefetch(indices, row.size);
     if (row.size <= std::min(longest_for_network, 1ll << spare_bits_))
       write_by_keys(row, room_for(narrow_keys_, row.size + bitonic::block), spare_bits_, indices,
                     data);

@@ -10,6 +10,13 @@
 
 namespace gpuci {
 
+// Asks for `count` items ahead of their use. It must be inlined early: GCC finds that a function
+// or lambda which only prefetches has no effect, and removes the calls to it.
+template <class Item>
+GPUCI_INLINE void prefetch(const Item* first, i64 count) {
+  for (i64 i = 0; i < count; i += 64 / sizeof(Item)) __builtin_prefetch(first + i);
+}
+
 // to[i] = from[i] + addend. Whole blocks of eight are copied, even for a count of zero: most
 // counts are small, and a fixed amount of work costs less than a mispredicted branch.
 GPUCI_INLINE void copy_adding(const Link* from, u32 count, Link addend, Link* to) {
