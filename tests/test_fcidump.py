@@ -387,3 +387,12 @@ def test_pyscf_reads_ours_and_we_read_pyscf(tmp_path):
     np.testing.assert_allclose(ao2mo.restore(1, theirs["H2"], 3), ERI, rtol=0, atol=1e-15)
     fcidump.from_integrals(path, H1, ERI, 3, (2, 1), d.CORE, float_format=" %.17g")
     check(load_fcidump(path), nelec=(2, 1))
+
+
+@pytest.mark.parametrize(("suffix", "module"), [(".gz", gzip), (".bz2", bz2), (".XZ", lzma)])
+def test_the_name_chooses_the_compression(suffix, module, tmp_path):
+    ints = gpuci.hubbard(4, u=2.0, nelec=(2, 2))
+    for name in ("plain", "packed" + suffix):
+        gpuci.write_fcidump(tmp_path / name, ints)
+    unpacked = module.decompress((tmp_path / ("packed" + suffix)).read_bytes())
+    assert unpacked == (tmp_path / "plain").read_bytes()

@@ -8,13 +8,9 @@ namespace {
 
 constexpr i64 tile = 32;
 
-InputArray array_at(nb::handle owner, const char* name) {
-  return nb::cast<InputArray>(owner.attr(name), false);
-}
-
 template <class T>
 const T* data_at(nb::handle owner, const char* name) {
-  const InputArray array = array_at(owner, name);
+  const InputArray array = array_of(owner, name);
   return elements<T>(array, array.size());
 }
 
@@ -32,9 +28,9 @@ struct Shape {
               data_at<i64>(from, "offset"),
               data_at<i64>(from.attr("alpha"), "order"),
               data_at<i64>(from.attr("beta"), "order"),
-              (i64)array_at(from.attr("beta"), "order").size(),
+              (i64)array_of(from.attr("beta"), "order").size(),
               integer_at(from, "flip")};
-    rows = array_at(from, "first").size();
+    rows = array_of(from, "first").size();
     size = layout.offset[rows];
   }
 
@@ -75,19 +71,19 @@ StringLinks links_of(nb::handle links) {
           data_at<i64>(links, "link_start"),
           data_at<i32>(links, "pairs"),
           data_at<i64>(links, "pair_start"),
-          (i64)array_at(links, "schedule").size(),
+          (i64)array_of(links, "schedule").size(),
           integer_at(links, "electrons")};
 }
 
 std::vector<RowRange> classes_of(nb::handle links) {
-  const InputArray array = array_at(links.attr("classes"), "start");
+  const InputArray array = array_of(links.attr("classes"), "start");
   const i64* start = elements<i64>(array, array.size());
   std::vector<RowRange> classes;
   for (size_t k = 1; k < array.size(); ++k) classes.push_back({start[k - 1], start[k]});
   return classes;
 }
 
-int slots_of(nb::handle links) { return (int)array_at(links, "pair_start").size() - 1; }
+int slots_of(nb::handle links) { return (int)array_of(links, "pair_start").size() - 1; }
 
 template <class T>
 std::shared_ptr<BandedMatrix> banded(nb::handle factor) {
@@ -108,7 +104,7 @@ struct ProductPlan {
   ProductPlan(nb::object up, nb::object down)
       : runs(links_of(down.attr("links")), slots_of(down.attr("links")),
              classes_of(down.attr("links"))) {
-    const auto make = holds<Complex>(array_at(up, "values")) ? banded<Complex> : banded<double>;
+    const auto make = holds<Complex>(array_of(up, "values")) ? banded<Complex> : banded<double>;
     alpha = make(up);
     beta = down.is(up) ? alpha : make(down);
   }
@@ -118,7 +114,7 @@ template <class T>
 ProductBlock<T> block_of(nb::handle factors, const ProductPlan& plan, const BlockLayout& layout) {
   const nb::object alpha = factors.attr("alpha").attr("links");
   const nb::object beta = factors.attr("beta").attr("links");
-  const InputArray children = array_at(beta, "children");
+  const InputArray children = array_of(beta, "children");
   const i32* schedule = data_at<i32>(alpha, "schedule");
   std::vector<RowRange> classes;
   std::vector<i32> rows;
@@ -137,7 +133,7 @@ ProductBlock<T> block_of(nb::handle factors, const ProductPlan& plan, const Bloc
           &plan.runs,
           {data_at<i32>(beta, "children"), data_at<i32>(beta, "child_orbitals"),
            (i64)children.shape(0), (int)children.shape(1)},
-          {data_at<T>(factors, "mixed"), (i64)array_at(factors, "mixed").shape(0)},
+          {data_at<T>(factors, "mixed"), (i64)array_of(factors, "mixed").shape(0)},
           plan.alpha.get(),
           plan.beta.get()};
 }

@@ -2,6 +2,9 @@
 
 import gzip
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from importlib import import_module
+from typing import IO, Any
 
 import numpy as np
 
@@ -14,18 +17,23 @@ from .header import OVERLAP_COMMENT
 
 
 def write_fcidump(path: FilePath, ints: Integrals) -> None:
-    """Write integrals of any kind with every digit, compressed if the name ends in ".gz".
+    """Write integrals of any kind with every digit, compressed if named .gz, .bz2 or .xz.
 
     Restricted real integrals are written as PySCF and Molpro read them, unrestricted ones in
     Molpro's blocks, and complex ones and spinors as NECI reads them.
     """
     as_instance(ints, Integrals, "ints")
-    with atomic_write(path) as stream:
-        if as_path(path).lower().endswith(".gz"):
-            with gzip.GzipFile("", "wb", 6, stream, mtime=0) as compressed:
-                compressed.writelines(map(str.encode, _text(ints)))
-        else:
-            stream.writelines(map(str.encode, _text(ints)))
+    with atomic_write(path) as stream, _compressing(stream, as_path(path).lower()) as target:
+        target.writelines(map(str.encode, _text(ints)))
+
+
+def _compressing(stream: IO[bytes], name: str) -> AbstractContextManager[Any]:
+    if name.endswith(".gz"):
+        return gzip.GzipFile("", "wb", 6, stream, mtime=0)
+    for suffix, module in ((".bz2", "bz2"), (".xz", "lzma")):
+        if name.endswith(suffix):  # Python may have been built without these two.
+            return import_module(module).open(stream, "wb")
+    return nullcontext(stream)
 
 
 def _text(ints: Integrals) -> Iterator[str]:
