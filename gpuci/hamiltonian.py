@@ -40,7 +40,7 @@ class Hamiltonian(LinearOperator):
     ) -> None:
         ranks = None if comm is None else ranks_of(comm)
         self._team: Team = ranks or ALONE
-        with self._team.together():
+        with self._team.together("Hamiltonian"):
             check_compatible(ints, dets, "dets")
             if not isinstance(ints, Integrals):
                 raise InputError(
@@ -73,8 +73,8 @@ class Hamiltonian(LinearOperator):
 
     def diagonal(self, *, on_device: bool = False) -> Array:
         """⟨I|H|I⟩, which is real."""
-        check_on_device(self._engine, on_device)
-        with self._team.together(), self._engine.scope():
+        with self._team.together("H.diagonal"), self._engine.scope():
+            check_on_device(self._engine, on_device)
             if on_device:
                 return self._diagonal_without_core() + self._integrals.core
             what = f"the diagonal of {len(self.rows):,} determinants"
@@ -84,8 +84,8 @@ class Hamiltonian(LinearOperator):
     def to_dense(self, *, on_device: bool = False) -> Array:
         """The whole matrix as an array."""
         dets = self._determinants
-        check_on_device(self._engine, on_device)
-        with self._team.together():
+        with self._team.together("H.to_dense"):
+            check_on_device(self._engine, on_device)
             bra = self._split.own_list if self._split else dets
             return dense_block(self._engine, self._integrals, bra, dets, on_device)
 
@@ -103,15 +103,15 @@ class Hamiltonian(LinearOperator):
             triangle: Keep only this triangle, with the diagonal.
             on_device: Return a matrix of `cupyx.scipy.sparse`.
         """
-        if not isinstance(triangle, str | None) or triangle not in (None, "upper", "lower"):
-            raise InputError(f"triangle must be 'upper', 'lower' or None, not {triangle!r}")
-        threshold = as_real(threshold, "threshold", minimum=0.0)
-        check_on_device(self._engine, on_device)
-        selection = Selection(self._integrals.core, threshold, triangle)
-        if self._split:
-            if on_device:
-                raise InputError("to_csr cannot take on_device=True when H has a comm")
-            with self._team.together():
+        with self._team.together("H.to_csr"):
+            if not isinstance(triangle, str | None) or triangle not in (None, "upper", "lower"):
+                raise InputError(f"triangle must be 'upper', 'lower' or None, not {triangle!r}")
+            threshold = as_real(threshold, "threshold", minimum=0.0)
+            check_on_device(self._engine, on_device)
+            selection = Selection(self._integrals.core, threshold, triangle)
+            if self._split:
+                if on_device:
+                    raise InputError("to_csr cannot take on_device=True when H has a comm")
                 return self._split.matrix(selection)
         coupling: Any = self._coupling
         return coupling.to_device_csr(selection) if on_device else build_csr(coupling, selection)
@@ -120,7 +120,7 @@ class Hamiltonian(LinearOperator):
         """H times a vector (N,) or a block (N, k). A device array gives a device array."""
         if isinstance(x, LinearOperator) or np.isscalar(x):
             return super().dot(x)
-        with self._team.together():
+        with self._team.together("H @ v"):
             return self._times(x)
 
     def _times(self, x: Any) -> Any:
@@ -133,12 +133,18 @@ class Hamiltonian(LinearOperator):
             size = len(self.rows)
             raise InputError(
                 f"H needs a vector ({size},) or a block ({size}, k), not {vectors.shape}"
+                + ("; with a comm, each rank passes only its H.rows" if self._split else "")
             )
         if vectors.dtype.kind not in "biufc":
             raise InputError(f"the vector must hold numbers, not {vectors.dtype}")
-        if self._team.any(vectors.dtype.kind == "c") and vectors.dtype.kind != "c":
-            vectors = vectors.astype(complex)
         rows = vectors[None] if vectors.ndim == 1 else vectors.T
+        counts, are_complex = self._team.collect([len(rows), rows.dtype.kind == "c"]).T
+        if counts.min() != counts.max():
+            raise InputError(
+                f"the ranks pass {counts.min()} to {counts.max()} vectors to H at once"
+            )
+        if are_complex.any() and rows.dtype.kind != "c":
+            rows = rows.astype(complex)
         with engine.scope():
             product = self._apply(self._matrix_free, rows, self._integrals.core)
         product = product[0] if vectors.ndim == 1 else product.T

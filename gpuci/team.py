@@ -19,8 +19,11 @@ class Team:
 
     rank, size = 0, 1
 
-    def together(self) -> AbstractContextManager[None]:
-        """Surrounds all communication: an error on one process is raised on all."""
+    def together(self, name: str = "") -> AbstractContextManager[None]:
+        """Surrounds all communication: an error on one process is raised on all.
+
+        The outermost block must have one `name` on all processes: that of the user's call.
+        """
         return nullcontext()
 
     def polling(self, poll: Callable[[], object]) -> AbstractContextManager[None]:
@@ -56,8 +59,12 @@ class Team:
         return bool(self.max(bool(flag)))
 
     def share(self, value: Any) -> Any:
-        """The value of rank 0."""
-        return self.collect(value)[0]
+        """The value of rank 0. The others give any of its shape and type."""
+        return value
+
+    def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenpairs of rank 0, since another processor would choose other eigenvectors."""
+        return np.linalg.eigh(matrix)
 
 
 ALONE = Team()

@@ -58,10 +58,10 @@ def check_scenarios(ranks, folder, backend, names):
     ("ranks", "backend", "names"),
     [
         (1, "native", "lists guesses_and_files errors"),
-        (3, "native", "errors_between_panels"),
-        (2, "native", "blocks products guesses_and_files degenerate_levels"),
+        (3, "native", "errors_between_panels ranks_out_of_step warnings_as_errors"),
+        (2, "native", "blocks products guesses_and_files other_eigenvectors"),
         (3, "native", "operators blocks lists unrestricted_spin errors empty_ranks memory"),
-        (3, "numpy", "operators degenerate_levels empty_ranks"),
+        (3, "numpy", "operators degenerate_levels empty_ranks smaller_communicators"),
         (3, "numpy", "blocks"),
         pytest.param(2, "cuda", "devices", marks=pytest.mark.cuda),
     ],

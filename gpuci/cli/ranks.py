@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdo
 
 from threadpoolctl import threadpool_limits
 
+from .. import memory
 from ..distributed.launch import launched_world
 from ..distributed.ranks import Ranks, ranks_of
 from ..errors import InputError
@@ -32,9 +33,11 @@ def join_ranks(stack: ExitStack) -> Namespace:
 @contextmanager
 def together(args: Namespace) -> Iterator[None]:
     """Refuse what ranks cannot share, and end all of them with the error of any."""
-    with args.team.together():
+    with args.team.together(f"gpuci {args.command}"), ExitStack() as stack:
         if args.team.size > 1:
             _check_shared(args)
+        if args.command in ("info", "doctor"):  # They describe a run in one process.
+            stack.enter_context(memory.shared_by(1))
         yield
 
 
@@ -54,8 +57,5 @@ def _check_shared(args: Namespace) -> None:
 def _share_cores(team: Ranks) -> None:
     """Each rank would otherwise start a thread for every core of the machine."""
     if not os.environ.get("OMP_NUM_THREADS"):
-        threads = (os.cpu_count() or 1) // team.local_size
-        if hasattr(os, "sched_getaffinity"):
-            threads = min(threads, len(os.sched_getaffinity(0)))
-        os.environ["OMP_NUM_THREADS"] = str(max(threads, 1))
-        threadpool_limits(max(threads, 1))
+        os.environ["OMP_NUM_THREADS"] = str(team.cores)
+        threadpool_limits(team.cores)

@@ -3,10 +3,7 @@
 import numpy as np
 
 from ..backends.protocol import Array, RitzPairs, VectorAlgebra
-from ..errors import InputError
 from ..team import Team
-
-_DRIFT = 1e-6
 
 
 class SharedAlgebra:
@@ -28,11 +25,4 @@ class SharedAlgebra:
         norms = np.zeros(len(out))
         if out.shape[1]:
             norms = self._local.corrections(pairs, diagonal, out)
-        everyone = self._team.collect(np.column_stack([norms**2, pairs.weights]))
-        # Each rank diagonalises the subspace itself, and another LAPACK may pick other signs.
-        if np.abs(everyone[:, :, 1:] - everyone[0, :, 1:]).max(initial=0) > _DRIFT:
-            raise InputError(
-                "the ranks get different eigenvectors from one small matrix; run them all on one "
-                "type of processor, with the same NumPy and the same number of threads"
-            )
-        return np.sqrt(everyone[:, :, 0].real.sum(axis=0))
+        return np.sqrt(self._team.sum(norms**2))

@@ -1,16 +1,17 @@
 """What a rank does before it shares a Hamiltonian: take a backend, and compare its inputs."""
 
 import zlib
-from collections.abc import Iterable
 from contextlib import ExitStack, suppress
+from typing import Any
 
 import numpy as np
 
 from ..backends import requested_backend, select_backend
 from ..backends.cuda import detection
 from ..backends.protocol import Backend
-from ..determinants import Determinants, ProductSpace
+from ..determinants import Determinants
 from ..errors import InputError
+from ..identity import space_digest
 from ..integrals import Integrals
 from ..team import Team
 
@@ -29,15 +30,12 @@ def own_backend(name: str, size: int, local_rank: int) -> Backend:
 
 
 def check_agreement(team: Team, ints: Integrals, dets: Determinants, backend: str) -> None:
-    if isinstance(dets, ProductSpace):
-        strings = dets.alpha_strings, dets.beta_strings
-    else:
-        strings = dets.alpha, dets.beta
-    facts: dict[str, Iterable[np.ndarray]] = {
-        "backends; name one that all of them have": [np.frombuffer(backend.encode(), np.uint8)],
-        "determinants; give all of them the whole space": strings,
+    facts: dict[str, list[Any]] = {
+        "backends; name one that all of them have": [backend],
+        "determinants; give all of them the whole space": [space_digest(dets)],
         "integrals; compute them on one rank and broadcast them, or read them from a file": [
-            np.array([ints.core]),
+            repr((ints.core, ints.kind, ints.orbsym)),
+            () if ints.overlap is None else ints.overlap,
             *ints.tables.h1,
             *ints.tables.distinct,
         ],

@@ -1,6 +1,5 @@
 """Arrays as MPI messages, and waiting for them."""
 
-import os
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -26,12 +25,15 @@ class Pending:
 
 
 class Post:
-    """Sends and receives on a communicator. `machine` has those of its ranks that run here."""
+    """Sends and receives on a communicator. It is `crowded` if ranks share a core."""
 
-    def __init__(self, comm: Any, machine: Any) -> None:
+    def __init__(self, comm: Any, *, crowded: bool) -> None:
         self._comm, self._all_done = comm, import_mpi().Request.Testall
-        cores = set().union(*machine.allgather(_usable_cores()))
-        self._spin = _SPIN_SECONDS if len(cores) >= machine.size else _SHARED_SPIN_SECONDS
+        self._spin = _SHARED_SPIN_SECONDS if crowded else _SPIN_SECONDS
+
+    def gather(self, own: np.ndarray, stacked: np.ndarray) -> None:
+        """Fill `stacked` with every rank's bytes."""
+        self.wait(Pending([self._comm.Iallgather(own, stacked)], stacked.nbytes))
 
     def start(self, sends: ByRank, receives: ByRank) -> tuple[Pending, Pending]:
         """What is leaving, and what is arriving."""
@@ -63,9 +65,3 @@ def _start(call: Any, arrays: ByRank, order: list[int]) -> Pending:
         for start in range(0, arrays[rank].nbytes, MESSAGE_BYTES)
     ]
     return Pending(requests, sum(array.nbytes for array in arrays.values()))
-
-
-def _usable_cores() -> set[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))

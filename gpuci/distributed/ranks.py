@@ -1,12 +1,6 @@
-"""Communication between ranks, through host memory.
+"""Communication between ranks, through host memory."""
 
-Every exchange opens with a roll call. A rank that has failed answers the next one with its error,
-so the others raise that error instead of waiting for data that will never come.
-"""
-
-import pickle
 import sys
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,13 +15,10 @@ from ..backends.protocol import VectorAlgebra
 from ..errors import InputError
 from ..team import Team
 from .algebra import SharedAlgebra
-from .launch import import_mpi, launched_local_rank
+from .launch import import_mpi, launched_local_rank, usable_cores
 from .messages import ByRank, Pending, Post, as_bytes
+from .roll import Roll
 from .scratch import Scratch
-
-_ROLL_CALL_BYTES = 1 << 13  # From all ranks together. Small values travel within it.
-_INTERRUPTED = 130
-_SHARED_AT = "_gpuci_shared_at"
 
 
 @dataclass(frozen=True)
@@ -59,7 +50,8 @@ class Ranks(Team):
     """The ranks of a communicator.
 
     Attributes:
-        local_rank, local_size: Among the ranks on this machine.
+        local_rank: Among the ranks on this machine.
+        cores: This rank's share of the cores that those may use.
         received: The bytes of vectors that have arrived from other ranks.
     """
 
@@ -69,55 +61,58 @@ class Ranks(Team):
         machine = comm.Split_type(import_mpi().COMM_TYPE_SHARED)
         launched = launched_local_rank()
         self.local_rank = machine.rank if launched is None else launched
-        self.local_size = machine.size
-        self._post = Post(self._comm, machine)
+        self._local_size, cores = machine.size, machine.allgather(usable_cores())
         machine.Free()
+        each = len(set().union(*cores)) // self._local_size
+        self.cores = max(1, min(each, len(usable_cores())))
+        self._post = Post(self._comm, crowded=not each)
+        self._roll = Roll(self._comm, self._post)
         self.received = 0
-        self._note_bytes = max(_ROLL_CALL_BYTES // self.size, 128)
-        self._in_flight = False
-        self._poll: Callable[[], object] | None = None
-        self._entries = 0
 
     def close(self) -> None:
         self._comm.Free()
 
     @contextmanager
-    def together(self) -> Iterator[None]:
-        self._entries += 1
-        try:
-            with memory.shared_by(self.local_size):
-                yield
-            self.meet()
-        except BaseException as error:
-            if self._in_flight:
-                self._abort(error)
-            if not self._is_known_to_all(error):
-                self._roll_call(error)
-            raise
+    def together(self, name: str = "a call of gpuci") -> Iterator[None]:
+        with self._roll.together(name), memory.shared_by(self._local_size):
+            yield
 
     @contextmanager
     def polling(self, poll: Callable[[], object]) -> Iterator[None]:
-        before, self._poll = self._poll, poll
+        before, self._roll.poll = self._roll.poll, poll
         try:
             yield
         finally:
-            self._poll = before
-
-    def meet(self) -> None:
-        """Wait for all ranks, and raise the error of any that has failed."""
-        self._roll_call(None)
-        self._in_flight = False
+            self._roll.poll = before
 
     def collect(self, value: Any) -> np.ndarray:
-        own = np.array(value, order="C")
+        own, roll = np.array(value, order="C"), self._roll
         stacked = np.empty((self.size, *own.shape), own.dtype)
-        if own.nbytes <= self._note_bytes:
-            as_bytes(stacked)[:] = self._roll_call(None, as_bytes(own)).ravel()
+        purpose = f"collect {own.dtype.str} {own.shape}"
+        if own.nbytes <= roll.note_bytes:
+            as_bytes(stacked)[:] = roll.call(purpose, as_bytes(own)).ravel()
         else:
-            self._roll_call(None)
-            self._gather(as_bytes(own), as_bytes(stacked))
-        self._in_flight = False
+            roll.call(purpose)
+            roll.in_flight = True
+            self._post.gather(as_bytes(own), as_bytes(stacked))
+            roll.in_flight = False
         return stacked
+
+    def share(self, value: Any) -> Any:
+        array = np.array(value, order="C")
+        if array.nbytes <= self._roll.note_bytes:
+            return self.collect(array)[0]
+        others = dict.fromkeys(range(1, self.size), array)
+        messages = ({}, {0: array}) if self.rank else (others, {})
+        self.transfer(*messages, purpose=f"share {array.dtype.str} {array.shape}")
+        return array
+
+    def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pairs = np.zeros((1 + len(matrix), len(matrix)), matrix.dtype)
+        if self.rank == 0:
+            pairs[0], pairs[1:] = np.linalg.eigh(matrix)
+        pairs = self.share(pairs)
+        return pairs[0].real.copy(), pairs[1:]
 
     def join(self, part: np.ndarray) -> np.ndarray:
         edges = np.append(0, np.cumsum(self.collect(part.shape[-1])))
@@ -143,7 +138,7 @@ class Ranks(Team):
         """Fill in the others' parts of an array: rank r has whole[edges[r]:edges[r + 1]]."""
         parts = {rank: whole[a:b] for rank, (a, b) in enumerate(pairwise(edges))}
         own = parts.pop(self.rank)
-        self.transfer(dict.fromkeys(parts, own), parts)
+        self.transfer(dict.fromkeys(parts, own), parts, purpose=f"complete {whole.dtype.str}")
 
     def deal(
         self,
@@ -163,20 +158,21 @@ class Ranks(Team):
                 slot[...] = piece
         for rank in others:
             receives[rank], incoming[rank] = next(bundles)
-        self.transfer(sends, receives)
+        self.transfer(sends, receives, purpose="deal")
         return incoming
 
-    def transfer(self, sends: ByRank, receives: ByRank) -> None:
+    def transfer(self, sends: ByRank, receives: ByRank, *, purpose: str = "transfer") -> None:
         """Move arrays to and from other ranks. All ranks must call it."""
-        self.relay([Stage(lambda: (sends, receives), lambda: None)])
+        self.relay([Stage(lambda: (sends, receives), lambda: None)], purpose)
 
-    def relay(self, stages: Sequence[Stage]) -> None:
+    def relay(self, stages: Sequence[Stage], purpose: str = "relay") -> None:
         """Do each stage's work while the messages of the next are under way.
 
         A stage may use the memory of the last but one again.
         """
         post, failure = self._post, None
-        self._roll_call(None)
+        self._roll.call(f"{purpose} {len(stages)}")
+        self._roll.in_flight = True
         ahead, sent = post.start(*stages[0].messages()), Pending([])
         for following, stage in enumerate(stages, 1):
             post.wait(sent)
@@ -191,51 +187,6 @@ class Ranks(Team):
                 except BaseException as error:  # The others still need our messages.
                     failure = error
         post.wait(sent)
-        self._in_flight = False
+        self._roll.in_flight = False
         if failure is not None:
             raise failure
-
-    def _gather(self, own: np.ndarray, stacked: np.ndarray) -> None:
-        self._post.wait(Pending([self._comm.Iallgather(own, stacked)], stacked.nbytes))
-
-    def _roll_call(self, error: BaseException | None, note: Any = ()) -> np.ndarray:
-        """Every rank's few bytes of `note`, with an exchange in flight; or a rank's error."""
-        if self._poll and error is None:
-            self._poll()
-        answer = np.zeros(1 + self._note_bytes, np.uint8)
-        answer[0], answer[1 : 1 + len(note)] = error is not None, note
-        answers = np.empty((self.size, len(answer)), np.uint8)
-        self._in_flight = True
-        self._gather(answer, answers)
-        failed = answers[:, 0]
-        if not failed.any():
-            return answers[:, 1 : 1 + len(note)]
-        first = int(failed.argmax())
-        shared = self._comm.bcast(_portable(error) if first == self.rank else None, first)
-        self._in_flight = False
-        if not failed.all() and isinstance(shared, InputError):
-            shared.args = (f"on rank {first}: {shared}",)
-        raised = error if error is not None and first == self.rank else shared
-        vars(raised)[_SHARED_AT] = self._entries
-        raise raised
-
-    def _is_known_to_all(self, error: BaseException | None) -> bool:
-        """Whether it is, or only rewords, the error that a roll call has just raised."""
-        while error is not None and vars(error).get(_SHARED_AT) != self._entries:
-            error = error.__context__
-        return error is not None
-
-    def _abort(self, error: BaseException) -> None:
-        """An exchange that was broken off cannot be taken up again."""
-        interrupted = isinstance(error, KeyboardInterrupt)
-        if not interrupted:
-            traceback.print_exception(error, file=sys.__stderr__)
-        self._comm.Abort(_INTERRUPTED if interrupted else 1)
-
-
-def _portable(error: BaseException | None) -> BaseException:
-    """A copy that another rank can rebuild."""
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(repr(error))

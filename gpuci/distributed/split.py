@@ -22,6 +22,7 @@ from .ranks import Ranks
 from .scratch import Workspace
 
 JOINED_AT_ONCE = 8
+_REVERSED_AT_ONCE = 1 << 16
 _SAMPLES = 1024  # Rows that are counted to judge the work, and as many again for each 8 ranks.
 
 
@@ -113,8 +114,9 @@ class Split:
             matrix.indices += rows.start
         elif selection.triangle == "lower":
             matrix.indptr = matrix.indptr[-1] - matrix.indptr[::-1]
-            matrix.indices = rows.stop - 1 - matrix.indices[::-1]
-            matrix.data = matrix.data[::-1].copy()
+            np.subtract(rows.stop - 1, matrix.indices, out=matrix.indices)
+            _reverse(matrix.indices)
+            _reverse(matrix.data)
         matrix.has_canonical_format = True
         return matrix
 
@@ -132,6 +134,14 @@ class Split:
         with progress.listening(None):
             counts = self.engine.couple(self._tables, self.dets[own], self.dets).count(Selection())
         return np.repeat(self.team.join(counts) + 1.0, np.diff(edges))
+
+
+def _reverse(array: np.ndarray) -> None:
+    """In place, since a second copy of the matrix may not fit."""
+    half, backwards = len(array) // 2, array[::-1]
+    for start in range(0, half, _REVERSED_AT_ONCE):
+        piece = slice(start, min(start + _REVERSED_AT_ONCE, half))
+        array[piece], backwards[piece] = backwards[piece], array[piece].copy()
 
 
 class _ThroughBlock:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..checks import as_instance, as_integer, as_numbers, as_real
-from ..determinants import ProductSpace
+from ..determinants import Determinants, ProductSpace
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
+from ..identity import space_digest
 from ..journal import Keeper, Page, open_journal
 from ..team import Team
 from .driver import lowest_states
@@ -54,7 +55,7 @@ def solve(
         ConvergenceWarning: If a root did not converge. The result is still returned.
     """
     as_instance(hamiltonian, Hamiltonian, "hamiltonian")
-    with hamiltonian._team.together():
+    with hamiltonian._team.together("solve"):
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function, not {type(callback).__name__}")
         if as_real(tol, "tol") <= 0:
@@ -74,18 +75,20 @@ def solve(
         with open_journal(checkpoint, identify, hamiltonian._team) as journal:
             page = Page(journal, "solve", whole=True) if journal else None
             result = lowest_states(hamiltonian, replace(request, page=page))
-    for note in result.notes:
-        warnings.warn(note, UserWarning, stacklevel=2)
-    if not result.converged.all():
-        warnings.warn(_not_converged(result, request), ConvergenceWarning, stacklevel=2)
+        for note in result.notes:
+            warnings.warn(note, UserWarning, stacklevel=2)
+        if not result.converged.all():
+            warnings.warn(_not_converged(result, request), ConvergenceWarning, stacklevel=2)
     return result
 
 
 def _as_guess(guess: Any, hamiltonian: Hamiltonian) -> np.ndarray:
     dets, own, team = hamiltonian.determinants, hamiltonian.rows, hamiltonian._team
     if hasattr(guess, "determinants") and hasattr(guess, "vectors"):
-        fits = guess.determinants is dets
-        if isinstance(guess, SplitResult) and team.any(not fits or guess.rows != own):
+        fits = _is_same_space(guess.determinants, dets)
+        if isinstance(guess, SplitResult) and (
+            guess._team is not team or team.any(not fits or guess.rows != own)
+        ):
             guess = guess.gather()
         vectors = np.atleast_2d(as_numbers(guess.vectors, "guess"))
         if not fits:
@@ -95,19 +98,27 @@ def _as_guess(guess: Any, hamiltonian: Hamiltonian) -> np.ndarray:
             vectors[:, rows[inside]] = known[:, inside]
     else:
         vectors = np.atleast_2d(as_numbers(guess, "guess"))
-        if isinstance(dets, ProductSpace):
+        are_own = not team.any(vectors.shape[1:] != (len(own),))
+        if isinstance(dets, ProductSpace) and not are_own:
             as_matrix = len(dets.alpha_strings), len(dets.beta_strings)
             if vectors.shape[-2:] == as_matrix:  # As PySCF holds them.
                 vectors = vectors.reshape(-1, len(dets))
     if vectors.ndim != 2 or vectors.shape[1] not in (len(dets), len(own)):
-        raise InputError(
-            f"guess must have shape ({len(dets)},) or (k, {len(dets)}), not {vectors.shape}"
-        )
+        shapes = f"({len(dets)},) or (k, {len(dets)})"
+        if team.size > 1:
+            shapes += f", or (k, {len(own)}) for this rank's rows"
+        raise InputError(f"guess must have shape {shapes}, not {vectors.shape}")
     if vectors.shape[1] != len(own):
         vectors = vectors[:, own.start : own.stop]
     if not team.any(vectors.any()):
         raise InputError("guess is zero on every determinant of the space")
     return vectors
+
+
+def _is_same_space(other: Any, dets: Determinants) -> bool:
+    if other is dets or not isinstance(other, Determinants):
+        return other is dets
+    return len(other) == len(dets) and space_digest(other) == space_digest(dets)
 
 
 def _check_agreement(request: Request, team: Team) -> None:

@@ -89,7 +89,7 @@ def _whole_vectors(hamiltonian: Hamiltonian, roots: list[Root]) -> np.ndarray:
 def _fix_phase(row: np.ndarray, team: Team) -> None:
     place = np.abs(row).argmax() if len(row) else None
     peaks = team.collect(row.dtype.type(0 if place is None else row[place]))
-    holder = np.abs(peaks).argmax()
+    holder = team.share(np.abs(peaks).argmax())
     row *= abs(peaks[holder]) / peaks[holder]
     if holder == team.rank:
         row[place] = row[place].real

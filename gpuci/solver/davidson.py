@@ -89,7 +89,7 @@ class Davidson:
         self._subspace.restart(self._weights[:, :count])
 
     def _diagonalise(self) -> None:
-        self._spectrum, self._weights = np.linalg.eigh(self._subspace.matrix)
+        self._spectrum, self._weights = self._problem.team.eigh(self._subspace.matrix)
 
     def _correct(self, chosen: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """Update the residuals of `chosen`, and return those that are above `wanted`.
@@ -142,7 +142,7 @@ class Davidson:
         columns, rest = self._weights[:, :kept], self._weights[:, kept:]
         if previous.size and rest.size:
             step = rest[: len(previous)].conj().T @ previous
-            columns = np.hstack([columns, rest @ np.linalg.qr(step)[0]])
+            columns = np.hstack([columns, self._problem.team.share(rest @ np.linalg.qr(step)[0])])
         subspace.restart(columns)
         self._previous = np.zeros((0, 0))
         self._diagonalise()

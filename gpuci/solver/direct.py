@@ -20,6 +20,7 @@ def direct_states(problem: Problem, count: int, spin: float | None) -> States:
     if spin is not None:
         vectors = basis @ vectors
     residuals = np.linalg.norm(matrix @ vectors - values * vectors, axis=0)
+    values, vectors, residuals = map(problem.team.share, (values, vectors, residuals))
     rows = np.ascontiguousarray(vectors[problem.share.find(coordinates)[0]].T, problem.dtype)
     return States(values + problem.origin, problem.engine.to_device(rows), residuals)
 

@@ -46,7 +46,7 @@ def _rotate(problem: Problem, vectors: Array, energies: np.ndarray) -> bool:
     algebra, images = problem.algebra, problem.apply_spin(vectors)
     matrix = algebra.overlaps(vectors, images)
     leak = np.trace(algebra.overlaps(images, images)).real - np.sum(np.abs(matrix) ** 2)
-    rotation = np.linalg.eigh(np.diag(energies) + _SPIN_WEIGHT * matrix)[1]
+    rotation = problem.team.eigh(np.diag(energies) + _SPIN_WEIGHT * matrix)[1]
     algebra.combine(rotation.T, vectors, vectors)
     return bool(leak < _PURE**2)
 
@@ -58,7 +58,7 @@ def _project(problem: Problem, vectors: Array) -> None:
     for spin in problem.spins:
         parts = vectors.copy()
         problem.project(parts, spin)
-        weights, directions = np.linalg.eigh(algebra.overlaps(parts, parts))
+        weights, directions = problem.team.eigh(algebra.overlaps(parts, parts))
         # The weights of all spins add up to `count`, so enough of them pass this mark.
         chosen = np.flatnonzero(weights > 0.5 / (count * len(problem.spins)))[::-1][: count - taken]
         if len(chosen):

@@ -92,7 +92,7 @@ class Problem:
         chosen = np.lexsort((coordinates, diagonal))[:count]
         chosen = chosen[np.argsort(coordinates[chosen])]
         coordinates = coordinates[chosen]
-        values, vectors = np.linalg.eigh(self.matrix(coordinates))
+        values, vectors = self.team.eigh(self.matrix(coordinates))
         return Model(coordinates, diagonal[chosen], values, vectors, *self.share.find(coordinates))
 
     @property

@@ -62,7 +62,7 @@ class SplitResult(Result):
         return self._rows
 
     def gather(self) -> Result:
-        with self._team.together():
+        with self._team.together("gather"):
             size = len(self.vectors) * len(self.determinants) * self.vectors.itemsize
             require_memory(size, "gathering the vectors", "write them with gpuci.save instead")
             vectors = self._team.join(self.vectors)

@@ -26,7 +26,7 @@ def guessed_states(problem: Problem, guess: np.ndarray, most: int) -> Array:
     """Rows that span what the normalised rows of `guess` have in this sector."""
     engine, algebra = problem.engine, problem.algebra
     rows = engine.xp.stack([problem.block.compress(engine.to_device(row)) for row in guess])
-    weights, directions = np.linalg.eigh(algebra.overlaps(rows, rows))
+    weights, directions = problem.team.eigh(algebra.overlaps(rows, rows))
     kept = np.flatnonzero(weights > _GUESS_SHARE)[::-1][:most]
     spanning = engine.xp.empty((len(kept), problem.size), problem.dtype)
     if len(kept):

@@ -73,7 +73,7 @@ class Subspace:
             scale = np.divide(1, norms, np.zeros(count), where=norms > 0)
             shadow = overlaps[:old] * scale
             gram = overlaps[old:] * np.outer(scale, scale) - shadow.conj().T @ shadow
-            squares, directions = np.linalg.eigh(gram)
+            squares, directions = self.problem.team.eigh(gram)
             kept = squares > _DEPENDENT
             mixing = directions[:, kept] / squares[kept] ** 0.5
             count = mixing.shape[1]

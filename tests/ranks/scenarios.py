@@ -3,10 +3,13 @@
 Each scenario checks itself against one process or an oracle. Rank 0 prints the names that passed.
 """
 
+import shutil
 import sys
 import tracemalloc
 import warnings
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +21,9 @@ from scipy.sparse import csr_array, tril, triu
 
 import gpuci
 from gpuci.backends.protocol import Sector
-from gpuci.distributed import messages, panels, product, ranks
-from gpuci.solver import Penalty, Request, lowest_states
+from gpuci.distributed import messages, panels, product, ranks, split
+from gpuci.solver import Penalty, Request, direct, lowest_states
+from gpuci.solver.api import _as_guess
 from gpuci.solver.sectors import find_sectors
 
 COMM = MPI.COMM_WORLD
@@ -74,6 +78,7 @@ def sampled_space(norb, nelec, counts, seed=0):
 @scenario
 def operators():
     """Every method gives the own rows of the oracle's matrix, also where a rank has none."""
+    split._REVERSED_AT_ONCE = 7
     for kind in KINDS:
         nelec = (3, 0) if kind == "spinor" else (2, 2)
         ints, raw = random_integrals(5, nelec, kind)
@@ -179,6 +184,13 @@ def guesses_and_files():
             result.energies,
         )
         close(steps[0].energies[0], result.energies[0])
+    with pytest.MonkeyPatch.context() as patch:  # An equal space needs no whole vector or list.
+        patch.delattr(gpuci.Determinants, "index")
+        equal = both(ints, gpuci.fci_space(7, (3, 3)))[0]
+        close(_as_guess(result, equal), result.vectors, 0)
+    narrow = both(ints, sampled_space(7, (3, 3), (COMM.size + 1, 9)))[0]
+    own = np.ones((COMM.size + 1, len(narrow.rows)))  # On rank 0, the shape of one whole matrix.
+    close(_as_guess(own, narrow), own, 0)
     request = Request(tol=1e-7, penalty=Penalty(2.0, 3.0, squared=True))
     close(*(lowest_states(h, request).energies for h in (shared, alone)))
     request = replace(request, penalty=None, search=False)
@@ -215,6 +227,81 @@ def errors():
         with pytest.raises(gpuci.InputError, match="different determinants"):
             both(ints, dets[: 10 + is_last])
     check_solve(ints, dets[:50])
+
+
+@scenario
+def ranks_out_of_step():
+    """Mistakes after which ranks would wait for each other, or read each other's wrong data."""
+    is_last = COMM.rank == COMM.size - 1
+    ints, dets = random_integrals(5, (2, 2))[0], gpuci.fci_space(5, (2, 2))
+    shared = both(ints, dets)[0]
+    result = gpuci.solve(shared)
+    with pytest.raises(gpuci.InputError, match=r"but rank \d in gather"):
+        result.gather() if is_last else gpuci.save(FOLDER / "unsaved.npz", result)
+    with pytest.raises(gpuci.InputError, match="1 to 2 vectors"):
+        shared @ np.ones((len(shared.rows), 1 + is_last))
+    with pytest.raises(gpuci.InputError, match="triangle must be"):
+        shared.to_csr(triangle="left" if is_last else None)
+    with pytest.raises(gpuci.InputError, match="different integrals"):
+        both(gpuci.Integrals(ints.h1, ints.eri, orbsym=[1 + is_last] * 5), dets)
+    with pytest.raises(ZeroDivisionError), shared._team.together():
+        with suppress(ZeroDivisionError):  # Only the ranks that are told of the error catch it.
+            is_last or shared.diagonal()
+        1 / (not is_last)
+
+    communicator = COMM.Dup()
+    orphan = gpuci.solve(gpuci.Hamiltonian(ints, dets, backend=BACKEND, comm=communicator))
+    communicator.Free()
+    with pytest.raises(gpuci.InputError, match="comm has been freed"):
+        orphan.gather()
+    check_solve(ints, dets)
+
+
+@scenario
+def warnings_as_errors():
+    """A warning that is an error on one rank only is an error on all."""
+    ints, folder = random_integrals(7, (3, 3))[0], FOLDER / "doomed"
+    shared = both(ints, gpuci.fci_space(7, (3, 3)))[0]
+    folder.mkdir(exist_ok=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore" if COMM.rank else "error")
+        with pytest.raises(gpuci.ConvergenceWarning):
+            gpuci.solve(shared, max_iterations=1)
+        with pytest.raises(UserWarning, match="not saved: cannot write"):
+            gpuci.solve(
+                shared,
+                checkpoint=gpuci.Checkpoint(folder / "run", every=0),
+                callback=lambda _: COMM.rank or shutil.rmtree(folder),
+            )
+
+
+@scenario
+def other_eigenvectors():
+    """LAPACK chooses signs, and vectors within a level, differently on another processor."""
+
+    def turned(eigh, *arguments, **options):
+        values, vectors = eigh(*arguments, **options)
+        return values, vectors * (-1) ** (COMM.rank * (1 + np.arange(len(values))))
+
+    with pytest.MonkeyPatch.context() as patch:
+        for module in (np.linalg, direct):
+            patch.setattr(module, "eigh", partial(turned, module.eigh))
+        degenerate_levels()
+        for norb in (5, 7):
+            dets = gpuci.fci_space(norb, (3, 3))
+            guess = np.random.default_rng(0).normal(size=(2, len(dets)))
+            check_solve(random_integrals(norb, (3, 3))[0], dets, nroots=2, guess=guess)
+
+
+@scenario
+def smaller_communicators():
+    """Groups solve different problems at once, from a guess that all ranks share."""
+    ints, dets = random_integrals(5, (2, 2))[0], gpuci.fci_space(5, (2, 2))
+    guess, group = check_solve(ints, dets, nroots=2), COMM.Split(COMM.rank % 2)
+    hamiltonian = gpuci.Hamiltonian(ints, dets, backend=BACKEND, comm=group)
+    result = gpuci.solve(hamiltonian, nroots=1 + COMM.rank % 2, guess=guess)
+    close(result.energies, guess.energies[: 1 + COMM.rank % 2])
+    group.Free()
 
 
 @scenario
