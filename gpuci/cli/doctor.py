@@ -17,9 +17,11 @@ from ..memory import available_memory, format_bytes, require_under_cap
 from . import bar, console, status
 from .report import Report
 
+_SELF_TEST_BYTES = 160_000_000  # Mostly the tables of its widest problem.
+
 
 def run(args: Namespace) -> int:
-    require_under_cap(0, "the self-test", "")
+    require_under_cap(_SELF_TEST_BYTES, "the self-test", "")
     report, memory = Report(args), available_memory()
     libraries = {
         "Python": platform.python_version(),

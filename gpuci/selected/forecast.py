@@ -15,7 +15,6 @@ from .plan import FINEST_RUNG, Branch, Plan, State
 from .sources import screening_bytes
 
 _PILOT_BYTES = 20_000_000  # Rounds this small fit in the reserve that every limit keeps.
-_NEAR = 10.5  # From this multiple of the last threshold on, the count is good to about 10%.
 _SURELY = 0.75  # The share of the forecast that a run needs in any case.
 _MARGIN, _FIXED_MARGIN = 1.3, 20_000_000  # For the errors of the sample and of the bytes.
 _DOMINANT = 0.35  # A state with so large a coefficient settles in two rounds at any threshold.
@@ -27,7 +26,7 @@ class _Load:
     """What the memory of a branch depends on.
 
     Attributes:
-        exchanges: The mean number of entries in a row of S².
+        exchanges: The mean number of entries in a row of S², if the solves need that matrix.
     """
 
     size: float
@@ -41,34 +40,32 @@ def require_room(plan: Plan, state: State, added: Sequence[Determinants], finish
     The first rounds go ahead whatever the limit, since they are what the forecast is made from.
     """
     next_loads = [
-        _Load(len(b.determinants) + len(new), len(b.energies), _exchanges(plan, new).mean())
-        if len(new)
-        else _Load(len(b.determinants), len(b.energies), 0)
-        for b, new in zip(state.branches, added, strict=True)
+        _load(plan, branch, new, np.ones(len(new)))
+        for branch, new in zip(state.branches, added, strict=True)
     ]
-    needed, distance = _bytes(plan, next_loads), _distance(plan, state)
-    if needed < _PILOT_BYTES and not finishing and not 2 < distance <= _NEAR:
+    needed = _bytes(plan, next_loads)
+    if needed < _PILOT_BYTES and not finishing:
         return
     # No space has been seen to grow as fast as this.
-    most = _bytes(plan, _scaled(plan, next_loads, 2 * distance**1.5))
-    if 0 < available_memory() >= most:
+    most = _bytes(plan, _scaled(plan, next_loads, 2 * _distance(plan, state) ** 1.5))
+    if most <= available_memory():
         return
-    _require(plan, _SURELY * needed, sum(load.size for load in next_loads))
-    loads = _scaled(plan, [_final_load(plan, b) for b in _lowest_states(plan, state.branches)], 1)
-    _require(plan, _SURELY * _bytes(plan, loads), sum(load.size for load in loads))
+    _require(plan, next_loads, _SURELY * needed)
+    loads = _scaled(plan, _final_loads(plan, _lowest_states(plan, state.branches)), 1)
+    _require(plan, loads, _SURELY * _bytes(plan, loads))
 
 
 def require_ample_room(plan: Plan, state: State) -> None:
     """Raise TooLargeError unless the whole run fits, with room for the forecast's errors."""
-    loads = [_final_load(plan, branch) for branch in state.branches]
-    ample = _MARGIN * _bytes(plan, _scaled(plan, loads, _unseen(plan, state))) + _FIXED_MARGIN
-    _require(plan, ample, sum(load.size for load in _scaled(plan, loads, 1)))
+    loads = _scaled(plan, _final_loads(plan, state.branches), _unseen(plan, state))
+    _require(plan, loads, _MARGIN * _bytes(plan, loads) + _FIXED_MARGIN)
 
 
-def _require(plan: Plan, nbytes: float, size: float) -> None:
+def _require(plan: Plan, loads: Sequence[_Load], nbytes: float) -> None:
     """`nbytes` counts from the start of the selection."""
-    rounded = round(int(size), 2 - len(str(int(size))))
-    what = f"a selection of about {rounded:,} determinants"
+    size = round(sum(load.size for load in loads))
+    rounded = round(size, 2 - len(str(size)))
+    what = f"a selection of up to about {rounded:,} determinants"
     remedy = "raise epsilon or set max_determinants"
     more = max(0, nbytes - (cap_needed(0) - plan.baseline))
     require_memory(more, what, remedy)
@@ -104,17 +101,20 @@ def _additions(plan: Plan, branch: Branch, threshold: float) -> tuple[Determinan
     return sample_additions(plan, branch.determinants, branch.sizes, threshold)
 
 
-def _final_load(plan: Plan, branch: Branch) -> _Load:
-    sample, weights = _additions(plan, branch, plan.schedule[-1])
-    size = len(branch.determinants) + weights.sum()
-    exchanges = _exchanges(plan, branch.determinants).sum() + weights @ _exchanges(plan, sample)
+def _final_loads(plan: Plan, branches: Sequence[Branch]) -> list[_Load]:
+    return [_load(plan, b, *_additions(plan, b, plan.schedule[-1])) for b in branches]
+
+
+def _load(plan: Plan, branch: Branch, new: Determinants, weights: np.ndarray) -> _Load:
+    """That of the branch with `weights` more determinants like each of `new`."""
+    size, exchanges = len(branch.determinants) + weights.sum(), 0.0
+    if plan.spin is not None:
+        exchanges = _exchanges(branch.determinants).sum() + weights @ _exchanges(new)
     return _Load(size, len(branch.energies), exchanges / size)
 
 
-def _exchanges(plan: Plan, dets: Determinants) -> np.ndarray:
-    """The entries that each has in the matrix of S², if the solves need that."""
-    if plan.spin is None:
-        return np.zeros(len(dets))
+def _exchanges(dets: Determinants) -> np.ndarray:
+    """The entries that each has in the matrix of S²."""
     up, down = (electron_counts(x & (dets.alpha ^ dets.beta)) for x in (dets.alpha, dets.beta))
     return down * (up + 1.0)
 

@@ -9,12 +9,7 @@ import numpy as np
 from ..determinants import Determinants
 from ..errors import InputError, TooLargeError
 from ..solver import Result
-from .branches import (
-    as_branch,
-    combined,
-    restricted,
-    solved,
-)
+from .branches import as_branch, combined, restricted, solved
 from .forecast import require_ample_room, require_room
 from .plan import FINEST_RUNG, Branch, Plan, State
 from .ranking import Ranked, best_within, by_weight, candidates
@@ -112,7 +107,7 @@ def _enough_to_fill(plan: Plan, state: State, threshold: float, room: float) -> 
             continue
         if sum(len(ranked.scores) for ranked in found) > room:
             return found
-        high, found = middle, []
+        high = middle
     return []
 
 

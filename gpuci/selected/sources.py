@@ -10,6 +10,7 @@ from ..checks import as_numbers
 from ..determinants import Determinants, trusted_list
 from ..errors import InputError, TooLargeError
 from ..memory import available_memory, format_bytes, require_memory
+from ..solver.result import SplitResult
 from ..strings import electron_counts
 
 # Never used up: one determinant has fewer terms than there are integrals.
@@ -28,8 +29,9 @@ def as_wavefunction(value: Any, name: str) -> tuple[Determinants, np.ndarray]:
         )
     vectors = np.atleast_2d(as_numbers(value.vectors, f"{name}.vectors"))
     if vectors.ndim != 2 or vectors.shape[1] != len(dets) or not vectors.size:
+        hint = f"; call {name}.gather() first" if isinstance(value, SplitResult) else ""
         raise InputError(
-            f"{name}.vectors must have shape (nroots, {len(dets)}), not {vectors.shape}"
+            f"{name}.vectors must have shape (nroots, {len(dets)}), not {vectors.shape}{hint}"
         )
     norms = np.linalg.norm(vectors, axis=1)
     if not norms.all():
