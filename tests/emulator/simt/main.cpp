@@ -7,8 +7,6 @@ extern "C" int mprotect(void* start, size_t size, int protection) noexcept;
 
 namespace {
 
-FILE* replies;
-
 size_t number() {
   size_t value;
   if (fread(&value, sizeof value, 1, stdin) != 1) _exit(0);
@@ -72,15 +70,13 @@ void serve() {
   alarm(300);
   simt::launch(kernel, arguments.data, dynamic_bytes, order);
   alarm(0);
-  for (size_t k = 0; k < buffers.count; ++k) fwrite(buffers.data[k], 1, buffers.sizes[k], replies);
-  fputc('.', replies);
-  fflush(replies);
+  for (size_t k = 0; k < buffers.count; ++k) fwrite(buffers.data[k], 1, buffers.sizes[k], stdout);
+  fputc('.', stdout);
+  fflush(stdout);
 }
 
 }  // namespace
 
 int main() {
-  replies = fdopen(dup(1), "w");
-  dup2(2, 1);  // for a kernel's printf
   for (;;) serve();
 }

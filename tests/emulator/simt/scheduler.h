@@ -5,6 +5,7 @@
 #include <sanitizer/asan_interface.h>
 #include <stdarg.h>
 #include <stdio.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "fiber.h"
