@@ -7,6 +7,7 @@ from .determinants import Determinants
 from .errors import InputError
 from .integrals import Integrals
 from .strings import from_bits
+from .tables import occupied_energy
 
 _RANDOM_STARTS = 12
 _PAIRED_MOVES = 256  # Only the best single moves are tried in pairs.
@@ -34,7 +35,7 @@ def lowest_determinant(ints: Integrals) -> Determinants:
             occupied[offset + np.argsort(ranking[offset:][:norb], kind="stable")[:count]] = True
         while _move_down(occupied, single, paired):
             pass
-        energy = occupied @ (single + paired @ occupied / 2)
+        energy = occupied_energy(occupied, single, paired)
         if energy < lowest - _TIE * max(1, abs(energy)):
             best, lowest = occupied, energy
     alpha, beta = from_bits(best.reshape(2, norb))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from . import strings
-from .backends.factors import Parents
+from .backends.links import Parents
 from .backends.protocol import Array, Backend, ExchangeLinks, Multiplier, Replacements
 from .configurations import is_full
 from .determinants import Determinants, ProductSpace

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -102,6 +103,11 @@ class Tables:
         """(e, V) over spin-orbitals, α first, such that ⟨D|O|D⟩ = e·n + ½ n·V·n."""
         (aa, ab), (bb, ba) = self.fields[:, :, self.pair.diagonal()]
         return np.concatenate([h.diagonal() for h in self.h1]), np.block([[aa, ab], [ba, bb]])
+
+
+def occupied_energy(occupied: np.ndarray, single: np.ndarray, paired: np.ndarray) -> Any:
+    """e·n + ½ n·V·n along the last axis, from `Tables.occupation_energies`."""
+    return ((single + occupied @ paired / 2) * occupied).sum(axis=-1)
 
 
 def pair_count(norb: int, packed: bool) -> int:

@@ -9,7 +9,7 @@ from .checks import as_numbers
 from .errors import InputError
 from .orbitals import as_coefficients, as_overlap, check_orthonormal
 from .packing import Convention, build_tables, is_whole_table
-from .tables import Tables, empty_table, pair_count, pair_index, pair_orbitals
+from .tables import Tables, empty_table, occupied_energy, pair_count, pair_index, pair_orbitals
 
 _SLAB_ENTRIES = 1 << 20
 
@@ -35,7 +35,7 @@ def frozen_arrays(tables: Tables, core: np.ndarray, kept: np.ndarray, spinors: b
     p, q = pair_orbitals(len(kept), tables.packed)
     pairs = tables.pair[kept[p], kept[q]]
     eri = [table[np.ix_(pairs, pairs)] for table in tables.blocks(by_spin=not tables.spin_free)]
-    constant = filled @ (single + paired @ filled / 2)
+    constant = occupied_energy(filled, single, paired)
     return _arrays(h1[: 2 - tables.spin_free], eri, tables.packed, constant)
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import weakref
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_limits
 import gpuci
 from gpuci import factored
 from gpuci.backends import load_backend
+from gpuci.backends.parts import OwnRows, Panel
 from gpuci.backends.protocol import Sector
 
 SHIFT = 0.75  # The core energy of the random problems.
@@ -180,7 +182,6 @@ def test_empty_spaces(backend, strings):
 
 
 @pytest.mark.parametrize("labels", [[0] * 8, [0, 1, 0, 0, 0, 0, 0, 0]])
-@pytest.mark.parametrize("backend", ["native", pytest.param("cuda", marks=pytest.mark.cuda)])
 def test_some_rows_from_panels_of_columns(backend, labels):
     parities = np.array(labels, np.uint64)
     ints, _ = symmetric_integrals(parities)
@@ -194,13 +195,14 @@ def test_some_rows_from_panels_of_columns(backend, labels):
     alpha, beta = whole.strings(np.arange(block.size))
     owned = layout.width[alpha] > 0
     out = engine.to_device(np.full(layout.size, np.nan))
-    part.multiply_own(engine.to_device(vector[owned]), layout.offset, out, SHIFT)
+    own = OwnRows(engine.to_device(vector[owned]), layout.offset[:-1], layout.width > 0)
+    part.multiply_own(own, out, SHIFT)
     for begin, end in itertools.pairwise(whole.beta.start):
         for left in range(begin, end, 64):
-            inside = (left <= beta) & (beta < min(left + 64, end))
+            inside = ~owned & (left <= beta) & (beta < min(left + 64, end))
             start = np.searchsorted(alpha[inside], np.arange(13))
             columns = range(left, min(left + 64, end))
-            part.add_panel(engine.to_device(vector[inside]), start, columns, out)
+            part.add_panel(own, Panel(engine.to_device(vector[inside]), start, columns), out)
     expected = multiply(engine, block, vector[None])[0]
     np.testing.assert_allclose(engine.to_host(out), expected[owned], atol=1e-11)
 
@@ -275,3 +277,11 @@ def test_a_spin_with_few_strings_takes_the_list_path():
     assert not factored.is_factored(gpuci.fci_space(12, (6, 0)))
     assert not factored.is_factored(gpuci.fci_space(26, (5, 1)))
     assert factored.is_factored(gpuci.fci_space(26, (5, 5)))
+
+
+def test_the_factors_go_with_their_space():
+    (ints, _), space = random_integrals(5, (2, 2)), gpuci.fci_space(5, (2, 2))
+    factors = weakref.ref(load_backend("native").product(ints.tables, space, None).factors)
+    assert factors() is not None
+    del space
+    assert factors() is None

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import strings
 from ..determinants import Determinants
-from ..memory import require_memory
 from ..states import State
+from .links import INDEX_SHIFT, Parents, fellows, make_links
 from .protocol import Density
 
 Lists = tuple[Determinants, Determinants]  # Bra and ket.
@@ -67,15 +66,13 @@ def families(bra: Determinants, ket: Determinants) -> tuple[Families, Families]:
     """The families of two lists' α strings, numbered alike."""
     norb, electrons = ket.norb, ket.nelec[0]
     rows = ket.alpha if bra is ket else np.vstack([bra.alpha, ket.alpha])
-    orbitals = strings.occupied_orbitals(rows, norb, electrons)
-    parents = rows[:, None] ^ strings.orbital_masks(norb)[orbitals]
-    first, ids = strings.unique_rows(parents.reshape(-1, rows.shape[1]))
+    parents = Parents.of(rows, norb, electrons)
 
     def side(chosen: slice) -> Families:
-        own = ids.reshape(orbitals.shape)[chosen]
-        string, place = np.indices(own.shape, np.uint64)
-        links = string | orbitals[chosen].astype(np.uint64) << 31 | place << 63
-        return Families(_starts(own.ravel(), len(first)), links.ravel()[_order(own.ravel())])
+        ids = parents.ids[chosen].ravel()
+        string, place = np.indices(parents.ids[chosen].shape, np.int64, sparse=True)
+        links = make_links(string, parents.orbitals[chosen], place).ravel()
+        return Families(_starts(ids, len(parents.start) - 1), links[_order(ids)])
 
     kets = side(slice(len(rows) - len(ket), None))
     return kets if bra is ket else side(slice(len(bra))), kets
@@ -90,11 +87,9 @@ def links_by_pair(
     """
     bras, kets = families(bra, ket)
     family = np.repeat(np.arange(bras.count), np.diff(bras.start))
-    sizes = np.diff(kets.start)[family]
-    require_memory(64 * int(sizes.sum()), "linking the strings", "use a smaller space")
-    offsets = np.repeat(kets.start[family] - (np.cumsum(sizes) - sizes), sizes)
-    left, right = np.repeat(bras.members, sizes), kets.members[offsets + np.arange(len(offsets))]
-    p, q = ((links >> 31).astype(np.uint16) for links in (left, right))
+    left, right = fellows(kets.start, family, 64)
+    left, right = bras.members[left], kets.members[right]
+    p, q = ((links >> INDEX_SHIFT).astype(np.uint16) for links in (left, right))
     kept = np.flatnonzero(p >= q) if half else np.arange(len(p))
     pairs = p[kept] * np.uint16(ket.norb) + q[kept]
     kept = kept[_order(pairs)]

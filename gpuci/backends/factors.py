@@ -4,56 +4,18 @@ kernels/product.h describes each array.
 """
 
 import math
-from dataclasses import dataclass
+from functools import partial
 from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
 from .. import progress, strings
 from ..determinants import ProductSpace
-from ..memory import require_memory
 from ..tables import Tables, pair_orbitals
 from .layout import StringClasses, one_spin_list, string_labels
+from .links import Parents, make_links
 from .protocol import Backend, Selection
 from .sparse import build_csr
-
-
-@dataclass(frozen=True)
-class Parents:
-    """Strings grouped by what is left of them when one electron is removed.
-
-    Attributes:
-        ids: (strings, electrons): the parent that each removal leaves, numbered in ascending order.
-        orbitals: (strings, electrons): the orbital that it empties.
-        members: Flat indices into those arrays, sorted by parent and then by orbital.
-        start: The first member of each parent, and the number of members.
-    """
-
-    ids: np.ndarray
-    orbitals: np.ndarray
-    members: np.ndarray
-    start: np.ndarray
-
-    @staticmethod
-    def of(rows: np.ndarray, norb: int, electrons: int) -> "Parents":
-        orbitals = strings.occupied_orbitals(rows, norb, electrons)
-        removed = rows[:, None] ^ strings.orbital_masks(norb)[orbitals]
-        ids = strings.unique_rows(removed.reshape(-1, rows.shape[1]))[1]
-        members = np.argsort(ids * norb + orbitals.ravel())
-        start = np.append(0, np.cumsum(np.bincount(ids)))
-        return Parents(ids.reshape(orbitals.shape), orbitals, members, start)
-
-    def links(self, pair_index: np.ndarray) -> tuple[np.ndarray, ...]:
-        """(bra, ket, pair pq, parity) of each ⟨bra|p†q|ket⟩ = (−1)^parity, by bra."""
-        electrons = max(self.ids.shape[1], 1)
-        ids, orbitals = self.ids.ravel(), self.orbitals.ravel()
-        sizes = np.diff(self.start)[ids]
-        require_memory(80 * int(sizes.sum()), "linking the strings", "use fewer strings")
-        left = np.repeat(np.arange(len(ids)), sizes)
-        skipped = np.repeat(self.start[ids] - (np.cumsum(sizes) - sizes), sizes)
-        right = self.members[skipped + np.arange(len(left))]
-        (bra, bra_place), (ket, ket_place) = np.divmod(left, electrons), np.divmod(right, electrons)
-        return bra, ket, pair_index[orbitals[left], orbitals[right]], (bra_place ^ ket_place) & 1
 
 
 class StringLinks:
@@ -100,7 +62,7 @@ class StringLinks:
         place[self.pairs] = np.arange(len(used))
         bra, ket = number[bra], number[ket]
         by_slot = np.argsort(2 * (slot * count + bra) + (bra != ket), kind="stable")
-        self.links = (ket | place[pair] << 31 | parity << 63).view(np.uint64)[by_slot]
+        self.links = make_links(ket, place[pair], parity)[by_slot]
         self.link_start = np.append(0, np.cumsum(counts[:, order]))
 
         self.children = self.child_orbitals = np.zeros((0, 0), np.int32)
@@ -171,5 +133,11 @@ def shared_factors(
     key = (backend.name, None if parities is None else parities.tobytes())
     latest = _latest.get(tables)
     if latest is None or latest[0]() is not space or latest[1] != key:
-        latest = _latest[tables] = ref(space), key, Factors(backend, tables, space, parities)
+        watched = ref(space, partial(_forget, ref(tables)))
+        latest = _latest[tables] = watched, key, Factors(backend, tables, space, parities)
     return latest[2]
+
+
+def _forget(tables: ref[Tables], _space: ref) -> None:
+    if (alive := tables()) is not None:
+        _latest.pop(alive, None)

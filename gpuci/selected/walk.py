@@ -5,6 +5,7 @@ import numpy as np
 from ..determinants import Determinants
 from ..reference import lowest_determinant
 from ..strings import from_bits, to_bits, unique_rows
+from ..tables import occupied_energy
 from .plan import Plan
 
 _SECTORS = 32  # The most that are searched besides one for each root.
@@ -32,7 +33,7 @@ def low_determinants(plan: Plan, start: Determinants) -> Determinants:
         for first in range(0, len(fresh), step):
             moved = _best_moves(plan, np.array(fresh[first : first + step]), single, paired, width)
             occupied = _distinct(plan, np.vstack([occupied, moved]))
-            energies = ((single + occupied @ paired / 2) * occupied).sum(axis=1)
+            energies = occupied_energy(occupied, single, paired)
             shells = (occupied[:, :norb] ^ occupied[:, norb:]).sum(axis=1)
             occupied = occupied[_best(plan, _labels(plan, occupied), shells, energies, width)]
     alpha, beta = np.hsplit(occupied, 2)

@@ -20,7 +20,7 @@ void run_tasks(Job& job, i64 count, bool is_small, MakeWorker make_worker) {
 }
 
 // A full set of strings, grouped by parent: what is left when one electron is removed.
-struct Families {
+struct FullFamilies {
   const i32* children;  // (count, size), sorted by the lowest child
   const i32* orbitals;  // (count, size): the orbital that each child adds, ascending
   i64 count;
@@ -35,7 +35,7 @@ struct ProductBlock {
   StringLinks alpha, beta;
   int slots;
   const LinkRuns* runs;
-  Families families;  // Of the beta strings; none unless the set is full.
+  FullFamilies families;  // Of the beta strings; none unless the set is full.
   MixedTable<T> mixed;
   const BandedMatrix *alpha_matrix, *beta_matrix;
 

@@ -123,12 +123,11 @@ class PairDensity {
 // Adds to `mixed`; `plan` is a gpuci.backends.native.density.MixedPlan.
 void add_mixed_density(nb::handle plan, InputArray left, InputArray right, OutputArray mixed,
                        nb::handle progress) {
-  std::vector<InputArray> arrays;
-  const auto starts = [&](nb::handle owner, const char* name, i64 lists) {
-    return elements<i64>(arrays.emplace_back(nb::cast<InputArray>(owner.attr(name))), lists + 1);
+  const auto starts = [](nb::handle owner, const char* name, i64 lists) {
+    return elements<i64>(array_of(owner, name), lists + 1);
   };
-  const auto links = [&](nb::handle owner, const char* name, i64 size) {
-    return elements<u64>(arrays.emplace_back(nb::cast<InputArray>(owner.attr(name))), size);
+  const auto links = [](nb::handle owner, const char* name, i64 size) {
+    return elements<u64>(array_of(owner, name), size);
   };
   const int norb = (int)mixed.shape(0);
   const i64 pairs = norb * norb, count = nb::cast<i64>(plan.attr("bras").attr("count"));

@@ -20,7 +20,7 @@ struct Child {
   u32 row, column;
 };
 
-std::vector<Child> children_of(const Families& families) {
+std::vector<Child> children_of(const FullFamilies& families) {
   constexpr u32 stride = depth * vector_bytes;
   std::vector<Child> children(families.count * families.size);
   for (size_t i = 0; i < children.size(); ++i) {
@@ -73,7 +73,7 @@ struct Prefix {
   i64 families = 0, reach = 0;
 };
 
-std::vector<Prefix> prefixes_of(const Families& families, i64 strings) {
+std::vector<Prefix> prefixes_of(const FullFamilies& families, i64 strings) {
   std::vector<Prefix> by_width(strings + 1);
   for (i64 width = 1; width <= strings; ++width) {
     Prefix& prefix = by_width[width] = by_width[width - 1];
@@ -109,7 +109,7 @@ void sign_weights(Reals* v, int norb) {
 bool add_cross_term_by_families(Job& job, const ProductBlock<double>& block,
                                 const SourceRows<double>& c, double* out) {
   static constexpr auto kernels = family_kernels(std::make_index_sequence<largest_family>());
-  const Families& families = block.families;
+  const FullFamilies& families = block.families;
   if (!families.count || families.size > largest_family || c.left > 0 ||
       c.right < block.beta.strings)
     return false;

@@ -11,6 +11,7 @@ from ...tables import Tables
 from ..factored_block import OTHER_TERMS, OWN_TERMS, FactoredBlock, Source
 from ..factors import Factors, SpinFactor, StringLinks
 from ..layout import Layout
+from ..links import INDEX_SHIFT
 from ..protocol import Array, Backend, Sector
 from . import device
 from .inputs import device_tables
@@ -261,6 +262,6 @@ def _upload_column_links(links: StringLinks) -> SimpleNamespace:
     ordered = links.links[np.argsort(bra, kind="stable")]
     class_start = np.repeat(start[:-1], np.diff(start)).astype(np.uint64)
     return _uploaded(
-        links=ordered - class_start[ordered & np.uint64(2**31 - 1)],
+        links=ordered - class_start[ordered & np.uint64(2**INDEX_SHIFT - 1)],
         start=np.append(0, np.cumsum(np.bincount(bra, minlength=count))),
     )

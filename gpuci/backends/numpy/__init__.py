@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from ...determinants import Determinants, ProductSpace
 from ...states import State
-from ...tables import Tables
+from ...tables import Tables, occupied_energy
 from ..host import HostBackend
 from ..protocol import Density, ExchangeLinks, Sector
 from .coupling import NumpyCoupling
@@ -35,7 +35,7 @@ class NumpyBackend(HostBackend):
         for start in range(0, len(dets), _DIAGONAL_ROWS):
             rows = slice(start, start + _DIAGONAL_ROWS)
             n = occupations(dets[rows]) * 1.0
-            energies[rows] = ((single + n @ paired / 2) * n).sum(axis=1)
+            energies[rows] = occupied_energy(n, single, paired)
         return energies
 
     def couple(self, tables: Tables, bra: Determinants, ket: Determinants) -> NumpyCoupling:

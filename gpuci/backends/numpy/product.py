@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from ... import progress
 from ...determinants import ProductSpace
 from ...strings import to_bits
-from ...tables import Tables
+from ...tables import Tables, occupied_energy
 from ..layout import Layout, StringClasses, one_spin_list, string_labels
 from ..parts import OwnRows, Panel
 from ..protocol import Sector, Selection
@@ -44,7 +44,7 @@ class NumpyProduct:
         space, out = self._space, np.empty(self.size)
         up = np.pad(to_bits(space.alpha_strings, space.norb) * 1.0, ((0, 0), (0, space.norb)))
         down = np.pad(to_bits(space.beta_strings, space.norb) * 1.0, ((0, 0), (space.norb, 0)))
-        own_up, own_down = (((single + n @ paired / 2) * n).sum(axis=1) for n in (up, down))
+        own_up, own_down = (occupied_energy(n, single, paired) for n in (up, down))
         for rows in self._stored_rows(_CHUNK // (len(down) + 1) + 1):
             alpha = self.layout.alpha.order[rows]
             energies = up[alpha] @ paired @ down.T + own_up[alpha, None] + own_down

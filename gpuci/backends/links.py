@@ -1,0 +1,59 @@
+"""Single replacements between strings, found through the parents that they share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import strings
+from ..memory import require_memory
+
+INDEX_SHIFT = 31  # As in kernels/links.h.
+
+
+def make_links(target: np.ndarray, index: np.ndarray, parity: np.ndarray) -> np.ndarray:
+    """The words of kernels/links.h. Only the lowest bit of `parity` counts."""
+    return (target | np.asarray(index, np.int64) << INDEX_SHIFT | parity << 63).view(np.uint64)
+
+
+def fellows(start: np.ndarray, groups: np.ndarray, nbytes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every (i, j) with start[groups[i]] ≤ j < start[groups[i] + 1], if `nbytes` each fit."""
+    sizes = np.diff(start)[groups]
+    require_memory(nbytes * int(sizes.sum()), "linking the strings", "use fewer strings")
+    left = np.repeat(np.arange(len(groups)), sizes)
+    skipped = np.repeat(start[groups] - (np.cumsum(sizes) - sizes), sizes)
+    return left, skipped + np.arange(len(left))
+
+
+@dataclass(frozen=True)
+class Parents:
+    """Strings grouped by what is left of them when one electron is removed.
+
+    Attributes:
+        ids: (strings, electrons): the parent that each removal leaves, numbered in ascending order.
+        orbitals: (strings, electrons): the orbital that it empties.
+        members: Flat indices into those arrays, sorted by parent and then by orbital.
+        start: The first member of each parent, and the number of members.
+    """
+
+    ids: np.ndarray
+    orbitals: np.ndarray
+    members: np.ndarray
+    start: np.ndarray
+
+    @staticmethod
+    def of(rows: np.ndarray, norb: int, electrons: int) -> "Parents":
+        orbitals = strings.occupied_orbitals(rows, norb, electrons)
+        removed = rows[:, None] ^ strings.orbital_masks(norb)[orbitals]
+        ids = strings.unique_rows(removed.reshape(-1, rows.shape[1]))[1]
+        members = np.argsort(ids * norb + orbitals.ravel())
+        start = np.append(0, np.cumsum(np.bincount(ids)))
+        return Parents(ids.reshape(orbitals.shape), orbitals, members, start)
+
+    def links(self, pair_index: np.ndarray) -> tuple[np.ndarray, ...]:
+        """(bra, ket, pair pq, parity) of each ⟨bra|p†q|ket⟩ = (−1)^parity, by bra."""
+        electrons = max(self.ids.shape[1], 1)
+        ids, orbitals = self.ids.ravel(), self.orbitals.ravel()
+        left, right = fellows(self.start, ids, 80)
+        right = self.members[right]
+        (bra, bra_place), (ket, ket_place) = np.divmod(left, electrons), np.divmod(right, electrons)
+        return bra, ket, pair_index[orbitals[left], orbitals[right]], (bra_place ^ ket_place) & 1
