@@ -1,16 +1,18 @@
 """The forecast of a selection's size and memory, and the limit that it keeps."""
 
 import re
+import tracemalloc
 from functools import cache
 
 import numpy as np
 import pytest
-from commands import assert_refused, run_process
-from problems import random_arrays
+from commands import N2, assert_refused, report_of, run_process
+from problems import KINDS, random_arrays, random_integrals
 
 import gpuci
 from gpuci import memory
-from gpuci.selected import api, census, forecast, rounds
+from gpuci.backends.moves import sorted_moves
+from gpuci.selected import api, census, forecast, room, rounds
 from gpuci.selected.ranking import candidates
 
 
@@ -23,9 +25,9 @@ def molecule(norb=24):
     return gpuci.Integrals(np.diag(levels), 0.008 * eri / eri.std(), nelec=(4, 4))
 
 
-def limit_with(room):
+def limit_with(nbytes):
     with memory.capped(1):
-        return memory.cap_needed(room)
+        return memory.cap_needed(nbytes)
 
 
 @pytest.mark.parametrize("spin_complete", [False, True])
@@ -60,6 +62,24 @@ def test_the_machine_refuses_as_a_limit_does(monkeypatch):
     monkeypatch.setattr(memory, "_system_room", lambda: 5 * 10**7)
     with pytest.raises(gpuci.TooLargeError, match=r"up to about .* 50.0 MB is available"):
         gpuci.select(molecule(), epsilon=2e-5)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_estimate_for_sorting_the_integrals(kind):
+    ints = random_integrals(24, (3, 0) if kind == "spinor" else (3, 3), kind)[0]
+    tracemalloc.start()
+    moves = sorted_moves(ints.tables, ints.nelec)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(moves.values)
+    assert peak <= room.sorting_bytes(ints.tables, ints.nelec) <= 3 * peak
+
+
+def test_the_command_sorts_the_integrals_once(monkeypatch):
+    calls, estimate = [], room.sorting_bytes
+    monkeypatch.setattr(room, "sorting_bytes", lambda *x: calls.append(x) or estimate(*x))
+    assert len(report_of("select", N2, "--epsilon", 3e-3, "--extrapolate")["stages"]) == 4
+    assert len(calls) == 1
 
 
 def test_plenty_of_memory_needs_no_forecast(monkeypatch):

@@ -10,6 +10,7 @@ from ..io import Wavefunction
 from ..io.plot import check_plot, plot_convergence
 from ..selected import extrapolate, pt2, select
 from ..selected.result import Correction, Extrapolation, Round, SelectedResult
+from ..selected.room import sorting_once
 from . import bar, console
 from .checkpoints import CommandCheckpoint, checkpoint_of, kept_open
 from .outputs import check_outputs
@@ -23,7 +24,7 @@ _FEWEST_STAGES = 3
 
 def run(args: Namespace) -> int:
     check_outputs(args)
-    with kept_open(checkpoint := checkpoint_of(args)):
+    with kept_open(checkpoint := checkpoint_of(args)), sorting_once():
         return _run(args, checkpoint)
 
 

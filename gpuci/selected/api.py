@@ -27,6 +27,7 @@ from ..team import ALONE
 from .plan import Plan, State
 from .result import Round, SelectedResult
 from .resuming import identify_selection, note_state, recall_state
+from .room import make_explorer
 from .rounds import advance
 from .seeds import first_state
 from .sources import as_wavefunction
@@ -70,6 +71,9 @@ def select(
         checkpoint: A `gpuci.Checkpoint`, to save the work in and to resume from.
         backend: "auto", "cuda", "native" or "numpy".
 
+    Raises:
+        TooLargeError: From an early round, if a forecast shows that the last will not fit.
+
     Warns:
         ConvergenceWarning: If a root did not converge. The result is still returned.
     """
@@ -108,7 +112,7 @@ def select(
         max_memory=None if max_memory is None else as_real(max_memory, "max_memory", minimum=0),
         parities=parities,
         backend=engine.name,
-        explorer=engine.explorer(ints.tables, dets.nelec),
+        explorer=make_explorer(engine, ints.tables, dets.nelec),
         baseline=cap_needed(0),
     )
     identify = partial(identify_selection, plan, dets, guess, irrep)

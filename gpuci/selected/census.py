@@ -12,7 +12,8 @@ from ..backends.sparse import build_csr
 from ..determinants import Determinants, trusted_list
 from ..strings import unique_rows
 from .plan import Plan
-from .sources import ONE_SOURCE_WORKSPACE, joined, partner_counts, screened, take
+from .room import ONE_SOURCE_WORKSPACE
+from .sources import joined, partner_counts, screened, take
 
 _DRAWS, _TERMS_PER_DRAW = 96, 8
 _MOST_PARTNERS = 8000

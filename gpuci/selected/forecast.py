@@ -12,7 +12,7 @@ from ..solver.budget import Shape, capacities
 from ..strings import electron_counts
 from .census import sample_additions
 from .plan import FINEST_RUNG, Branch, Plan, State
-from .sources import screening_bytes
+from .room import screening_bytes
 
 _PILOT_BYTES = 20_000_000  # Rounds this small fit in the reserve that every limit keeps.
 _SURELY = 0.75  # The share of the forecast that a run needs in any case.
@@ -137,7 +137,8 @@ def _bytes(plan: Plan, loads: Sequence[_Load]) -> float:
     steps = [2 * screening_bytes(norb) * load.size for load in loads]
     if plan.backend != "cuda":
         steps += [_solve_bytes(plan, load) for load in loads]
-    return earlier + max(held + max(steps), 2 * result + screening_bytes(norb) * total)
+    correcting = 2 * result + screening_bytes(norb) * total
+    return earlier + max(held + max(steps), correcting)
 
 
 def _solve_bytes(plan: Plan, load: _Load) -> float:

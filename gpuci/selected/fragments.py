@@ -17,7 +17,8 @@ from ..strings import electron_counts
 from ..tables import Tables
 from .branches import solved, state_count
 from .plan import Plan
-from .sources import ONE_SOURCE_WORKSPACE, screened, take
+from .room import ONE_SOURCE_WORKSPACE
+from .sources import screened, take
 
 _MOST_DETERMINANTS = 200_000
 _STRONG, _WEAK, _NEGLIGIBLE = 0.5, 0.02, 1e-4  # Of an orbital's typical strongest link.

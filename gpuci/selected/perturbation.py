@@ -19,8 +19,9 @@ from ..pairs import check_compatible, matrix_elements
 from ..solver import Result
 from ..team import ALONE
 from .result import Correction, SelectedResult
+from .room import make_explorer, workspace
 from .saved_sums import SavedSums, identify_correction
-from .sources import as_wavefunction, workspace
+from .sources import as_wavefunction
 from .sums import Perturbed
 
 _EPSILON = 1e-7
@@ -71,6 +72,7 @@ def pt2(
     engine = select_backend(backend, len(dets))
     if max_memory is not None:
         max_memory = as_real(max_memory, "max_memory", minimum=0)
+    explorer = make_explorer(engine, ints.tables, dets.nelec)
     memory = workspace(dets, max_memory, "PT2", share=0.5)
     if isinstance(result, Result) and _solves(ints, result, engine.name):
         energies = np.array(result.energies, float)
@@ -79,7 +81,6 @@ def pt2(
         energies = np.vecdot(vectors, images.T).real
     accuracy = _Accuracy(epsilon, None if target_error is None else float(target_error), seed)
     identify = cache(partial(identify_correction, ints, dets, vectors, asdict(accuracy)))
-    explorer = engine.explorer(ints.tables, dets.nelec)
     with open_journal(checkpoint, identify, ALONE) as journal:
         saved = SavedSums(explorer, journal, identify()) if journal else None
         states = [

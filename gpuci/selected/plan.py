@@ -12,7 +12,7 @@ from ..journal import Journal
 from ..solver.irreps import IRREP_BITS
 from ..solver.sectors import determinant_labels
 from .result import SelectedResult
-from .sources import workspace
+from .room import workspace
 
 FINEST_RUNG = 1e-10  # The threshold falls from here straight to zero.
 

@@ -8,15 +8,9 @@ import numpy as np
 from ..backends.protocol import Sources
 from ..checks import as_numbers
 from ..determinants import Determinants, trusted_list
-from ..errors import InputError, TooLargeError
-from ..memory import available_memory, format_bytes, require_memory
+from ..errors import InputError
 from ..solver.result import SplitResult
 from ..strings import electron_counts
-
-# Never used up: one determinant has fewer terms than there are integrals.
-ONE_SOURCE_WORKSPACE = 1 << 32
-_LEAST_WORKSPACE = 1 << 19
-_SURE_WORKSPACE = 16 << 20  # It fits in the reserve that every limit keeps.
 
 
 def as_wavefunction(value: Any, name: str) -> tuple[Determinants, np.ndarray]:
@@ -66,24 +60,3 @@ def partner_counts(dets: Determinants) -> np.ndarray:
     """How many determinants have the configuration of each."""
     excess, shells = dets.nelec[0] - dets.nelec[1], electron_counts(dets.alpha ^ dets.beta).tolist()
     return np.array([math.comb(count, (count + excess) // 2) for count in shells], float)
-
-
-def screening_bytes(norb: int) -> int:
-    """For each determinant that is screened from: its copies, amplitude and index."""
-    return 96 if norb <= 64 else 288
-
-
-def workspace(dets: Determinants, max_memory: float | None, work: str, *, share: float) -> int:
-    """The bytes for terms once `dets` are indexed: by default, that share of what is left."""
-    fixed = len(dets) * screening_bytes(dets.norb)
-    what = f"{work} from {len(dets):,} determinants"
-    if max_memory is not None and max_memory < fixed + _LEAST_WORKSPACE:
-        raise TooLargeError(
-            f"{what} needs {format_bytes(fixed + _LEAST_WORKSPACE)} of memory, but may use "
-            f"{format_bytes(max_memory)}; raise max_memory or use a smaller space"
-        )
-    require_memory(fixed + _SURE_WORKSPACE, what, "use a smaller space")
-    left = available_memory() - fixed
-    if max_memory is None:
-        return int(max(share * left, _SURE_WORKSPACE))
-    return int(min(max(left, _SURE_WORKSPACE), max_memory - fixed))
