@@ -69,10 +69,9 @@ def families(bra: Determinants, ket: Determinants) -> tuple[Families, Families]:
     parents = Parents.of(rows, norb, electrons)
 
     def side(chosen: slice) -> Families:
-        ids = parents.ids[chosen].ravel()
-        string, place = np.indices(parents.ids[chosen].shape, np.int64, sparse=True)
-        links = make_links(string, parents.orbitals[chosen], place).ravel()
-        return Families(_starts(ids, len(parents.start) - 1), links[_order(ids)])
+        ids, orbitals = parents.ids[chosen].ravel(), parents.orbitals[chosen]
+        links = make_links(np.arange(len(orbitals))[:, None], orbitals, np.arange(electrons))
+        return Families(_starts(ids, len(parents.start) - 1), links.ravel()[_order(ids)])
 
     kets = side(slice(len(rows) - len(ket), None))
     return kets if bra is ket else side(slice(len(bra))), kets
