@@ -112,7 +112,7 @@ class Hamiltonian(LinearOperator):
             if self._split:
                 if on_device:
                     raise InputError("to_csr cannot take on_device=True when H has a comm")
-                return self._split.matrix(selection)
+                return self._split.matrix(selection, self.rows)
         coupling: Any = self._coupling
         return coupling.to_device_csr(selection) if on_device else build_csr(coupling, selection)
 

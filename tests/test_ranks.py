@@ -1,6 +1,10 @@
-"""Real MPI runs on this machine. The checks that run on each rank are in ranks/scenarios.py."""
+"""Real MPI runs on this machine. The checks that run on each rank are in ranks/scenarios.py.
+
+The variable MPIEXEC names another launcher than the one beside Python or on the path.
+"""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -16,12 +20,15 @@ from scipy.sparse import load_npz
 import gpuci
 
 TESTS = Path(__file__).parent
-MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+_FOLDERS = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+MPIEXEC = shutil.which(os.environ.get("MPIEXEC", "mpiexec"), path=_FOLDERS)
 ENVIRONMENT = {
     "PYTHONPATH": os.pathsep.join([str(Path(gpuci.__file__).parents[1]), str(TESTS)]),
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
 }
+# What Open MPI adds when ranks end with an error.
+_LAUNCHERS_NOTICE = re.compile(r"(?s:-{70,}\n.*?-{70,}\n)|.* PMIX ERROR: .*\n")
 _PATIENCE = 300  # Seconds after which ranks are taken to hang.
 
 pytestmark = pytest.mark.skipif(
@@ -41,7 +48,7 @@ def mpiexec(*groups):
             out, err = process.communicate(timeout=_PATIENCE)
         finally:
             process.terminate()  # Unlike a kill, this is passed on to the ranks.
-    return Outcome(process.returncode, out, err)
+    return Outcome(process.returncode, out, _LAUNCHERS_NOTICE.sub("", err))
 
 
 def command(ranks, *arguments):
@@ -58,7 +65,7 @@ def check_scenarios(ranks, folder, backend, names):
     ("ranks", "backend", "names"),
     [
         (1, "native", "lists guesses_and_files errors"),
-        (3, "native", "errors_between_panels ranks_out_of_step warnings_as_errors"),
+        (3, "native", "errors_between_panels ranks_out_of_step warnings_as_errors uneven_memory"),
         (2, "native", "blocks products guesses_and_files other_eigenvectors"),
         (3, "native", "operators blocks lists unrestricted_spin errors empty_ranks memory"),
         (3, "numpy", "operators degenerate_levels empty_ranks smaller_communicators"),
@@ -119,11 +126,21 @@ def test_build_writes_balanced_shards_that_load_as_one_matrix(tmp_path):
         gpuci.load_matrix(path, rows=range(expected.shape[0])[-1:])
 
 
-def test_an_error_on_one_rank_ends_all_with_one_line(tmp_path):
+def test_the_shards_of_a_triangle_are_balanced_too(tmp_path):
+    options = ("build", N2, "--space", "cisd", "--triangle", "lower", "--threshold", "1e-3")
+    report_of(*options, "-o", tmp_path / "one.npz")
+    expected = load_npz(tmp_path / "one.npz")
+    for shard in command(2, *options, "-o", tmp_path / "H.npz", "--json").report["shards"]:
+        assert load_npz(shard).nnz == pytest.approx(expected.nnz / 2, rel=0.05)
+    assert abs(gpuci.load_matrix(tmp_path / "H.npz") - expected).max() < 1e-12
+
+
+@pytest.mark.parametrize("mistake", [("absent.fcidump",), (N2, "--absent")])
+def test_an_error_on_one_rank_ends_all_with_one_line(mistake):
     start = ("-m", "gpuci", "solve")
-    outcome = mpiexec((2, *start, N2), (1, *start, tmp_path / "absent.fcidump"))
-    assert_refused(outcome, "on rank 2: ")
-    assert "absent.fcidump" in outcome.err
+    outcome = mpiexec((1, *start, N2), (1, *start, *mistake))
+    assert_refused(outcome, "on rank 1: ")
+    assert mistake[-1] in outcome.err
 
 
 def test_the_example_in_the_manual_runs(tmp_path, monkeypatch):
@@ -134,6 +151,11 @@ def test_the_example_in_the_manual_runs(tmp_path, monkeypatch):
     outcome = mpiexec((2, "-m", "mpi4py", "script.py"))
     assert outcome.status == 0, outcome.err
     assert gpuci.load("result.npz").energies == pytest.approx([N2_FCI], abs=1e-9, rel=0)
+
+
+def test_shards_are_not_written_beside_a_pipe(tmp_path):
+    os.mkfifo(tmp_path / "H.npz")
+    assert_refused(command(2, "build", N2, "-o", tmp_path / "H.npz"), "cannot write shards")
 
 
 def test_select_is_refused_by_name():

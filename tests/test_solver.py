@@ -1,5 +1,8 @@
 """solve against dense diagonalisation, for every kind of integrals and every option."""
 
+import re
+import tracemalloc
+
 import numpy as np
 import pytest
 from oracles import by_operators
@@ -147,6 +150,24 @@ def test_the_least_memory_is_enough_and_less_is_refused():
     assert_eigenstates(gpuci.solve(hamiltonian, nroots=2, max_memory=least), hamiltonian.to_dense())
     with pytest.raises(gpuci.TooLargeError, match=r"needs .*kB.*max_memory"):
         gpuci.solve(hamiltonian, nroots=2, max_memory=least - 1)
+
+
+@pytest.mark.parametrize("nroots", [1, 8])
+def test_a_guess_stays_within_the_memory_that_is_asked_for(nroots):
+    ints = gpuci.hubbard(10, u=4.0, nelec=(5, 5))
+    hamiltonian = gpuci.Hamiltonian(ints, gpuci.fci_space(10, (5, 5)), backend="native")
+    guess = np.random.default_rng(0).normal(size=(8, 252, 252))
+    options = {"nroots": nroots, "guess": guess + guess.swapaxes(1, 2), "max_iterations": 1}
+    with pytest.raises(gpuci.TooLargeError) as refusal:
+        gpuci.solve(hamiltonian, max_memory=1, **options)
+    limit = (float(re.search(r"needs (\S+) MB", str(refusal.value))[1]) + 0.1) * 1e6
+    tracemalloc.start()
+    try:
+        with pytest.warns(gpuci.ConvergenceWarning):
+            gpuci.solve(hamiltonian, max_memory=limit, **options)
+        assert tracemalloc.get_traced_memory()[1] < limit
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("max_memory, stored", [(None, True), (300_000, False)])

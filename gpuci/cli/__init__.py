@@ -26,7 +26,8 @@ def _main(argv: Sequence[str] | None, stack: ExitStack) -> int:
     try:
         with interruptible(), console.prepared():
             ranks = join_ranks(stack)
-            args = make_parser().parse_args(argv, ranks)
+            with ranks.team.together("gpuci"):
+                args = make_parser().parse_args(argv, ranks)
             with together(args):
                 return _run(args)
     except SystemExit as stop:
@@ -55,6 +56,7 @@ def _run(args: argparse.Namespace) -> int:
     command = importlib.import_module(f".{args.command}", __name__)
     with memory.capped(args.max_memory), showing_progress(not args.quiet):
         outcome: int = command.run(args)
-    if args.max_memory and (peak := memory.peak_memory()) > args.max_memory:
+    peak = int(args.team.max(memory.peak_memory()))
+    if args.max_memory and peak > args.max_memory:
         console.tell(f"warning: the peak memory, {memory.format_bytes(peak)}, passed --max-memory")
     return outcome

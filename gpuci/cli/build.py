@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from ..backends.protocol import Selection
 from ..backends.sparse import csr_bytes
 from ..io.matrices import shard_path, write_matrix
 from ..memory import format_bytes
@@ -17,7 +18,10 @@ def run(args: Namespace) -> int:
     hamiltonian = make_hamiltonian(args)
     dets = hamiltonian.determinants
     dets.alpha  # noqa: B018  List a product space now: a refusal after the build would waste it.
-    matrix = hamiltonian.to_csr(threshold=args.threshold, triangle=args.triangle)
+    if split := hamiltonian._split:
+        matrix = split.shard(Selection(hamiltonian.integrals.core, args.threshold, args.triangle))
+    else:
+        matrix = hamiltonian.to_csr(threshold=args.threshold, triangle=args.triangle)
     write_matrix(args.output, matrix, dets, args.threshold, args.triangle, args.team)
 
     entries = int(args.team.sum(matrix.nnz))

@@ -60,7 +60,8 @@ class Report:
 
     def show(self, *, with_cost: bool = True) -> None:
         if with_cost:
-            seconds, peak = time.perf_counter() - self._start, peak_memory()
+            seconds = time.perf_counter() - self._start
+            peak = int(self._args.team.max(peak_memory()))
             text = f"{seconds:.2f} s, {format_bytes(peak)} of memory"
             self.add_field("took", text, seconds=round(seconds, 3), peak_memory=peak)
         if self._args.json:

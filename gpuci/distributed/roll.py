@@ -121,7 +121,10 @@ class Roll:
     def _abort(self, error: BaseException) -> None:
         """An exchange that was broken off cannot be taken up again."""
         interrupted = isinstance(error, KeyboardInterrupt)
-        if not interrupted:
+        if isinstance(error, self._mpi.Exception):  # Usually, another rank has been killed.
+            cause = str(error).partition("\n")[0].removesuffix(", error stack:")
+            print(f"gpuci: rank {self._comm.rank} lost a message: {cause}", file=sys.__stderr__)
+        elif not interrupted:
             traceback.print_exception(error, file=sys.__stderr__)
         self._comm.Abort(_INTERRUPTED if interrupted else 1)
 

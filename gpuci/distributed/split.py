@@ -1,7 +1,7 @@
 """Which rows of a space each rank owns, and operators between vectors that are split so."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import cast
 from weakref import ref
 
@@ -45,7 +45,7 @@ class Split:
                 strings = np.arange(team.size + 1) * len(dets.alpha_strings) // team.size
                 self.edges = strings * len(dets.beta_strings)
             else:
-                self._work = self._sampled_work()
+                self._work = self._sampled_work(self._entries_in)
                 self.edges = self.balanced(np.arange(len(dets)))
         self.rows = self.own(self.edges)
 
@@ -55,20 +55,20 @@ class Split:
     def balanced(self, rows: np.ndarray) -> np.ndarray:
         """Edges that cut some ascending rows of the list into parts of equal work."""
         work = np.ones(len(rows)) if is_factored(self.dets) else self._work[rows]
-        middles = np.cumsum(work) - work / 2
-        return np.searchsorted(middles, np.linspace(0, work.sum(), self.team.size + 1))
+        return _even_edges(work, self.team.size)
 
     def joined(self, parts: Array) -> Array:
         """The whole of vectors over a list, in the backend's memory."""
         return self.engine.to_device(self.team.join(self.engine.to_host(parts)))
 
-    def in_groups(self, parts: Array, out: Array) -> Iterator[tuple[Array, Array]]:
-        """A few whole vectors at a time, with their rows of `out` unless those are empty."""
+    def multiply(self, own_rows: Multiplier, parts: Array, out: Array, shift: float) -> None:
+        """A product with rows of a matrix over a list, which take a few whole vectors at a time."""
         for start in range(0, len(parts), JOINED_AT_ONCE):
             group = slice(start, start + JOINED_AT_ONCE)
             whole = self.joined(parts[group])
             if out.size:
-                yield whole, out[group]
+                own_rows.multiply(whole, out[group], shift)
+            del whole
 
     def block(self, tables: Tables, sector: Sector | None = None) -> ProductPart:
         space = self.dets
@@ -93,9 +93,18 @@ class Split:
             block.expand(block.diagonal(), diagonal)
         return diagonal
 
-    def matrix(self, selection: Selection) -> csr_array:
-        """The own rows, over all columns."""
-        bra, ket, rows = self.own_list, self.dets, self.rows
+    def shard(self, selection: Selection) -> csr_array:
+        """Like `matrix`, but of other rows if that gives each rank equally many entries."""
+        if not (selection.triangle or selection.threshold):
+            return self.matrix(selection, self.rows)
+        count = partial(self.engine.couple(self._tables, self.dets, self.dets).count, selection)
+        rows = self.own(_even_edges(self._sampled_work(count), self.team.size))
+        del count
+        return self.matrix(selection, rows)
+
+    def matrix(self, selection: Selection, rows: range) -> csr_array:
+        """These rows, over all columns."""
+        bra, ket = self.dets[rows.start : rows.stop], self.dets
         # Kernels find a triangle by comparing positions, so both lists must start together.
         if selection.triangle == "upper":
             ket = ket[rows.start :]
@@ -124,16 +133,24 @@ class Split:
     def own_list(self) -> Determinants:
         return self.dets[self.rows.start : self.rows.stop]
 
-    def _sampled_work(self) -> np.ndarray:
-        """An estimate of the entries in each row."""
+    def _entries_in(self, rows: np.ndarray) -> np.ndarray:
+        return self.engine.couple(self._tables, self.dets[rows], self.dets).count(Selection())
+
+    def _sampled_work(self, entries_in: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """An estimate of the entries in each row, from a function that counts them in some."""
         size = len(self.dets)
         count = min(size, _SAMPLES * (1 + self.team.size // 8))
         edges = np.linspace(0, size, count + 1).astype(np.int64)
         sample = np.random.default_rng(0).integers(edges[:-1], edges[1:])
         own = np.array_split(sample, self.team.size)[self.team.rank]
         with progress.listening(None):
-            counts = self.engine.couple(self._tables, self.dets[own], self.dets).count(Selection())
+            counts = entries_in(own)
         return np.repeat(self.team.join(counts) + 1.0, np.diff(edges))
+
+
+def _even_edges(work: np.ndarray, parts: int) -> np.ndarray:
+    middles = np.cumsum(work) - work / 2
+    return np.searchsorted(middles, np.linspace(0, work.sum(), parts + 1))
 
 
 def _reverse(array: np.ndarray) -> None:
@@ -161,5 +178,4 @@ class _ThroughRows:
         self._split, self._coupling = split, coupling
 
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:
-        for whole, products in self._split.in_groups(vectors, out):
-            self._coupling.multiply(whole, products, shift)
+        self._split.multiply(self._coupling, vectors, out, shift)

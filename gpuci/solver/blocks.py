@@ -108,8 +108,7 @@ class ListPart(ListBlock):
         self._columns, self._dets = self._dets, self._dets[self._own]
 
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:
-        for whole, products in self._split.in_groups(vectors, out):
-            super().multiply(whole, products, 0.0)
+        self._split.multiply(self._stored or self._coupling, vectors, out, 0.0)
         out += shift * vectors
 
     def expand(self, vector: Array, out: Array) -> None:

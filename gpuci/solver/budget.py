@@ -27,6 +27,8 @@ class Shape:
         size, sector: The dimension of the space, and of its largest sector.
         iterates_spin: Whether S² is applied in every step.
         ranks: The processes that share the vectors.
+        guesses: The start vectors that the caller gives.
+        most_rows: Those of the rank that has most, if that is known to be above an equal share.
         undivided: Bytes that each of several ranks needs, however many there are.
         resumable: Whether the last step is kept for a checkpoint.
     """
@@ -38,6 +40,8 @@ class Shape:
     iterates_spin: bool = False
     ranks: int = 1
     resumable: bool = False
+    guesses: int = 0
+    most_rows: int = 0
     undivided: int = 0
 
     def shared(self, ranks: int, norb: int, nelec: tuple[int, int], factored: bool) -> "Shape":
@@ -57,8 +61,9 @@ class Shape:
     def bytes(self, capacity: int) -> int:
         """The peak with a subspace of this many vectors, and no stored matrix."""
         # The states found so far, diagonals, and scratch for H·v, start vectors and S².
-        size, sector = -(-self.size // self.ranks), -(-self.sector // self.ranks)
-        held = (2 * self.nroots + 1) * sector + size
+        size = max(-(-self.size // self.ranks), self.most_rows)
+        sector = -(-self.sector * size // max(self.size, 1))
+        held = (self.nroots + max(self.nroots, self.guesses) + 1) * sector + size
         scratch = 3 * sector + (3 if self.iterates_spin else 0) * size
         result = (self.nroots + 2) * size
         if self.ranks > 1:

@@ -50,7 +50,12 @@ def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
     shape = Shape(size, largest, nroots, hamiltonian.dtype.itemsize, iterates_spin)
     dets = hamiltonian.determinants
     shape = shape.shared(team.size, dets.norb, dets.nelec, is_factored(dets))
-    shape = replace(shape, resumable=request.page is not None)
+    shape = replace(
+        shape,
+        resumable=bool(request.page and request.page.stepwise),
+        guesses=0 if request.guess is None else len(request.guess),
+        most_rows=int(team.max(len(hamiltonian.rows))),
+    )
     budget = plan(hamiltonian._engine, shape, request.max_memory)
     budget = replace(budget, capacity=int(team.min(budget.capacity)))
     report = progress.reporter("solving")
@@ -58,8 +63,6 @@ def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
     threads = nullcontext() if hamiltonian.backend == "numpy" else serial_blas()
     with hamiltonian._engine.scope(), threads:
         check_spin(hamiltonian, spin_square, request.spin)
-        if request.guess is not None:
-            request = replace(request, guess=_normalised(request.guess, hamiltonian))
         problems = [
             Problem(hamiltonian, request, sector, block, spin_square)
             for sector, block in make_blocks(hamiltonian, sectors).items()
@@ -75,17 +78,6 @@ def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
         result = assemble(hamiltonian, request, search, spin_square)
     report(1.0)
     return result
-
-
-def _normalised(guess: np.ndarray, hamiltonian: Hamiltonian) -> np.ndarray:
-    team, dtype = hamiltonian._team, hamiltonian.dtype
-    if team.any(guess.dtype.kind == "c") and dtype.kind != "c":
-        guess = np.vstack([guess.real, guess.imag])
-    largest = team.max(np.abs(guess).max(axis=1, keepdims=True, initial=0).astype(float))
-    rows = np.ascontiguousarray(guess[largest[:, 0] > 0], dtype)
-    rows /= largest[largest[:, 0] > 0]
-    rows /= team.sum(np.linalg.norm(rows, axis=1, keepdims=True) ** 2) ** 0.5
-    return rows
 
 
 def _observe(hamiltonian: Hamiltonian, request: Request, report: Any, search: Search) -> None:

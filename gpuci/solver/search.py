@@ -100,8 +100,8 @@ class Search:
             # The lowest spin of a sector is tried without projection, since it usually lies lowest.
             self.projected |= {p for p in iterated if request.spin != p.spins[0]}
         guesses = {}
-        if guess is not None:
-            guesses = {p: starts.guessed_states(p, guess, self._capacity - 1) for p in iterated}
+        if guess is not None and iterated:
+            guesses = starts.guessed_states(iterated, guess, self._capacity - 1)
         if self.shares is None:
             self.shares = self._shares(iterated, guesses)
         shares = self.shares

@@ -9,6 +9,7 @@ from ..team import Share
 from .problem import Problem
 
 _GUESS_SHARE = 1e-2  # The weight from which a guess counts as lying in a sector.
+_EXTREME = 1e100  # Up to here, squares stay within the range of a float.
 # Far above the amplitude at which a probe is dismissed, so that even a state made of high
 # determinants alone cannot be overlooked.
 _LEAST_WEIGHT = 0.05
@@ -22,10 +23,26 @@ def model_states(problem: Problem, first: int, rows: Array) -> None:
     rows[: len(states), engine.to_device(model.places)] = engine.to_device(states.copy())
 
 
-def guessed_states(problem: Problem, guess: np.ndarray, most: int) -> Array:
-    """Rows that span what the normalised rows of `guess` have in this sector."""
+def guessed_states(problems: list[Problem], guess: np.ndarray, most: int) -> dict[Problem, Array]:
+    """For each sector, at most `most` rows that span what the rows of `guess` have in it."""
+    team, dtype = problems[0].team, problems[0].dtype
+    parts = list(guess)
+    if team.any(guess.dtype.kind == "c") and dtype.kind != "c":
+        parts = [*guess.real, *guess.imag]
+    weighed = []  # A normalised copy of the guess would take as much memory as the result.
+    for part in parts:
+        if largest := team.max(float(np.abs(part).max(initial=0))):
+            row = part if 1 / _EXTREME < largest < _EXTREME else part / largest
+            weighed.append((row, float(team.sum(float(np.linalg.norm(row)) ** 2)) ** 0.5))
+    return {problem: _spanning(problem, weighed, most) for problem in problems}
+
+
+def _spanning(problem: Problem, weighed: list[tuple[np.ndarray, float]], most: int) -> Array:
     engine, algebra = problem.engine, problem.algebra
-    rows = engine.xp.stack([problem.block.compress(engine.to_device(row)) for row in guess])
+    rows = engine.xp.empty((len(weighed), problem.size), problem.dtype)
+    for row, (whole, norm) in zip(rows, weighed, strict=True):
+        row[:] = problem.block.compress(engine.to_device(np.ascontiguousarray(whole, row.dtype)))
+        row /= norm
     weights, directions = problem.team.eigh(algebra.overlaps(rows, rows))
     kept = np.flatnonzero(weights > _GUESS_SHARE)[::-1][:most]
     spanning = engine.xp.empty((len(kept), problem.size), problem.dtype)

@@ -352,6 +352,17 @@ def memory():
 
 
 @scenario
+def uneven_memory():
+    """The memory that is asked for is that of the rank with most rows: here, of twice as many."""
+    ints, needs = random_integrals(12, (2, 5))[0], []
+    for strings in (COMM.size + 1, 2 * COMM.size):
+        with pytest.raises(gpuci.TooLargeError) as refusal:
+            gpuci.solve(both(ints, sampled_space(12, (2, 5), (strings, 700)))[0], max_memory=1)
+        needs.append(str(refusal.value).partition(" needs ")[2])
+    assert needs[0] == needs[1]
+
+
+@scenario
 def large_message():
     team, size = ranks.ranks_of(COMM), 2**31 + 4096
     data, marks = np.zeros(size, np.uint8), [0, 2**30 - 1, 2**30, 2**31, size - 1]
