@@ -175,8 +175,8 @@ def test_one_long_sum_resumes_with_any_memory(n2, tmp_path, monkeypatch):
 
 def test_sampling_resumes_with_the_same_samples(n2, cpu_backend, tmp_path, monkeypatch):
     result = gpuci.select(n2, epsilon=1e-3, search=False)
-    monkeypatch.setattr("gpuci.selected.perturbation._BATCHES", 9)
-    monkeypatch.setattr("gpuci.selected.perturbation._LEAST_SAMPLE", 5)
+    monkeypatch.setattr("gpuci.selected.sums._BATCHES", 9)
+    monkeypatch.setattr("gpuci.selected.sums._LEAST_SAMPLE", 5)
     options = {"target_error": 1e-3, "backend": cpu_backend}
     whole = gpuci.pt2(n2, result, **options)
     with monkeypatch.context() as patch, pytest.raises(Stopped):

@@ -11,9 +11,10 @@ from .launch import import_mpi
 
 MESSAGE_BYTES = 1 << 30  # Before version 4, MPI counts in 32 bits.
 # Waking from a nap takes a while, but spinning starves a rank that shares the core.
-_SPIN_SECONDS, _SHARED_SPIN_SECONDS, _NAP_SECONDS = 3e-3, 3e-5, 2e-5
+_LONG_SPIN, _SHORT_SPIN, _NAP_SECONDS = 3e-3, 3e-5, 2e-5
+_LONGEST_PAUSE = 512  # Waits without a long spin.
 _BYTES_PER_SECOND = 1e9
-_POLLS = 4
+_POLLS = 5
 
 ByRank = Mapping[int, np.ndarray]  # Contiguous arrays of any size.
 
@@ -25,11 +26,11 @@ class Pending:
 
 
 class Post:
-    """Sends and receives on a communicator. It is `crowded` if ranks share a core."""
+    """Sends and receives on a communicator."""
 
-    def __init__(self, comm: Any, *, crowded: bool) -> None:
+    def __init__(self, comm: Any) -> None:
         self._comm, self._all_done = comm, import_mpi().Request.Testall
-        self._spin = _SHARED_SPIN_SECONDS if crowded else _SPIN_SECONDS
+        self._pause = self._paused = 0
 
     def gather(self, own: np.ndarray, stacked: np.ndarray) -> None:
         """Fill `stacked` with every rank's bytes."""
@@ -45,12 +46,26 @@ class Post:
 
     def wait(self, pending: Pending) -> None:
         """MPI's own wait never stops spinning, and lets no signal handler run."""
-        restless = time.perf_counter() + self._spin + pending.nbytes / _BYTES_PER_SECOND
+        done = self._spin(pending, _SHORT_SPIN + pending.nbytes / _BYTES_PER_SECOND)
+        if not done and self._paused:
+            self._paused -= 1
+        elif not done:
+            # On a busy machine long spins are in vain, and are tried ever more rarely.
+            if done := self._spin(pending, _LONG_SPIN):
+                self._pause //= 2
+            else:
+                self._pause = self._paused = min(4 * self._pause + 1, _LONGEST_PAUSE)
+        while not done:
+            time.sleep(_NAP_SECONDS)
+            # One poll moves only a little of a message.
+            done = any(self._all_done(pending.requests) for _ in range(_POLLS))
+
+    def _spin(self, pending: Pending, seconds: float) -> bool:
+        end = time.perf_counter() + seconds
         while not self._all_done(pending.requests):
-            if time.perf_counter() > restless:
-                time.sleep(_NAP_SECONDS)
-                for _ in range(_POLLS):  # One poll moves only a little of a message.
-                    self._all_done(pending.requests)
+            if time.perf_counter() > end:
+                return False
+        return True
 
 
 def as_bytes(array: np.ndarray) -> np.ndarray:

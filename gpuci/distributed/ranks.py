@@ -65,7 +65,7 @@ class Ranks(Team):
         machine.Free()
         each = len(set().union(*cores)) // self._local_size
         self.cores = max(1, min(each, len(usable_cores())))
-        self._post = Post(self._comm, crowded=not each)
+        self._post = Post(self._comm)
         self._roll = Roll(self._comm, self._post)
         self.received = 0
 
