@@ -1,6 +1,7 @@
 """What only the compiled backend has: threads, instruction sets, shortcuts and signals."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -180,3 +181,12 @@ def test_an_array_in_another_order_is_refused():
     pairs = RitzPairs(basis, basis, np.ones((2, 3), order="F"), np.zeros(2), np.ones(2))
     with pytest.raises(ValueError, match="not C-contiguous"):
         load_backend("native").vectors().corrections(pairs, np.ones(50), np.empty((2, 50)))
+
+
+@pytest.mark.skipif(not shutil.which("clang++"), reason="needs Clang")
+@pytest.mark.parametrize("flags", [[], ["-march=native"]])
+def test_clang_assumes_no_alignment_that_is_not_there(flags, tmp_path):
+    source, program = TESTS / "native_vectors.cpp", tmp_path / "program"
+    options = ["-std=c++17", "-O1", "-Wno-psabi", "-I", TESTS.parent / "kernels", *flags]
+    subprocess.run(["clang++", *options, source, "-o", program], check=True)
+    subprocess.run([program], check=True)

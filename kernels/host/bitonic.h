@@ -2,9 +2,11 @@
 // the fastest way to sort a few hundred of them.
 #pragma once
 #include <algorithm>
+#include <cstdint>
 #include <utility>
+#include <vector>
 
-#include "portable.h"
+#include "ragged.h"
 
 namespace gpuci::bitonic {
 
@@ -14,7 +16,7 @@ constexpr int lanes = 16;
 constexpr int lanes = 8;
 #endif
 constexpr int block = 4 * lanes;  // The keys that are held in registers together.
-using Keys = u32 __attribute__((vector_size(4 * lanes), aligned(4), may_alias));
+using Keys = u32 __attribute__((vector_size(4 * lanes), may_alias));
 
 // Lane i of the result is lane i ^ Flip: of b if i has the bit Choice, and otherwise of a.
 template <int Flip, int Choice, size_t... I>
@@ -78,8 +80,14 @@ GPUCI_INLINE void merge_block(Keys* v) {
   store_merged(a, b, c, d, v);
 }
 
-// It overwrites `block` keys past the last. Any size will do: every step moves the larger key up,
-// so the steps that reach past the end, to keys that stand for infinity, can be left out.
+// A place for `size` keys that suits `sort`: aligned, and with a block to spare after the last.
+inline u32* room_for_keys(std::vector<u32>& buffer, i64 size) {
+  u32* first = room_for(buffer, size + block + lanes);
+  return first + -(uintptr_t)first % sizeof(Keys) / sizeof(u32);
+}
+
+// The keys lie in `room_for_keys`. Any size will do: every step moves the larger key up, so the
+// steps that reach past the end, to keys that stand for infinity, can be left out.
 inline void sort(u32* keys, i64 size) {
   std::fill_n(keys + size, block, ~0u);
   Keys* v = reinterpret_cast<Keys*>(keys);

@@ -20,7 +20,7 @@ class RowSorter {
     // The row's place in memory is cold; it arrives during the sort.
     prefetch(data, row.size), prefetch(indices, row.size);
     if (row.size <= std::min(longest_for_network, 1ll << spare_bits_))
-      write_by_keys(row, room_for(narrow_keys_, row.size + bitonic::block), spare_bits_, indices,
+      write_by_keys(row, bitonic::room_for_keys(narrow_keys_, row.size), spare_bits_, indices,
                     data);
     else if (16 * row.size < (i64)marked_words_.size())  // Reading the bitmap would take longer.
       write_by_keys(row, room_for(wide_keys_, row.size), 32, indices, data);

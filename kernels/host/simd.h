@@ -20,7 +20,8 @@ GPUCI_INLINE void prefetch(const Item* first, i64 count) {
 // to[i] = from[i] + addend. Whole blocks of eight are copied, even for a count of zero: most
 // counts are small, and a fixed amount of work costs less than a mispredicted branch.
 GPUCI_INLINE void copy_adding(const Link* from, u32 count, Link addend, Link* to) {
-  using Block = Link __attribute__((vector_size(64), aligned(8), may_alias));
+  // Clang ignores `aligned` in a `using`, and its aligned loads would crash.
+  typedef Link Block __attribute__((vector_size(64), aligned(8), may_alias));
   u32 done = 0;
   do {
     *reinterpret_cast<Block*>(to + done) = *reinterpret_cast<const Block*>(from + done) + addend;
