@@ -141,6 +141,25 @@ def test_a_molecule_or_an_even_chain_is_no_set_of_fragments(monkeypatch):
         gpuci.select(ints, epsilon=0.03)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("nelec", [(5, 4), (6, 4), (4, 4)])
+def test_an_ion_or_triplet_in_the_orbitals_of_its_molecule_is_no_set_of_fragments(nelec, shared):
+    ints = gpuci.read_fcidump(shared / "bench/h2o_631g.fcidump", nelec=nelec)
+    gpuci.select(ints, epsilon=1e-2)
+
+
+def test_a_spread_out_state_does_not_start_from_most_of_the_full_space():
+    result = gpuci.select(gpuci.hubbard(12, u=4.0, nelec=(3, 3)), epsilon=0.03)
+    assert len(result.determinants) < 48_400 / 10
+
+
+def test_a_limit_that_holds_the_selection_need_not_hold_a_rough_full_ci():
+    ints, options = gpuci.hubbard(11, u=4.0, nelec=(5, 4)), {"max_memory": 8e6}
+    assert len(gpuci.select(ints, epsilon=0.03, max_determinants=300, **options).determinants) > 200
+    with pytest.warns(UserWarning, match="groups"):
+        gpuci.select(dimers(6, (4, 3), 0.01), epsilon=0.03, max_determinants=300, **options)
+
+
 def test_the_space_holds_the_large_terms_and_not_the_rest():
     ints, epsilon = nitrogen(), 2e-3
     result = gpuci.select(ints, epsilon=epsilon)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..determinants import Determinants
+from ..errors import TooLargeError
 from ..solver.irreps import IRREP_BITS
 from ..spaces import fci_space
 from ..strings import electron_counts
@@ -23,6 +24,8 @@ from .sources import screened, take
 _MOST_DETERMINANTS = 200_000
 _STRONG, _WEAK, _NEGLIGIBLE = 0.5, 0.02, 1e-4  # Of an orbital's typical strongest link.
 _LEADING = 0.03  # Of a state's largest coefficient.
+_MOST_LEADING = 200  # For each state. They need only show where its electrons are.
+_HOPS_LEAD = 10  # In an ion or a triplet, the molecule's orbitals give ratios of 1 to 3.
 _ROUGH = 1e-4
 
 
@@ -33,20 +36,28 @@ def leading_determinants(plan: Plan, like: Determinants) -> Determinants:
         return like[:0]
     strongest = links.max(axis=1)
     typical, hops = float(np.median(strongest[strongest > 0])), _is_led_by_hops(plan, like[:1])
+    # Moving a pair across a link takes about its third order, which must pass the threshold.
+    narrow = min(_STRONG, 2 * (plan.schedule[-1] / typical) ** (1 / 3)) if hops else 0
     if plan.dimension > _MOST_DETERMINANTS:
-        # Moving a pair across a link takes about its third order, which must pass the threshold.
-        narrow = 2 * (plan.schedule[-1] / typical) ** (1 / 3) if hops else 0
-        _warn_of_groups(_group_count(links, np.clip(narrow, _NEGLIGIBLE, _STRONG) * typical))
-        return like[:0]
-    if not hops and _group_count(links, _WEAK * typical) == 1:
-        return like[:0]
+        _warn_of_groups(_group_count(links, max(narrow, _NEGLIGIBLE) * typical))
+    elif hops or _group_count(links, _WEAK * typical) > 1:
+        try:
+            return _leading_in_full_ci(plan, like)
+        except TooLargeError:  # The selection itself may need far less.
+            _warn_of_groups(_group_count(links, max(narrow, _WEAK) * typical))
+    return like[:0]
+
+
+def _leading_in_full_ci(plan: Plan, like: Determinants) -> Determinants:
     dets: Determinants = fci_space(like.norb, like.nelec)
     if plan.irrep or (plan.parities % (1 << IRREP_BITS)).any():
         dets = take(dets, plan.has_irrep(dets))
     if not (count := min(plan.nroots, state_count(plan, dets))):
         return like[:0]
     sizes = np.abs(solved(plan, dets, count, None, _ROUGH).vectors)
-    return take(dets, (sizes > _LEADING * sizes.max(axis=1, keepdims=True)).any(axis=0))
+    sizes /= sizes.max(axis=1, keepdims=True)
+    rows = np.unique(np.argsort(-sizes, kind="stable")[:, :_MOST_LEADING])
+    return take(dets, rows[sizes[:, rows].max(axis=0) > _LEADING])
 
 
 def _links(tables: Tables) -> np.ndarray:
@@ -64,11 +75,12 @@ def _group_count(links: np.ndarray, weak: float) -> int:
 
 
 def _is_led_by_hops(plan: Plan, origin: Determinants) -> bool:
-    """Whether its largest element moves one electron, which in mean-field orbitals none does."""
-    terms = screened(origin, np.ones(1, plan.ints.tables.dtype), plan.schedule[-1])
+    """Whether elements that move one electron far outweigh those that move two."""
+    terms = screened(origin, np.ones(1, plan.ints.tables.dtype), plan.schedule[-1] / _HOPS_LEAD)
     alpha, beta, squares = plan.explorer.candidates(origin, terms, ONE_SOURCE_WORKSPACE)
     moved = electron_counts(alpha & ~origin.alpha) + electron_counts(beta & ~origin.beta)
-    return squares[moved == 1].max(initial=0) > squares[moved == 2].max(initial=0)
+    single, double = (np.sqrt(squares[moved == level].max(initial=0)) for level in (1, 2))
+    return single > max(_HOPS_LEAD * double, plan.schedule[-1])
 
 
 def _warn_of_groups(groups: int) -> None:
