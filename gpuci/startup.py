@@ -21,7 +21,11 @@ def leave_at_once(number: int, frame: object) -> None:
 
 
 def _is_command() -> bool:
-    program, *arguments = sys.argv or [""]
-    if program == "-m":  # Python is still looking for the module to run.
-        return sys.orig_argv[-1 - len(arguments)] in ("gpuci", "-mgpuci")
-    return os.path.basename(program) in ("gpuci", "gpuci.exe")
+    """Programs and notebooks may set `sys.argv` to anything, so it must be what was typed."""
+    argv = getattr(sys, "argv", None) or [""]
+    program, *arguments = sys.orig_argv[-len(argv) :] or [""]
+    if arguments != argv[1:]:
+        return False
+    if argv[0] == "-m":  # Python is still looking for the module to run.
+        return program in ("gpuci", "-mgpuci")
+    return program == argv[0] and os.path.basename(program) in ("gpuci", "gpuci.exe")

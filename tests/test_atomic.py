@@ -1,5 +1,6 @@
 """A failed write leaves the earlier file whole."""
 
+import errno
 import os
 
 import pytest
@@ -45,10 +46,26 @@ def test_only_the_drafts_of_dead_writers_are_removed(tmp_path):
         remove_drafts(path)
     assert path.read_text() == "whole"
     draft.write_text("half")
+    (copy := draft.with_suffix(".npz")).write_text("the user's copy")
     report_of("build", N2, "--space", "cisd", "-o", tmp_path / "other.npz")
     assert draft.exists()
     report_of("build", N2, "--space", "cisd", "-o", path)
-    assert not draft.exists()
+    assert (draft.exists(), copy.exists()) == (False, True)
+
+
+def test_a_file_system_without_locks_or_modes(tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    monkeypatch.setattr("os.chmod", unsupported)
+    (path := tmp_path / "file").write_text("earlier")
+    with atomic_write(path) as stream:
+        stream.write(b"later")
+        (draft,) = tmp_path.glob(".*")
+    draft.write_text("half")
+    remove_drafts(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["later"]
 
 
 def test_links_and_permissions_survive(tmp_path):

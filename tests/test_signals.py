@@ -37,6 +37,9 @@ def usual_handler():
         (["gpuci"], True),
         (["-m", "package.script"], False),
         (["-c", "import gpuci"], False),
+        (["-c", "import sys; sys.argv = ['gpuci', 'doctor']; import gpuci"], False),
+        (["-c", "import sys; sys.argv = ['-m'] * 9; import gpuci"], False),
+        (["-c", "import sys; del sys.argv; import gpuci"], False),
     ],
 )
 def test_ctrl_c_during_the_import_ends_only_the_command_quietly(program, is_command, tmp_path):

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import stat
 import sys
 import tempfile
@@ -43,8 +44,8 @@ def remove_drafts(path: FilePath) -> None:
     """Delete what processes left behind that were killed while they wrote `path`."""
     target = os.path.realpath(as_path(path))
     with suppress(OSError), os.scandir(os.path.dirname(target)) as files:
-        prefix = _prefix(target)
-        for draft in [file.path for file in files if file.name.startswith(prefix)]:
+        pattern = re.escape(_prefix(target)) + r"[0-9a-f]+\.tmp"
+        for draft in [file.path for file in files if re.fullmatch(pattern, file.name)]:
             with suppress(OSError):
                 if not _is_claimed(draft):
                     os.unlink(draft)
@@ -60,7 +61,7 @@ def _replacing(target: str) -> Iterator[BinaryIO]:
     draft = os.path.join(os.path.dirname(target), f"{_prefix(target)}{os.urandom(6).hex()}.tmp")
     try:
         with open(draft, "xb") as stream, _claimed(stream):
-            with suppress(FileNotFoundError):
+            with suppress(OSError):  # There may be no earlier file, or no modes, as on FAT.
                 os.chmod(draft, stat.S_IMODE(os.stat(target).st_mode))
             yield stream
             stream.flush()
