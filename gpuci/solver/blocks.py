@@ -16,6 +16,7 @@ from ..hamiltonian import Hamiltonian
 from ..team import Share
 from .sectors import determinant_labels, in_factors
 
+_BUNDLE_BYTES = 32  # For each column: a stored matrix multiplies a copy of four vectors at once.
 _SAMPLING_ERROR = 1.25  # Room for an estimate of the entries that is too low.
 
 
@@ -78,6 +79,7 @@ class ListBlock:
         if size > room / 64:
             entries = int(_SAMPLING_ERROR * estimate_entries(coupling, Selection()))
             size = csr_bytes(coupling.shape, entries, coupling.dtype)
+        size += _BUNDLE_BYTES * coupling.shape[1]
         if size <= room:
             with suppress(TooLargeError):
                 self._stored = self._engine.store(coupling, Selection())
