@@ -36,7 +36,9 @@ def as_real(value: Any, name: str, *, minimum: float = -math.inf) -> float:
 
 
 def as_flag(value: Any, name: str) -> bool:
-    if not isinstance(value, int | np.bool_ | np.integer | None):
+    if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:  # As numpy.load gives it.
+        value = value.item()
+    if not isinstance(value, int | None):
         raise InputError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 

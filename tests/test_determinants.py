@@ -96,11 +96,18 @@ def test_text_is_no_flag():
         lambda: gpuci.rdm1(dets, [1.0], by_spin="no"),
         lambda: gpuci.rdm12(dets, [1.0], by_spin="no"),
         lambda: gpuci.excitations(dets, dets, on_device="no"),
+        lambda: gpuci.select(gpuci.hubbard(2, u=1, nelec=(1, 1)), search="no"),
+        lambda: gpuci.select(gpuci.hubbard(2, u=1, nelec=(1, 1)), spin_complete="no"),
         lambda: gpuci.read_determinants("list", unique="no"),
         lambda: gpuci.read_determinants("list", nelec=(1, 1), drop_invalid="no"),
     ):
         with pytest.raises(InputError, match="must be True or False, not 'no'"):
             call()
+
+
+@pytest.mark.parametrize("yes", [1, np.True_, np.uint8(1), np.array(True)])
+def test_a_flag_may_be_a_number_or_come_from_numpy(yes):
+    assert len(Determinants([1, 1], [1, 1], 2, unique=yes)) == 1
 
 
 def test_unique_keeps_the_first_in_order():

@@ -396,3 +396,8 @@ def test_the_name_chooses_the_compression(suffix, module, tmp_path):
         gpuci.write_fcidump(tmp_path / name, ints)
     unpacked = module.decompress((tmp_path / ("packed" + suffix)).read_bytes())
     assert unpacked == (tmp_path / "plain").read_bytes()
+
+
+def test_ecore_may_have_fewer_digits_than_the_core_line(load):
+    text = "&FCI NORB=1,NELEC=2,ECORE=-1261.50\n&END\n0.5 1 1 1 1\n-1 1 1 0 0\n-1261.5014 0 0 0 0\n"
+    assert load(text).integrals.core == -1261.5014

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import progress
 from ..backends import select_backend
-from ..checks import as_instance, as_integer, as_real
+from ..checks import as_flag, as_instance, as_integer, as_real
 from ..determinants import Determinants
 from ..errors import InputError
 from ..integrals import Integrals
@@ -87,7 +87,7 @@ def select(
     dimension = math.prod(math.comb(ints.norb, count) for count in dets.nelec)
     if nroots > dimension:
         raise InputError(f"nroots={nroots} is above the dimension of the full space, {dimension}")
-    spin_complete = bool(spin_complete) or spin is not None
+    spin_complete = as_flag(spin_complete, "spin_complete") or spin is not None
     if spin_complete and ints.kind == "spinor":
         raise InputError("spinors have no spin partners; drop spin and spin_complete")
     kept = dets[:0] if start is None else dets.spin_complete() if spin_complete else dets
@@ -107,7 +107,7 @@ def select(
         spin_complete=spin_complete,
         spin=None if spin is None else _as_spin(ints, dets.nelec, spin),
         irrep=wanted,
-        search=bool(search),
+        search=as_flag(search, "search"),
         tol=float(tol),
         max_memory=None if max_memory is None else as_real(max_memory, "max_memory", minimum=0),
         parities=parities,

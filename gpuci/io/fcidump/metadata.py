@@ -1,5 +1,7 @@
 """Electrons, core energy, symmetry labels and overlap. Doubts are appended to `notes`."""
 
+import math
+
 import numpy as np
 
 from ...checks import as_electrons, real_if_possible
@@ -15,6 +17,8 @@ NO_CORE_LINE = (
     "there is no core energy line ('value 0 0 0 0'), so the core energy is 0; "
     "if the writer gives one, the file is cut short"
 )
+
+_ROUNDED = 1e-5  # A header may give the core energy to six digits only.
 
 
 def electrons(
@@ -81,7 +85,7 @@ def core_energy(header: Header, survey: Survey, dialect: Dialect, notes: list[st
             )
         if abs(value.imag) > REPEAT_TOLERANCE:
             raise InputError(f"line {line}: the core energy is complex, so H is not Hermitian")
-    if stated and abs(stated - core.real) > REPEAT_TOLERANCE:
+    if stated and not math.isclose(stated, core.real, rel_tol=_ROUNDED, abs_tol=REPEAT_TOLERANCE):
         raise InputError(
             f"the header's ECORE and line {last} give conflicting core energies, {stated} and "
             f"{core.real}; keep one, or their sum if they are parts"
