@@ -127,7 +127,7 @@ def measure_scaling(bench: Bench, small: Problem, large: Problem) -> None:
 
     def in_turns(*cases: tuple[Problem, int]) -> list[Timing]:
         """The cases alternate, so that a drift in the machine's speed meets them alike."""
-        rounds = [[per_entry(*case) for case in cases] for _ in range(5)]
+        rounds = [[per_entry(*case) for case in cases] for _ in range(10)]
         return [Timing(best) for best in np.min(rounds, axis=0).tolist()]
 
     timings = in_turns((large, THREADS), (small, THREADS))

@@ -27,8 +27,8 @@ from gpuci.solver.sectors import find_sectors
 
 # The name, the integrals, and how often each way of solving takes its turn.
 CASES = {
-    "list": ("N₂ list of 500k", "n2_ccpvdz", 3),
-    "product": ("H₁₄ full CI", "h14", 2),
+    "list": ("N₂ list of 500k", "n2_ccpvdz", 5),
+    "product": ("H₁₄ full CI", "h14", 3),
     "small": ("H₁₂ full CI", "h12", 8),
 }
 
@@ -39,7 +39,7 @@ def measure(case: str, backend: str) -> None:
     seconds: dict[str, list[float]] = {"together": [], "alone": [], "apart": []}
     peaks, energies = {}, {}
     for _ in range(CASES[case][2]):
-        for way in ("together", "alone", "apart") if case == "small" else ("together", "alone"):
+        for way in seconds:
             ints, dets = problem(case)  # New ones, so that no run finds tables ready.
             meet(world)
             if way != "alone" or world.rank == 0:
@@ -50,6 +50,7 @@ def measure(case: str, backend: str) -> None:
                 peaks.setdefault(way, peak)
                 seconds[way].append(time_taken)
             meet(world)
+    seconds["apart"] = np.max(world.allgather(seconds["apart"]), axis=0).tolist()
     peaks["together"] = max(world.allgather(peaks["together"]))
     figures = {"seconds": seconds, "peaks": peaks, "energies": energies}
     figures |= against_the_model(gpuci.Hamiltonian(ints, dets, backend=backend, comm=world), world)
@@ -128,7 +129,7 @@ def main() -> None:
         name = f"{CASES[case][0]}, {ranks} ranks of one thread"
         energies, peaks = figures["energies"], figures["peaks"]
         check_equal(energies["together"], energies["alone"], 1e-10, name)
-        best = {way: Timing(min(runs)) for way, runs in figures["seconds"].items() if runs}
+        best = {way: Timing(min(runs)) for way, runs in figures["seconds"].items()}
         bench.speedup(f"solve, {name}", best["together"], best["alone"], "one rank", 0.85 * ranks)
         memory = partial(bench.memory, f"memory per rank, {name}", peaks["together"])
         memory(peaks["alone"], "one rank", 1.2 / ranks)
@@ -136,9 +137,9 @@ def main() -> None:
             memory(figures["modelled memory"], "the model", None)
         received = figures["received"], figures["modelled traffic"]
         bench.memory(f"received per rank and H·v, {name}", *received, "the model", None)
-        if "apart" in best:  # Cores that share a cache or a memory bus cap the speed-up.
-            work = f"control: {ranks} separate solves at once, {CASES[case][0]}"
-            bench.cost(work, best["apart"], best["alone"], "one alone")
+        # Cores that share a cache or a memory bus, or differ in speed, cap the speed-up.
+        work = f"control: the slowest of {ranks} separate solves at once, {CASES[case][0]}"
+        bench.cost(work, best["apart"], best["alone"], "one alone")
     bench.finish()
 
 
