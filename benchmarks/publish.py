@@ -15,8 +15,9 @@ def plot(rows: list[Row]) -> None:
     )
     axes = figure.subplots()
     places = range(len(rows))
-    bars = axes.barh(places, [row.ratio - 1 for row in rows], left=1, color="#3b7dbf", height=0.7)
-    axes.bar_label(bars, [f"{row.ratio:.3g}×" for row in rows], padding=16)
+    axes.barh(places, [row.ratio - 1 for row in rows], left=1, color="#3b7dbf", height=0.7)
+    for place, row in enumerate(rows):
+        axes.text(1.08 * max(row.ratio, row.target or 0), place, f"{row.ratio:.3g}×", va="center")
     aimed = [(row.target, place) for place, row in enumerate(rows) if row.target]
     axes.plot(*zip(*aimed, strict=True), "|", color="#d95f02", ms=12, mew=2, label="target")
     axes.set_yticks(
