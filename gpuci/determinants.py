@@ -228,6 +228,11 @@ class ProductSpace(Determinants):
         return np.where((up < 0) | (down < 0), -1, up * len(self.beta_strings) + down)
 
 
+def occupations(dets: Determinants) -> np.ndarray:
+    """[determinant, spin-orbital], α first: whether it is occupied."""
+    return np.hstack([strings.to_bits(spin, dets.norb) for spin in (dets.alpha, dets.beta)])
+
+
 def trusted_list(
     alpha: np.ndarray, beta: np.ndarray, norb: int, nelec: tuple[int, int]
 ) -> Determinants:

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .checks import as_instance
-from .determinants import Determinants
+from .determinants import Determinants, occupations
 from .integrals import Integrals
 from .memory import require_memory
 from .pairs import check_compatible
-from .strings import to_bits
 
 _ROWS_AT_ONCE = 1 << 14
 
@@ -52,7 +51,7 @@ def energy_parts(ints: Integrals, dets: Determinants) -> EnergyParts:
     parts = np.empty((3, len(dets)))
     for start in range(0, len(dets), _ROWS_AT_ONCE):
         some = dets[start : start + _ROWS_AT_ONCE]
-        occupied = np.hstack([to_bits(some.alpha, norb), to_bits(some.beta, norb)]) * 1.0
+        occupied = occupations(some) * 1.0
         fields = single, occupied @ (paired - exchange) / 2, occupied @ exchange / 2
         parts[:, start : start + len(some)] = [(occupied * field).sum(axis=1) for field in fields]
     return EnergyParts(ints.core, *parts)

@@ -1,7 +1,7 @@
 """Arrays as MPI messages, and waiting for them."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ _BYTES_PER_SECOND = 1e9
 _POLLS = 5
 
 ByRank = Mapping[int, np.ndarray]  # Contiguous arrays of any size.
+Messages = Callable[[], tuple[ByRank, ByRank]]  # Gives the sends and the receives.
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,18 @@
 """The cutting of the other ranks' rows into panels, and the messages that fill each."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from .dealing import Dealing, Tile
-from .messages import ByRank
+from .messages import ByRank, Messages
 from .scratch import Scratch
 
 PANEL_COLUMNS = 64  # The kernels take multiples of this.
 SMALLEST_PANEL = 1 << 18  # Numbers. Less would save nothing worth the extra messages.
 _ROOM = 1.1  # For a panel, relative to one rank's rows. Smaller ones slow the kernels.
-
-Messages = Callable[[], tuple[ByRank, ByRank]]
 
 
 class Panels:

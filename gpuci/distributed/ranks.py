@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..team import Team
 from .algebra import SharedAlgebra
 from .launch import import_mpi, launched_local_rank, usable_cores
-from .messages import ByRank, Pending, Post, as_bytes
+from .messages import ByRank, Messages, Pending, Post, as_bytes
 from .roll import Roll
 from .scratch import Scratch
 
@@ -25,7 +25,7 @@ from .scratch import Scratch
 class Stage:
     """Work, and a function that gives the sends and receives that must come before it."""
 
-    messages: Callable[[], tuple[ByRank, ByRank]]
+    messages: Messages
     work: Callable[[], None]
 
 

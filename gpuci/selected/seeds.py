@@ -12,7 +12,7 @@ from ..backends.protocol import Sources
 from ..determinants import Determinants
 from ..errors import InputError
 from ..solver.irreps import IRREP_BITS
-from ..strings import unique_rows
+from ..strings import first_occurrences
 from .branches import as_branch, solved, state_count
 from .fragments import leading_determinants
 from .plan import Plan, State
@@ -120,8 +120,7 @@ def _with_partners(plan: Plan, pool: Determinants) -> Determinants:
     """With the spin partners of as many of the first as is cheap."""
     if plan.spin_complete or plan.ints.kind == "spinor":
         return plan.completed(pool)
-    configurations = unique_rows(np.hstack([pool.alpha & pool.beta, pool.alpha ^ pool.beta]))[0]
-    rows = np.sort(configurations)
+    rows = first_occurrences(np.hstack([pool.alpha & pool.beta, pool.alpha ^ pool.beta]))
     rows = rows[np.cumsum(partner_counts(pool)[rows]) <= _MOST_PARTNERS]
     return pool.union(pool[rows].spin_complete()) if len(rows) else pool
 

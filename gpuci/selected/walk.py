@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..determinants import Determinants
+from ..determinants import Determinants, occupations
 from ..reference import lowest_determinant
-from ..strings import from_bits, to_bits, unique_rows
+from ..strings import from_bits, unique_rows
 from ..tables import occupied_energy
 from .plan import Plan
 
@@ -22,7 +22,7 @@ def low_determinants(plan: Plan, start: Determinants) -> Determinants:
     single, paired = (part.real for part in plan.ints.tables.occupation_energies())
     if len(plan.kept) and plan.ints.nelec == start.nelec:
         start = start.union(lowest_determinant(plan.ints))
-    occupied = np.hstack([to_bits(half, norb) for half in (start.alpha, start.beta)])
+    occupied = occupations(start)
     visited: set[bytes] = set()
     for _ in range(_STEPS + round(2 * (plan.spin or 0))):
         fresh = [row for row in occupied if row.tobytes() not in visited]

@@ -13,16 +13,16 @@ _AMPLITUDE, _STRICT = 2e-4, 3e-5  # Of a lower state, that a dismissed vector ma
 _SMALL_SECTOR = 20_000
 _USUAL_DILUTION = 30  # The amplitudes allow for this much.
 _USUAL_SIZES = 0.1, 1e5  # Of the largest integral in hartree, or in a lattice model's units.
-_EXTREME = 1e100  # Squares of residuals must stay within the range of a float.
+EXTREME = 1e100  # Up to here, squares stay within the range of a float.
 
 
 def energy_unit(tables: Tables) -> float:
     """1 for integrals of the usual size, and otherwise the unit in which they have that size."""
     largest = float(max(np.abs(array).max() for array in (*tables.h1, tables.fields))) or 1.0
-    if not 1 / _EXTREME < largest < _EXTREME:
+    if not 1 / EXTREME < largest < EXTREME:
         raise InputError(
             f"the integrals have a size of {largest:.1e}, outside the solver's range of "
-            f"{1 / _EXTREME:g} to {_EXTREME:g}; give them in another unit"
+            f"{1 / EXTREME:g} to {EXTREME:g}; give them in another unit"
         )
     return largest / float(np.clip(largest, *_USUAL_SIZES))
 

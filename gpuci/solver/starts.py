@@ -6,10 +6,10 @@ import numpy as np
 
 from ..backends.protocol import Array
 from ..team import Share
+from .criteria import EXTREME
 from .problem import Problem
 
 _GUESS_SHARE = 1e-2  # The weight from which a guess counts as lying in a sector.
-_EXTREME = 1e100  # Up to here, squares stay within the range of a float.
 # Far above the amplitude at which a probe is dismissed, so that even a state made of high
 # determinants alone cannot be overlooked.
 _LEAST_WEIGHT = 0.05
@@ -32,7 +32,7 @@ def guessed_states(problems: list[Problem], guess: np.ndarray, most: int) -> dic
     weighed = []  # A normalised copy of the guess would take as much memory as the result.
     for part in parts:
         if largest := team.max(float(np.abs(part).max(initial=0))):
-            row = part if 1 / _EXTREME < largest < _EXTREME else part / largest
+            row = part if 1 / EXTREME < largest < EXTREME else part / largest
             weighed.append((row, float(team.sum(float(np.linalg.norm(row)) ** 2)) ** 0.5))
     return {problem: _spanning(problem, weighed, most) for problem in problems}
 

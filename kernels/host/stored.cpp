@@ -59,12 +59,11 @@ void multiply_bundle(const Matrix<double, Index>& matrix, double shift, const do
 
 template <class T, class Index>
 void multiply(nb::handle csr, double shift, const InputArray& in, const OutputArray& out) {
-  const auto array = [&](const char* name) { return nb::cast<InputArray>(csr.attr(name)); };
   const i64 count = in.shape(0), rows = out.shape(1), columns = in.shape(1);
   if (rows > columns) throw nb::value_error("a stored matrix has no more rows than columns");
-  const Index* indptr = elements<Index>(array("indptr"), rows + 1);
-  const Matrix<T, Index> matrix{indptr, elements<Index>(array("indices"), indptr[rows]),
-                                elements<T>(array("data"), indptr[rows]), rows, columns};
+  const Index* indptr = elements<Index>(array_of(csr, "indptr"), rows + 1);
+  const Matrix<T, Index> matrix{indptr, elements<Index>(array_of(csr, "indices"), indptr[rows]),
+                                elements<T>(array_of(csr, "data"), indptr[rows]), rows, columns};
   const T* vectors = elements<T>(in, count * columns);
   T* products = elements<T>(out, count * rows);
   for (i64 done = 0, width = 1; done < count; done += width) {

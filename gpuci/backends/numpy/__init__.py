@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...determinants import Determinants, ProductSpace
+from ...determinants import Determinants, ProductSpace, occupations
 from ...states import State
 from ...tables import Tables, occupied_energy
 from ..host import HostBackend
 from ..protocol import Density, ExchangeLinks, Sector
 from .coupling import NumpyCoupling
 from .density import compute_density
-from .excitations import excitations, occupations
+from .excitations import excitations
 from .explorer import NumpyExplorer
 from .product import NumpyProduct
 from .vectors import NumpyAlgebra, NumpyExchange

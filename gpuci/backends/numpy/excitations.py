@@ -2,15 +2,9 @@
 
 import numpy as np
 
-from ...determinants import Determinants
-from ...strings import to_bits
+from ...determinants import Determinants, occupations
 
 _TILE = 2048
-
-
-def occupations(dets: Determinants) -> np.ndarray:
-    """[determinant, spin-orbital], α first: whether it is occupied."""
-    return np.hstack([to_bits(dets.alpha, dets.norb), to_bits(dets.beta, dets.norb)])
 
 
 def excitations(bra: Determinants, ket: Determinants) -> tuple[np.ndarray, np.ndarray]:

@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ... import progress
-from ...determinants import Determinants, trusted_list
+from ...determinants import Determinants, occupations, trusted_list
 from ...spaces import excitation_count
 from ...strings import find_rows, from_bits, row_hashes, unique_rows
 from ...tables import Tables
 from ..protocol import Candidates, Sources
-from .excitations import occupations
 
 _BYTES_PER_TERM = 128  # For each word of a string, with the copies that sorting makes.
 _CHUNK_TERMS = 1 << 19
