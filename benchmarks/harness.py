@@ -115,14 +115,18 @@ class Bench:
     ) -> None:
         """Report how many times as fast we are."""
         ratio = theirs.seconds / ours.seconds
-        self._add(Row(work, _duration(ours), peer, _duration(theirs), ratio, True, target))
+        self._add(
+            Row(work, duration(ours.seconds), peer, duration(theirs.seconds), ratio, True, target)
+        )
 
     def cost(
         self, work: str, ours: Timing, base: Timing, against: str, target: float | None = None
     ) -> None:
         """Report how many times as long we take."""
         ratio = ours.seconds / base.seconds
-        self._add(Row(work, _duration(ours), against, _duration(base), ratio, False, target))
+        self._add(
+            Row(work, duration(ours.seconds), against, duration(base.seconds), ratio, False, target)
+        )
 
     def memory(
         self, work: str, peak: float, base: float, against: str, target: float | None = 1.0
@@ -178,20 +182,24 @@ def peak_memory(work: Callable[[], Any]) -> tuple[int, Any]:
     return status("VmHWM:") - before, result
 
 
-def _duration(timing: Timing) -> str:
+def duration(seconds: float) -> str:
     unit, scale = next(
-        (u for u in (("s", 1), ("ms", 1e3), ("µs", 1e6)) if timing.seconds * u[1] >= 1), ("ns", 1e9)
+        (u for u in (("s", 1), ("ms", 1e3), ("µs", 1e6)) if seconds * u[1] >= 1), ("ns", 1e9)
     )
-    value = timing.seconds * scale
+    value = seconds * scale
     return f"{value:.0f} {unit}" if value >= 100 else f"{value:#.3g} {unit}"
 
 
-def _describe_machine(backend: str) -> str:
+def processor_name() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.machine()
+
+
+def _describe_machine(backend: str) -> str:
     blas = {pool.get("architecture") for pool in threadpool_info()} - {None}
-    parts = [names[0] if names else platform.machine(), f"{THREADS} threads"]
+    parts = [processor_name(), f"{THREADS} threads"]
     if backend == "native":
         from gpuci.backends.native.module import compiled
 

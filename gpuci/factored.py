@@ -1,14 +1,18 @@
 """Products over a whole product space, through the smallest block that holds each vector."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeGuard
 
 import numpy as np
 
 from .backends.layout import string_labels
-from .backends.protocol import Array, Backend, Block, Sector
+from .backends.protocol import Array, Backend, Block, Multiplier, Sector
 from .determinants import Determinants, ProductSpace
+from .errors import InputError
+from .integrals import Integrals
+from .irreps import irrep_readings
 from .strings import find_rows
 from .tables import Tables
 
@@ -31,12 +35,31 @@ def is_factored(dets: Determinants) -> TypeGuard[ProductSpace]:
     return few > _FEW_STRINGS or (few > 1 and many * min(many, reached) <= _LARGE_MATRIX)
 
 
+@dataclass(frozen=True)
+class _ProjectedBlock:
+    """A block's operator on vectors of the whole space."""
+
+    engine: Backend
+    block: Block
+
+    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
+        for vector, product in zip(vectors, out, strict=True):
+            # The result's own memory holds the compressed vector until it is needed.
+            part = product[: self.block.size]
+            part[:] = self.block.compress(vector)
+            result = self.engine.xp.empty_like(part)
+            self.block.multiply(part[None], result[None], shift)
+            product.fill(0)
+            self.block.expand(result, product)
+
+
 class FactoredOperator:
     """A Multiplier that notices exact spin-flip or point-group symmetry of a vector."""
 
     def __init__(self, engine: Backend, tables: Tables, space: ProductSpace) -> None:
         self._engine, self._tables, self._space = engine, tables, space
         self._blocks: dict[tuple[int | None, int], Block] = {}
+        self._named: dict[tuple[int, int], Block] = {}
 
     @cached_property
     def whole(self) -> Block:
@@ -51,14 +74,25 @@ class FactoredOperator:
             if label is None and not flip:
                 self.whole.multiply(vector[None], product[None], shift)
                 continue
-            block = self._block(label, flip)
-            # The result's own memory holds the compressed vector until it is needed.
-            part = product[: block.size]
-            part[:] = block.compress(vector)
-            result = self._engine.xp.empty_like(part)
-            block.multiply(part[None], result[None], shift)
-            product.fill(0)
-            block.expand(result, product)
+            _ProjectedBlock(self._engine, self._block(label, flip)).multiply(
+                vector[None], product[None], shift
+            )
+
+    def within(self, ints: Integrals, irrep: int | None, flip: int) -> Multiplier:
+        """The operator on the part of a vector that has this irrep and spin-flip sign."""
+        if flip and self._swapped is None:
+            raise InputError(
+                "spin_flip needs restricted integrals, and the same strings for both spins"
+            )
+        if irrep is None:
+            return _ProjectedBlock(self._engine, self._block(None, flip)) if flip else self.whole
+        if (irrep, flip) not in self._named:
+            readings = (Sector(*reading, flip) for reading in irrep_readings(ints, irrep))
+            blocks = (self._engine.product(self._tables, self._space, x) for x in readings)
+            if (block := next((block for block in blocks if block.size), None)) is None:
+                raise InputError(f"no vector of the space has irrep={irrep}, spin_flip={flip}")
+            self._named[irrep, flip] = block
+        return _ProjectedBlock(self._engine, self._named[irrep, flip])
 
     def _block(self, label: int | None, flip: int) -> Block:
         if (label, flip) not in self._blocks:

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 from .backends import select_backend
 from .backends.protocol import Array, Backend, Coupling, Multiplier, Selection
 from .backends.sparse import build_csr
-from .checks import as_numbers, as_real, is_on_device
-from .determinants import Determinants
+from .checks import as_integer, as_numbers, as_real, is_on_device
+from .determinants import Determinants, ProductSpace
 from .distributed.ranks import ranks_of
 from .distributed.split import Split
 from .errors import InputError
@@ -116,14 +116,26 @@ class Hamiltonian(LinearOperator):
         coupling: Any = self._coupling
         return coupling.to_device_csr(selection) if on_device else build_csr(coupling, selection)
 
-    def dot(self, x: Any) -> Any:
-        """H times a vector (N,) or a block (N, k). A device array gives a device array."""
+    def dot(self, x: Any, *, irrep: int | None = None, spin_flip: int = 0) -> Any:
+        """H times a vector (N,) or a block (N, k). A device array gives a device array.
+
+        In a product space, symmetry saves most of the work. It is found in a host array, but not
+        in a device array, since looking would wait for the GPU. Naming it keeps only the part of
+        `x` that has it.
+
+        Args:
+            x: The vector or block.
+            irrep: Its irrep, numbered as in the integrals' `orbsym`.
+            spin_flip: 1 if c(β, α) = c(α, β), as for even S; -1 for the opposite sign.
+        """
         if isinstance(x, LinearOperator) or np.isscalar(x):
+            if irrep is not None or spin_flip:
+                raise InputError("irrep and spin_flip describe a vector or a block of vectors")
             return super().dot(x)
         with self._team.together("H @ v"):
-            return self._times(x)
+            return self._times(x, irrep, spin_flip)
 
-    def _times(self, x: Any) -> Any:
+    def _times(self, x: Any, irrep: int | None, spin_flip: int) -> Any:
         if issparse(x):
             raise InputError("H multiplies dense vectors; use x.toarray(), or H.to_csr() @ x")
         engine = self._engine
@@ -146,7 +158,8 @@ class Hamiltonian(LinearOperator):
         if are_complex.any() and rows.dtype.kind != "c":
             rows = rows.astype(complex)
         with engine.scope():
-            product = self._apply(self._matrix_free, rows, self._integrals.core)
+            multiplier = self._multiplier(irrep, spin_flip, inspect=not stays_on_device)
+            product = self._apply(multiplier, rows, self._integrals.core)
         product = product[0] if vectors.ndim == 1 else product.T
         return product if stays_on_device else engine.to_host(product)
 
@@ -172,6 +185,17 @@ class Hamiltonian(LinearOperator):
     def _adjoint(self) -> "Hamiltonian":
         return self
 
+    def _multiplier(self, irrep: int | None, spin_flip: int, *, inspect: bool) -> Multiplier:
+        irrep = None if irrep is None else as_integer(irrep, "irrep", minimum=-(2**62))
+        if (flip := as_integer(spin_flip, "spin_flip", minimum=-1)) > 1:
+            raise InputError(f"spin_flip must be 1, -1 or 0, not {flip}")
+        is_named, dets = irrep is not None or flip != 0, self._determinants
+        if is_named and (self._split or not isinstance(dets, ProductSpace)):
+            raise InputError("irrep and spin_flip need a product space, and no comm")
+        if is_named or (self._factored and not inspect and not self._split):
+            return self._in_factors.within(self._integrals, irrep, flip)
+        return self._matrix_free
+
     def _apply(self, multiplier: Multiplier, rows: Array, shift: float) -> Array:
         """`multiplier` on rows of any numeric type and layout."""
         xp = self._engine.xp
@@ -195,9 +219,13 @@ class Hamiltonian(LinearOperator):
         return self._engine.couple(self._integrals.tables, dets, dets)
 
     @cached_property
+    def _in_factors(self) -> FactoredOperator:
+        assert isinstance(self._determinants, ProductSpace)
+        return FactoredOperator(self._engine, self._integrals.tables, self._determinants)
+
+    @cached_property
     def _factored(self) -> FactoredOperator | None:
-        dets, tables = self._determinants, self._integrals.tables
-        return FactoredOperator(self._engine, tables, dets) if is_factored(dets) else None
+        return self._in_factors if is_factored(self._determinants) else None
 
     @cached_property
     def _matrix_free(self) -> Multiplier:

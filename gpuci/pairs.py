@@ -121,9 +121,8 @@ def _on_host(
     step = max(1, min(_BLOCK_BYTES, engine.available_memory() // 4) // max(row_bytes, 1))
     for start in range(0, len(bra), step):
         rows = bra if step >= len(bra) else bra[start : start + step]
-        with engine.scope():
-            for array, block in zip(arrays, compute(rows), strict=True):
-                block.get(out=array[start : start + step])
+        for array, block in zip(arrays, compute(rows), strict=True):
+            engine.to_host(block, array[start : start + step])
     return arrays
 
 

@@ -3,20 +3,22 @@ import math
 from importlib.util import find_spec
 
 import pytest
-from hypothesis import HealthCheck, settings
 from locations import SHARED
 
 import gpuci.backends
 
-settings.register_profile(
-    "quick",
-    derandomize=True,
-    deadline=None,
-    max_examples=25,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("quick")
+if find_spec("hypothesis"):
+    from hypothesis import HealthCheck, settings
+
+    settings.register_profile(
+        "quick",
+        derandomize=True,
+        deadline=None,
+        max_examples=25,
+        database=None,
+        suppress_health_check=list(HealthCheck),
+    )
+    settings.load_profile("quick")
 
 
 # Whether or not CuPy runs on the emulator by then, "auto" means the CPU in tests.
@@ -25,6 +27,19 @@ gpuci.backends.CUDA_FROM_SIZE = math.inf
 # threadpool_limits reaches only an OpenMP that is already loaded, whichever test comes first.
 with contextlib.suppress(gpuci.BackendError):
     gpuci.backends.load_backend("native")
+
+
+class _NeedsHypothesis(pytest.Module):
+    def collect(self):
+        pytest.importorskip("hypothesis")
+        return super().collect()
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    """On a machine with pytest alone, the files that hold property tests skip."""
+    if "from hypothesis" in module_path.read_text("utf-8") and not find_spec("hypothesis"):
+        return _NeedsHypothesis.from_parent(parent, path=module_path)
+    return None
 
 
 @pytest.hookimpl(trylast=True)
@@ -38,6 +53,14 @@ def pytest_collection_modifyitems(items):
     elif marked:
         for item in marked:
             item.add_marker(pytest.mark.skip(reason="needs CuPy"))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("whole_device") and hasattr(item.config, "workerinput"):
+        import emulator
+
+        if not emulator.active():
+            pytest.skip("it would starve the other workers; run pytest -m whole_device without -n")
 
 
 @pytest.fixture(
@@ -60,6 +83,12 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("needs the reference data in ../shared")
     return SHARED / "data"
+
+
+@pytest.fixture(scope="session")
+def fci():
+    """PySCF's module. Test files must import without it, since a GPU machine may lack it."""
+    return pytest.importorskip("pyscf.fci")
 
 
 @pytest.fixture

@@ -5,21 +5,23 @@ import pytest
 import scipy.sparse
 from commands import N2, N2_FCI, N2_RHF, report_of, run
 from problems import random_integrals, random_list
-from pyscf import ao2mo, fci, gto, mcscf, scf
-from pyscf.tools import fcidump
 
 import gpuci
 
 
 @pytest.fixture(scope="module")
 def mean_field():
+    gto = pytest.importorskip("pyscf.gto")
     molecule = gto.M(atom="N 0 0 0; N 0 0 1.0977", basis="sto-3g", symmetry="D2h", verbose=0)
-    return scf.RHF(molecule).run(conv_tol=1e-12)
+    return molecule.RHF().run(conv_tol=1e-12)
 
 
 @pytest.fixture(scope="module")
-def small(tmp_path_factory):
+def small(tmp_path_factory, fci):
     """(a file of random integrals with 100 determinants, PySCF's matrix of them)."""
+    from pyscf import ao2mo
+    from pyscf.tools import fcidump
+
     ints, _ = random_integrals(5, (3, 2))
     path = tmp_path_factory.mktemp("command") / "FCIDUMP"
     fcidump.from_integrals(str(path), ints.h1, ints.eri, 5, 5, nuc=ints.core, ms=1, tol=0)
@@ -29,7 +31,7 @@ def small(tmp_path_factory):
     return path, matrix + ints.core * np.eye(100)
 
 
-def test_solve_gives_pyscfs_states(small, backend):
+def test_solve_gives_pyscfs_states(small, fci, backend):
     path, matrix = small
     energies, vectors = np.linalg.eigh(matrix)
     report = report_of("solve", path, "--roots", 3, "--backend", backend, "--leading", 4)
@@ -68,12 +70,12 @@ def test_cisd_equals_pyscfs(mean_field):
     "choice", [("--frozen", 4, "--active", 5), ("--frozen", "0-2,3", "--active", "4-7, 8")]
 )
 def test_an_active_space_equals_casci(mean_field, choice):
-    expected = mcscf.CASCI(mean_field, 5, 6).run().e_tot
+    expected = mean_field.CASCI(5, 6).run().e_tot
     assert report_of("solve", N2, *choice)["energies"][0] == pytest.approx(expected, abs=1e-8)
 
 
 @pytest.mark.parametrize("spin", ["3/2", "1.5"])
-def test_spin_selects_states(small, spin):
+def test_spin_selects_states(small, fci, spin):
     ints = gpuci.read_fcidump(small[0])
     energies, vectors = fci.direct_spin1.kernel(ints.h1, ints.eri, 5, (4, 1), nroots=25)
     squares = np.array([fci.spin_square(vector, 5, (4, 1))[0] for vector in vectors])
@@ -82,8 +84,8 @@ def test_spin_selects_states(small, spin):
     assert report["spin_square"][0] == pytest.approx(3.75)
 
 
-def test_irrep_selects_states(mean_field):
-    solver = mcscf.CASCI(mean_field, 6, 6)
+def test_irrep_selects_states(mean_field, fci):
+    solver = mean_field.CASCI(6, 6)
     solver.fcisolver = fci.direct_spin1_symm.FCI(mean_field.mol).set(wfnsym="B2g", nroots=3)
     report = report_of("solve", N2, "--frozen", 4, "--irrep", 6)  # B2g in Molpro's numbering.
     assert report["energies"][0] == pytest.approx(min(solver.run().e_tot), abs=1e-8)

@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from problems import random_integrals, random_list
-from pyscf.fci import cistring
 
 import gpuci
 from gpuci import Determinants, InputError, TooLargeError
@@ -156,8 +155,8 @@ def test_bad_requests_name_the_cause(make, cause):
 
 
 @pytest.mark.parametrize("nelec", [(3, 2), (7, 0), (1, 6)])
-def test_fci_space_is_in_pyscf_order(nelec):
-    alpha, beta = (cistring.make_strings(range(7), count) for count in nelec)
+def test_fci_space_is_in_pyscf_order(fci, nelec):
+    alpha, beta = (fci.cistring.make_strings(range(7), count) for count in nelec)
     dets = gpuci.fci_space(7, nelec)
     assert_array_equal(np.hstack([dets.alpha, dets.beta]), list(itertools.product(alpha, beta)))
 

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import by_permutations
 from problems import random_integrals, random_list
-from pyscf import ao2mo, fci, gto
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import eigsh
 
@@ -21,6 +20,7 @@ from gpuci.backends import sparse
 @pytest.fixture(scope="module")
 def water():
     """(h1, packed eri, core) of H₂O in STO-3G, with the exact zeros of its point group."""
+    ao2mo, gto = pytest.importorskip("pyscf.ao2mo"), pytest.importorskip("pyscf.gto")
     molecule = gto.M(atom="O 0 0 0; H 0 .76 .59; H 0 -.76 .59", symmetry=True, verbose=0)
     field = molecule.RHF().run()
     h1, eri = (
@@ -31,7 +31,7 @@ def water():
 
 
 @pytest.mark.parametrize("nelec", [(5, 5), (6, 3)])
-def test_signs_are_pyscfs(backend, water, nelec):
+def test_signs_are_pyscfs(backend, water, fci, nelec):
     h1, eri, core = water
     ints, space = gpuci.Integrals(h1, eri, core=core), gpuci.fci_space(7, nelec)
     assert len(set(ints.tables.parities)) == 3  # a1, b1 and b2
@@ -41,7 +41,7 @@ def test_signs_are_pyscfs(backend, water, nelec):
         assert_allclose(matrix, block + core * np.eye(len(rows)), rtol=0, atol=1e-12)
 
 
-def test_scipy_solves_it_as_an_operator(water):
+def test_scipy_solves_it_as_an_operator(water, fci):
     h1, eri, core = water
     H = gpuci.Hamiltonian(gpuci.Integrals(h1, eri, core=core), gpuci.fci_space(7, (5, 5))[:])
     energy = eigsh(H, k=1, which="SA", v0=np.ones(H.shape[0]))[0][0]

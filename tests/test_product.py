@@ -261,6 +261,42 @@ def test_symmetric_and_nearly_symmetric_vectors(backend, kind, flip, label, monk
         np.testing.assert_allclose(hamiltonian @ other, matrix @ other, rtol=0, atol=1e-11)
 
 
+@pytest.mark.parametrize(("irrep", "flip"), [(None, 1), (None, -1), (1, 0), (4, 1), (2, -1)])
+def test_a_named_symmetry_keeps_that_part_of_a_vector(backend, irrep, flip):
+    parities = np.array([0, 1, 2, 3, 0, 1], np.uint64)
+    plain, raw = symmetric_integrals(parities)
+    ints = gpuci.Integrals(plain.h1, plain.eri, core=SHIFT, orbsym=(parities + 1).tolist())
+    strings = sampled_strings(range(6), 3, 17, seed=2)
+    space = gpuci.product_space(strings, strings[::-1], 6)
+    vector = part = random_vectors(1, len(space), float)[0]
+    if flip:
+        swapped = space.index(gpuci.Determinants(space.beta, space.alpha, 6))
+        part = (part + flip * part[swapped]) / 2
+    if irrep:
+        labels = np.bitwise_xor.reduce(parities[np.hstack(space.to_occupations())], 1)
+        part = part * (labels == irrep - 1)
+    engine, hamiltonian = load_backend(backend), gpuci.Hamiltonian(ints, space, backend=backend)
+    product = hamiltonian.dot(engine.to_device(vector), irrep=irrep, spin_flip=flip)
+    expected = by_operators(raw, space, space) @ part
+    np.testing.assert_allclose(engine.to_host(product), expected, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("nelec", "as_list", "options", "message"),
+    [
+        ((2, 2), True, {"spin_flip": 1}, "need a product space"),
+        ((2, 1), False, {"spin_flip": 1}, "same strings"),
+        ((2, 2), False, {"spin_flip": 2}, "1, -1 or 0"),
+        ((2, 2), False, {"irrep": 1}, "ORBSYM"),
+    ],
+)
+def test_a_symmetry_that_cannot_be_named(nelec, as_list, options, message):
+    space = gpuci.fci_space(4, nelec)
+    hamiltonian = gpuci.Hamiltonian(random_integrals(4, nelec)[0], space[:] if as_list else space)
+    with pytest.raises(gpuci.InputError, match=message):
+        hamiltonian.dot(np.ones(len(space)), **options)
+
+
 def test_threads_do_not_change_a_bit():
     ints, _ = random_integrals(9, (4, 4))
     vector = random_vectors(1, 126**2, float)[0]

@@ -20,14 +20,17 @@ class HostBackend(ABC):
     def scope(self) -> AbstractContextManager[None]:
         return nullcontext()
 
-    def available_memory(self) -> int:
+    def available_memory(self, enough: float = 0) -> int:
         return available_memory()
 
     def to_device(self, array: Any) -> np.ndarray:
         return np.asarray(on_host(array))
 
-    def to_host(self, array: np.ndarray) -> np.ndarray:
-        return array
+    def to_host(self, array: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        if out is None:
+            return array
+        out[...] = array
+        return out
 
     def store(self, coupling: Coupling, selection: Selection) -> Multiplier:
         return self.stored(build_csr(coupling, selection))

@@ -206,13 +206,14 @@ class Backend(Hashable, Protocol):
     def scope(self) -> AbstractContextManager[None]:
         """Surrounds all use of `xp`: it selects the device, and explains a lack of its memory."""
 
-    def available_memory(self) -> int:
-        """Bytes that can still be allocated for arrays of `xp`."""
+    def available_memory(self, enough: float = 0) -> int:
+        """Bytes that can still be allocated for arrays of `xp`. It is exact below `enough`."""
 
     def to_device(self, array: Any) -> Array:
         """The array in this backend's memory, copied only if it is elsewhere."""
 
-    def to_host(self, array: Array) -> np.ndarray: ...
+    def to_host(self, array: Array, out: np.ndarray | None = None) -> np.ndarray:
+        """The array in host memory: in a C-contiguous `out`, or copied only if it is elsewhere."""
 
     def excitations(self, bra: Determinants, ket: Determinants) -> tuple[Array, Array]:
         """Level (int16) and phase (int8) of all pairs; the total electron counts are equal."""

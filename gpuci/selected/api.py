@@ -16,12 +16,12 @@ from ..checks import as_flag, as_instance, as_integer, as_real
 from ..determinants import Determinants
 from ..errors import InputError
 from ..integrals import Integrals
+from ..irreps import IRREP_BITS, irrep_readings
 from ..journal import Keeper, open_journal
 from ..memory import cap_needed
 from ..pairs import check_compatible
 from ..reference import lowest_determinant
 from ..solver import ConvergenceWarning
-from ..solver.irreps import IRREP_BITS, irrep_readings
 from ..solver.request import DEFAULT_TOLERANCE
 from ..team import ALONE
 from .plan import Plan, State

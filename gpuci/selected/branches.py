@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..determinants import Determinants
-from ..factored import is_factored
 from ..hamiltonian import Hamiltonian
 from ..solver import Request, Result, lowest_states
 from ..solver.criteria import DEGENERATE
@@ -64,10 +63,7 @@ def solved(
         measure_spin=rough is None,
     )
     request = replace(request, page=page_for(plan, dets, request))
-    hamiltonian = Hamiltonian(plan.ints, dets, backend=plan.backend)
-    if len(dets) > _SEARCHED_SIZE and not is_factored(dets):
-        _ = hamiltonian._coupling  # The solver shares out the memory that the index leaves.
-    return lowest_states(hamiltonian, request)
+    return lowest_states(Hamiltonian(plan.ints, dets, backend=plan.backend), request)
 
 
 def as_branch(label: int, result: Result) -> Branch:

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..determinants import Determinants
 from ..errors import TooLargeError
-from ..solver.irreps import IRREP_BITS
+from ..irreps import IRREP_BITS
 from ..spaces import fci_space
 from ..strings import electron_counts
 from ..tables import Tables

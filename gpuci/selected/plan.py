@@ -8,8 +8,8 @@ from ..backends.protocol import Explorer
 from ..determinants import Determinants
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
+from ..irreps import IRREP_BITS
 from ..journal import Journal
-from ..solver.irreps import IRREP_BITS
 from ..solver.sectors import determinant_labels
 from .result import SelectedResult
 from .room import workspace

@@ -11,7 +11,7 @@ import numpy as np
 from ..backends.protocol import Sources
 from ..determinants import Determinants
 from ..errors import InputError
-from ..solver.irreps import IRREP_BITS
+from ..irreps import IRREP_BITS
 from ..strings import first_occurrences
 from .branches import as_branch, solved, state_count
 from .fragments import leading_determinants

@@ -69,6 +69,11 @@ class ListBlock:
     def compress(self, vector: Array) -> Array:
         return vector[self._selection].copy()
 
+    def build_index(self) -> None:
+        """Allocate now what every product will need."""
+        if self.size:
+            _ = self._coupling
+
     def store(self, room: float) -> float:
         """Store the matrix if it fits in `room` bytes. Returns the bytes that this took."""
         if self._stored is not None or room <= 0:

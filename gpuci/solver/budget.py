@@ -113,8 +113,10 @@ def plan(engine: Backend, shape: Shape, max_memory: float | None) -> Budget:
             f"{what} needs {format_bytes(shape.bytes(least))} of memory, but max_memory is "
             f"{format_bytes(max_memory)}; raise it, {remedy}"
         )
-    is_tiny = shape.bytes(capacity) + 2 * shape.itemsize * shape.size**2 < _AMPLE
-    available = _AMPLE if is_tiny else engine.available_memory()
+    is_tiny = (
+        engine.xp is np and shape.bytes(capacity) + 2 * shape.itemsize * shape.size**2 < _AMPLE
+    )
+    available = _AMPLE if is_tiny else engine.available_memory(shape.bytes(capacity) / _SHARE)
     if engine.xp is np:
         require_memory(shape.bytes(least), what, remedy)
     else:

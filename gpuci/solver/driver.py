@@ -13,8 +13,8 @@ from ..factored import is_factored
 from ..hamiltonian import Hamiltonian
 from .assembly import as_result, assemble
 from .blas import serial_blas
-from .blocks import make_blocks
-from .budget import Shape, plan
+from .blocks import ListBlock, make_blocks
+from .budget import Shape, dense_limit, plan
 from .criteria import energy_unit
 from .problem import Problem
 from .request import Request
@@ -56,16 +56,22 @@ def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
         guesses=0 if request.guess is None else len(request.guess),
         most_rows=int(team.max(len(hamiltonian.rows))),
     )
-    budget = plan(hamiltonian._engine, shape, request.max_memory)
-    budget = replace(budget, capacity=int(team.min(budget.capacity)))
+    plan(hamiltonian._engine, shape, request.max_memory)  # Refuse before anything is built.
     report = progress.reporter("solving")
     report(0.0)
     threads = nullcontext() if hamiltonian.backend == "numpy" else serial_blas()
     with hamiltonian._engine.scope(), threads:
         check_spin(hamiltonian, spin_square, request.spin)
+        blocks = make_blocks(hamiltonian, sectors)
+        # The size of a list's index is known only once it exists, so the rest is planned after it.
+        for sector, block in blocks.items():
+            if isinstance(block, ListBlock) and sectors[sector] > dense_limit(nroots):
+                block.build_index()
+        budget = plan(hamiltonian._engine, shape, request.max_memory)
+        budget = replace(budget, capacity=int(team.min(budget.capacity)))
         problems = [
             Problem(hamiltonian, request, sector, block, spin_square)
-            for sector, block in make_blocks(hamiltonian, sectors).items()
+            for sector, block in blocks.items()
         ]
         search = Search(problems, request, budget, partial(_observe, hamiltonian, request, report))
         if request.page:

@@ -140,6 +140,7 @@ class Search:
     def _visit(self, problem: Problem, count: int, guess: Array | None, *, probe: bool) -> None:
         """Converge `count` states of a sector, or take those known; then probe it if asked to."""
         spin = self._request.spin
+        _ = self._storage  # The subspace is essential, so it is allocated before any matrix.
         with self._matrices.holding(problem.block, keep=self._request.search and not probe):
             known = self.found.pop(problem, None)
             if known is not None:

@@ -9,8 +9,8 @@ from ..determinants import Determinants, ProductSpace
 from ..errors import InputError
 from ..factored import is_factored
 from ..hamiltonian import Hamiltonian
+from ..irreps import IRREP_BITS, irrep_readings
 from ..strings import electron_counts, from_bits
-from .irreps import IRREP_BITS, irrep_readings
 from .request import Request
 
 UNSPLIT = 128  # Spaces this small are solved whole.

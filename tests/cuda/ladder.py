@@ -1,6 +1,8 @@
 """The checks that every declared kernel gets. Tests and scripts share them."""
 
+import contextlib
 import re
+from unittest import mock
 
 import emulator
 
@@ -10,7 +12,7 @@ from emulator.program import Source  # noqa: E402
 
 from gpuci.backends import load_backend  # noqa: E402
 from gpuci.backends.cuda import signatures  # noqa: E402
-from gpuci.backends.cuda.launcher import registered_kernels  # noqa: E402
+from gpuci.backends.cuda.launcher import Kernel, registered_kernels  # noqa: E402
 from gpuci.backends.cuda.sources import OPTIONS, source_text  # noqa: E402
 from gpuci.backends.selftest import run_self_test  # noqa: E402
 
@@ -85,6 +87,20 @@ def check_signatures(source):
         + "".join(f"static_assert({assertion});\n" for assertion in sorted(assertions))
         + "}\n"
     )
+
+
+@contextlib.contextmanager
+def launches(before=lambda: None):
+    """Yields the names of gpuci's kernels as they are launched, on a GPU too."""
+    names, launch = [], Kernel.launch
+
+    def noted(kernel, *arguments, **template):
+        names.append(kernel.name)
+        before()
+        launch(kernel, *arguments, **template)
+
+    with mock.patch.object(Kernel, "launch", noted):
+        yield names
 
 
 def self_test(**options):

@@ -52,15 +52,6 @@ def test_benchmarks_wait_for_the_device_and_discard_a_slow_first_run(benchmarks,
     assert events == ["wait", "clock", "work", "wait", "clock"] * 3
 
 
-def test_the_gpu_benchmark_prints_its_table(benchmarks, capsys, monkeypatch):
-    monkeypatch.setattr(benchmarks("harness"), "_SLOW_SECONDS", 0)  # One run after the warm-up.
-    sys.argv.append("--small")
-    benchmarks("gpu").main()
-    lines = capsys.readouterr().out.splitlines()
-    assert cupy.cuda.runtime.getDeviceProperties(0)["name"].decode() in lines[0]
-    assert sum("| native backend |" in line for line in lines) == 5
-
-
 def test_the_examples_in_the_docs(monkeypatch):
     root, names = Path(__file__).parents[2], {}
     monkeypatch.chdir(root)

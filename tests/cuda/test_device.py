@@ -1,9 +1,11 @@
 """Device arrays, devices, streams and memory."""
 
+import contextlib
 import gc
 
 import cupy
 import emulator
+import ladder
 import numpy as np
 import pytest
 from cupyx.scipy import sparse
@@ -129,12 +131,49 @@ def every_operation(H, expected):
     assert_allclose(gpuci.solve(H).energies, np.linalg.eigvalsh(expected)[:1], rtol=0, atol=1e-8)
 
 
+_DELAY = cupy.RawKernel(
+    """extern "C" __global__ void delay(double* x, long long steps) {
+        double value = *x;
+        for (long long k = 0; k < steps; ++k) value = value * value + 0.25;
+        *x = value;
+    }""",
+    "delay",
+)
+
+
+def delay(milliseconds):
+    """Keep the current stream of a GPU busy for roughly this long."""
+    _DELAY((1,), (1,), (cupy.zeros(1), 0 if emulator.active() else int(2e5 * milliseconds)))
+
+
 @either_space
 def test_the_current_stream_gets_all_the_work(problem):
+    """On a GPU each kernel is held up, so whatever does not wait for it reads stale memory."""
     gpuci.Hamiltonian(*problem[:2], backend="cuda")  # Starts CUDA.
-    with cupy.cuda.Stream(non_blocking=True) as stream, emulator.trace() as log:
+    watched = emulator.trace() if emulator.active() else contextlib.nullcontext()
+    stream = cupy.cuda.Stream(non_blocking=True)
+    with stream, ladder.launches(before=lambda: delay(1)), watched as log:
         every_operation(gpuci.Hamiltonian(*problem[:2], backend="cuda"), problem[2])
-    assert {work.stream for work in log.launches + log.copies} == {stream.ptr}
+        dets, vector = problem[1], problem[2][0]
+        for work in (
+            lambda backend: gpuci.rdm12(dets, vector, backend=backend)[1],
+            lambda backend: gpuci.select(problem[0], epsilon=0.3, backend=backend).energies,
+        ):
+            assert_allclose(work("cuda"), work("native"), rtol=0, atol=1e-8)
+    assert not log or {work.stream for work in log.launches + log.copies} == {stream.ptr}
+
+
+@either_space
+def test_a_product_does_not_wait_for_the_device(problem, monkeypatch):
+    monkeypatch.setattr("gpuci.factored._SMALLEST_INSPECTED", 0)
+    H, vector = gpuci.Hamiltonian(*problem[:2], backend="cuda"), cupy.asarray(np.ones(500))
+    H @ vector
+    watched = emulator.trace() if emulator.active() else contextlib.nullcontext()
+    with watched as log:
+        delay(500)
+        product = H @ vector
+    assert log.waits == len(log.copies) == 0 if log else not cupy.cuda.get_current_stream().done
+    assert_close(product, problem[2].sum(axis=1))
 
 
 @either_space

@@ -7,6 +7,7 @@ import emulator
 import numpy as np
 import pytest
 import scipy.sparse
+from toys import emulated
 
 pytestmark = pytest.mark.cuda
 
@@ -73,6 +74,7 @@ def test_sparse_matrix_round_trip():
             matrix.toarray()
 
 
+@emulated
 def test_out_of_memory_is_real_and_recoverable():
     with emulator.memory_limit(1 << 20):
         assert cupy.cuda.runtime.memGetInfo()[0] == 1 << 20

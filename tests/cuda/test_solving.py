@@ -5,6 +5,7 @@ from pathlib import Path
 
 import cupy
 import emulator
+import ladder
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -52,10 +53,9 @@ def test_a_matrix_larger_than_the_device_is_not_stored():
     ints, dets = random_integrals(8, (3, 3))[0], random_list(8, (3, 3), 1200)
     matrix = gpuci.Hamiltonian(ints, dets, backend="native").to_csr()
     H = gpuci.Hamiltonian(ints, dets, backend="cuda")
-    with emulator.memory_limit(matrix.data.nbytes), emulator.trace() as log:
+    with emulator.memory_limit(matrix.data.nbytes), ladder.launches() as launched:
         result = gpuci.solve(H, tol=1e-4)
     assert_allclose(result.energies, np.linalg.eigvalsh(matrix.toarray())[:1], rtol=0, atol=1e-7)
-    launched = " ".join(log.counters())
     assert "multiply_rows" in launched and "multiply_stored" not in launched
     with emulator.memory_limit(50_000), pytest.raises(gpuci.TooLargeError, match="GPU"):
         gpuci.solve(H)

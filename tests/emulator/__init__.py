@@ -17,7 +17,7 @@ on the current device only; a slice may reach all of its parent. A bad access, a
 a deadlock or an invalid launch raises CUDADriverError from the launch, naming kernel, thread and
 instruction. Unlike on a GPU, later calls still work. ::
 
-    with emulator.memory_limit(1 << 20):  # memGetInfo says so, and OutOfMemoryError is real
+    with emulator.memory_limit(1 << 20):  # OutOfMemoryError is real; this works on a GPU too
     with emulator.reversed_order():       # blocks and warps run from last to first
 
 The unchanged source under ASan and UBSan
@@ -47,13 +47,14 @@ Counters, launches and copies
 -----------------------------
 ::
 
-    with emulator.trace() as log:  # on a GPU this skips the test, as memory_limit does
+    with emulator.trace() as log:  # on a GPU this skips the test
         ...
     log.counters()["fill<1>"]      # .active_lane_share .sectors_per_load .load_efficiency ...
     log.launches[0]                # .name .device .stream .grid .block .from_cupy .counters
     log.launches[0].profile()      # executions, lanes and sectors for each line of PTX
     log.copies                     # each with .direction .size .device .stream
-    log.bytes_to_host, log.bytes_to_device
+    log.bytes_to_host, log.bytes_to_device, log.waits
+    emulator.contexts(), emulator.pinned_bytes()
 
 Counters describe PTX with ideal reconvergence, not machine code, and know nothing of caches.
 
@@ -95,8 +96,9 @@ from .compilation import (
     supported_architectures,
 )
 from .installation import install
-from .machine import active, memory_limit, reversed_order
+from .machine import active, contexts, memory_limit, reversed_order
 from .replay import capture_launches, record_launches, replay
+from .runtime_api import pinned_bytes
 from .sanitized import ReplayError, check_syntax
 from .tracing import Counters, trace
 
@@ -108,10 +110,12 @@ __all__ = [
     "capture_launches",
     "check_syntax",
     "compile_ptx",
+    "contexts",
     "install",
     "kernel_parameters",
     "kernel_resources",
     "memory_limit",
+    "pinned_bytes",
     "record_launches",
     "replay",
     "reversed_order",

@@ -29,6 +29,7 @@ class Machine:
         self.traces = []
         self.recordings = []
         self.objects = {}
+        self.contexts = set()  # The devices on which this process takes memory for a context.
         self._handles = itertools.count(0x1000, 16)
 
     @property
@@ -92,30 +93,54 @@ def require_emulation():
         raise unittest.SkipTest("needs the emulated device")
 
 
-@contextlib.contextmanager
-def memory_limit(free_bytes, *, device=0):
-    """Shrinks a device so that this much is free, after emptying CuPy's pool."""
+def contexts():
+    """The emulated devices that this process has opened a context on."""
     require_emulation()
+    return set(machine.contexts)
+
+
+@contextlib.contextmanager
+def memory_limit(free_bytes, *, ballast=False):
+    """Leaves this much free on the current device, after emptying CuPy's pool.
+
+    The emulated device shrinks. On a GPU the pool gets a limit, which is exact and disturbs no
+    other process; with `ballast`, the driver's memory is really taken, to the nearest 2 MiB.
+    """
     import cupy
 
     # What earlier tests left must not become room: neither garbage, nor the free parts of blocks
     # that are still partly in use, which stay in the pool.
     gc.collect()
-    memory, pool, fillers = machine.memories[device], cupy.get_default_memory_pool(), []
-    with cupy.cuda.Device(device):
-        pool.free_all_blocks()
-        previous, memory.capacity = memory.capacity, memory.used
-        size = 1 << pool.free_bytes().bit_length()
+    pool, memory, held = cupy.get_default_memory_pool(), machine.memory, []
+    pool.free_all_blocks()
+    previous, size = memory.capacity, 1 << pool.free_bytes().bit_length()
+    try:
+        pool.set_limit(max(1, pool.total_bytes()))
         while size >= 512:
             try:
-                fillers.append(pool.malloc(size))
+                held.append(pool.malloc(size))
             except cupy.cuda.memory.OutOfMemoryError:
                 size //= 2
-    memory.capacity = memory.used + free_bytes
-    try:
+        pool.set_limit(0 if active() or ballast else max(1, pool.total_bytes() + free_bytes))
+        if active():
+            memory.capacity = memory.used + free_bytes
+        elif ballast:
+            held += _ballast(cupy, free_bytes)
         yield
     finally:
         memory.capacity = previous
+        pool.set_limit(0)
+        held.clear()
+
+
+def _ballast(cupy, free_bytes):
+    size = 1 << 36
+    while size >= 2 << 20:
+        if cupy.cuda.runtime.memGetInfo()[0] - size >= free_bytes:
+            with contextlib.suppress(cupy.cuda.runtime.CUDARuntimeError):
+                yield cupy.cuda.Memory(size)
+                continue
+        size //= 2
 
 
 @contextlib.contextmanager

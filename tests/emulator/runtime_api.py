@@ -17,7 +17,7 @@ from .machine import (
     machine,
 )
 from .memory import POISON, CudaError, map_pages
-from .tracing import log_copy
+from .tracing import log_copy, log_wait
 
 api = Api()
 VERSION = 12090
@@ -49,9 +49,10 @@ _ATTRIBUTES = {
 MAX_BLOCK, MAX_GRID = (1024, 1024, 64), (2**31 - 1, 65535, 65535)
 _pinned = {}
 
-api.ignore("cudaDeviceSynchronize", "cudaGetLastError", "cudaProfilerStart", "cudaProfilerStop")
-api.ignore("cudaStreamSynchronize", "cudaStreamQuery", "cudaStreamWaitEvent")
-api.ignore("cudaEventSynchronize", "cudaEventQuery", "cudaHostRegister", "cudaHostUnregister")
+api.ignore("cudaGetLastError", "cudaProfilerStart", "cudaProfilerStop")
+api.ignore("cudaStreamQuery", "cudaStreamWaitEvent")
+api.ignore("cudaEventQuery", "cudaHostRegister", "cudaHostUnregister")
+api.entry("", "cudaDeviceSynchronize", "cudaStreamSynchronize", "cudaEventSynchronize")(log_wait)
 
 
 def string_address(text):
@@ -95,6 +96,7 @@ def _get_device(out):
 @api.entry("i", "cudaSetDevice")
 def _set_device(device):
     machine.current.device = _checked(device)
+    machine.contexts.add(device)  # As since CUDA 12.
 
 
 @api.entry("pii", "cudaDeviceGetAttribute")
@@ -138,6 +140,7 @@ def _memory_info(free, total):
 
 @api.entry("pp", "cudaMalloc")
 def _allocate(out, size):
+    machine.contexts.add(machine.current.device)
     put(out, machine.memory.allocate(size) if size else 0)
 
 
@@ -153,6 +156,11 @@ def _allocate_pinned(out, size):
     ctypes.memset(address, POISON, size)
     _pinned[address] = pages
     put(out, address)
+
+
+def pinned_bytes():
+    """The page-locked host memory that is allocated now."""
+    return sum(len(pages) for pages in _pinned.values())
 
 
 @api.entry("p", "cudaFreeHost")

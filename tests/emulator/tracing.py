@@ -106,6 +106,7 @@ class Copy:
 class Trace:
     launches: list = field(default_factory=list)
     copies: list = field(default_factory=list)
+    waits: int = 0  # The times that the host waited for the device.
 
     @property
     def bytes_to_host(self):
@@ -139,6 +140,11 @@ def trace():
 def log_launch(name, stream, *details):
     for log in machine.traces:
         log.launches.append(Launch(name, machine.current.device, stream, *details))
+
+
+def log_wait():
+    for log in machine.traces:
+        log.waits += 1
 
 
 def log_copy(*details):

@@ -19,6 +19,7 @@ from .density import compute_density
 from .explorer import CudaExplorer
 from .product import CudaProduct
 from .stored import StoredMatrix
+from .transfers import download, upload
 from .vectors import CudaAlgebra, CudaExchange
 
 
@@ -34,17 +35,19 @@ class CudaBackend:
     def scope(self) -> AbstractContextManager[None]:
         return device.on_device(self.number)
 
-    def available_memory(self) -> int:
+    def available_memory(self, enough: float = 0) -> int:
         with self.scope():
-            return device.available_memory()
+            return device.available_memory(enough)
 
     def to_device(self, array: Any) -> Array:
         with self.scope():
-            return cupy.asarray(array)
+            return upload(array)
 
-    def to_host(self, array: Array) -> np.ndarray:
+    def to_host(self, array: Array, out: np.ndarray | None = None) -> np.ndarray:
+        if out is None and not isinstance(array, cupy.ndarray):
+            return on_host(array)
         with self.scope():
-            return array.get(order="A") if isinstance(array, cupy.ndarray) else on_host(array)
+            return download(array, out)
 
     def excitations(self, bra: Determinants, ket: Determinants) -> tuple[Array, Array]:
         with self.scope():
@@ -86,5 +89,5 @@ class CudaBackend:
 
     def stored(self, matrix: csr_array) -> StoredMatrix:
         with self.scope():
-            indices = cupy.asarray(matrix.indices.astype(np.int32, copy=False))
-            return StoredMatrix(matrix.indptr, indices, cupy.asarray(matrix.data))
+            indices = upload(matrix.indices.astype(np.int32, copy=False))
+            return StoredMatrix(matrix.indptr, indices, upload(matrix.data))

@@ -17,6 +17,7 @@ from .launcher import SCALARS, WORDS, Kernel, per_thread, per_warp
 from .neighbours import NEIGHBOURS, Neighbours, Reach
 from .signatures import Struct
 from .stored import BUNDLES, PRODUCT_PARAMETERS, StoredMatrix, bundled
+from .transfers import download, upload
 
 _COUNTED_ROWS = 1 << 20  # Per launch, so that progress shows and Ctrl-C is heard.
 _BLOCK_ENTRIES = 1 << 25
@@ -96,7 +97,7 @@ class CudaCoupling:
                 order = device.longest_first(self.index.visits[chunk])
                 found = cupy.empty(len(chunk), np.int64)
                 self._select(selection, chunk[order], found, _Unsorted())
-                counts[start + order] = found.get()
+                counts[start + order] = download(found)
                 report((start + len(chunk)) / len(rows))
         return counts
 
@@ -131,7 +132,7 @@ class CudaCoupling:
             indptr, indices, data = self._build(selection, None)
             # The constructor would scan the indices, and copy them if it prefers another width.
             matrix = getattr(sparse, "csr_array", sparse.csr_matrix)(self.shape, dtype=self.dtype)
-            matrix.indptr = cupy.asarray(indptr.astype(indices.dtype))
+            matrix.indptr = upload(indptr.astype(indices.dtype))
             matrix.indices, matrix.data = indices, data
             matrix.has_canonical_format = True
             return matrix
@@ -170,7 +171,7 @@ class CudaCoupling:
         if not size:
             return
         keys, values = cupy.empty(size, np.uint64), cupy.empty(size, self.dtype)
-        unsorted = _Unsorted(cupy.asarray(indptr - indptr[0]), keys, values, first)
+        unsorted = _Unsorted(upload(indptr - indptr[0]), keys, values, first)
         rows = first + device.longest_first(self.index.visits[first : first + len(indptr) - 1])
         self._select(selection, rows, None, unsorted)
         order = device.sort_order(keys)
@@ -180,13 +181,13 @@ class CudaCoupling:
             per_thread(size), unsorted, order, size, *outputs, T=self.dtype, I=indices.dtype
         )
         if to_host:
-            outputs[0].get(out=indices)
-            outputs[1].get(out=data)
+            download(outputs[0], indices)
+            download(outputs[1], data)
 
     def _select(
         self, selection: Selection, rows: np.ndarray, counts: Array, out: _Unsorted
     ) -> None:
         triangle = {"upper": 1, "lower": -1, None: 0}[selection.triangle]
         fields = _Selection(selection.shift, selection.threshold, triangle)
-        listed = device.RowList(cupy.asarray(rows))
+        listed = device.RowList(upload(rows))
         _SELECT.launch(per_warp(len(rows)), self, fields, listed, counts, out, **self._instance)

@@ -13,6 +13,7 @@ from .inputs import DETERMINANTS, device_list
 from .launcher import WARP_SIZE, WORDS, Kernel, per_warp
 from .neighbours import NEIGHBOURS, Neighbours, Reach
 from .signatures import Struct
+from .transfers import download, upload
 
 _PIECE = 8 * WARP_SIZE  # The columns that a warp holds: columns_per_lane in rdm.cu.
 _DIAGONAL_ROWS = 16 * WARP_SIZE
@@ -89,7 +90,7 @@ class _PairLinks:
         sizes = np.diff(start)
         pairs = device.longest_first(sizes)
         pairs = pairs[sizes[pairs] > 0].astype(np.int64)
-        self.pairs, self.start, self.bras, self.kets = map(cupy.asarray, (pairs, start, bras, kets))
+        self.pairs, self.start, self.bras, self.kets = map(upload, (pairs, start, bras, kets))
         self.count = len(pairs)
 
 
@@ -116,7 +117,7 @@ def _summed(sums: FixedSums, lists: Lists, left: np.ndarray, right: np.ndarray) 
         partners = 2 * -(-sums.norb // WARP_SIZE) if doubles else 1
         grid = per_warp(-(-bra.size // _DIAGONAL_ROWS) * 2 * sums.norb * partners)
         _DIAGONALS.launch(grid, bra, diagonal, _DIAGONAL_ROWS, totals)
-    return sums.density(array.get())
+    return sums.density(download(array))
 
 
 def _mixed(
@@ -128,11 +129,11 @@ def _mixed(
     alpha, beta = _PairLinks(alphas, half), _PairLinks(betas, False)
     matrices = (_Matrix(matrix, matrix.shape[1]) for matrix in _uploaded(left, right, half))
     _MIXED.launch(per_warp(alpha.count * beta.count), alpha, beta, *matrices, norb * norb, mixed)
-    return mixed.get()
+    return download(mixed)
 
 
 def _uploaded(left: np.ndarray, right: np.ndarray, same: bool) -> tuple[Array, Array]:
     """C-contiguous copies. A transposed matrix is moved as it is, and reordered on the device."""
     device.require_memory(2 * right.nbytes + (0 if same else 2 * left.nbytes), "the CI vectors")
-    kets = cupy.ascontiguousarray(cupy.asarray(right))
-    return kets if same else cupy.ascontiguousarray(cupy.asarray(left)), kets
+    kets = cupy.ascontiguousarray(upload(right))
+    return kets if same else cupy.ascontiguousarray(upload(left)), kets

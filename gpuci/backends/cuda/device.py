@@ -2,7 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary, finalize
@@ -29,7 +29,7 @@ _resident: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
 @contextmanager
 def on_device(number: int) -> Iterator[None]:
     """Make a device current, and turn its running out of memory into a TooLargeError."""
-    with cupy.cuda.Device(number):
+    with nullcontext() if cupy.cuda.runtime.getDevice() == number else cupy.cuda.Device(number):
         try:
             yield
         except (cupy.cuda.memory.OutOfMemoryError, *_CUDA_ERRORS) as error:
@@ -41,17 +41,28 @@ def on_device(number: int) -> Iterator[None]:
             raise TooLargeError(f"GPU {number} ran out of memory ({error}); {_REMEDY}") from None
 
 
-def available_memory() -> int:
-    """Bytes that can still be allocated on the current device."""
+def available_memory(enough: float = 0) -> int:
+    """Bytes that can still be allocated on the current device.
+
+    Only the driver's figure is trusted, since CuPy's pool cannot release the free part of a block
+    that is partly in use. The pool is emptied first if it holds much, or if less than `enough` is
+    free without it; otherwise it is kept, because allocating anew takes milliseconds.
+    """
     pool = cupy.get_default_memory_pool()
-    free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-    limit = pool.get_limit()
-    return max(0, min(free, limit - pool.used_bytes())) if limit else free
+
+    def unclaimed() -> int:
+        free, limit = cupy.cuda.runtime.memGetInfo()[0], pool.get_limit()
+        return max(0, min(free, limit - pool.total_bytes())) if limit else free
+
+    if (free := unclaimed()) < max(enough, pool.free_bytes()):
+        pool.free_all_blocks()
+        return unclaimed()
+    return free
 
 
 def require_memory(nbytes: float, what: str, remedy: str = _REMEDY) -> None:
     """Raise TooLargeError unless `nbytes` more can be allocated on the current device."""
-    if nbytes > (available := available_memory()):
+    if nbytes > (available := available_memory(nbytes)):
         raise TooLargeError(
             f"{what} needs {format_bytes(nbytes)} of GPU memory, but {format_bytes(available)} "
             f"is available; {remedy}"

@@ -21,6 +21,7 @@ from .inputs import DETERMINANTS, TABLES, DeviceList, device_list, device_tables
 from .launcher import SCALARS, WARP_SIZE, Grid, Kernel, per_thread, per_warp
 from .neighbours import moves_both_spins
 from .signatures import Struct
+from .transfers import download, upload
 
 MAX_DETERMINANTS = 2**26 - 1  # A recipe holds a row in 26 bits.
 _PADDED_WORDS = (1, 6)
@@ -127,17 +128,17 @@ class CudaExplorer:
         device.require_memory(moves.values.nbytes + moves.orbitals.nbytes, "the sorted integrals")
         self._largest = float(np.abs(moves.values).max(initial=0))
         self._moves = SimpleNamespace(
-            start=cupy.asarray(moves.start),
-            orbitals=cupy.asarray(moves.orbitals),
-            values=cupy.asarray(moves.values),
+            start=upload(moves.start),
+            orbitals=upload(moves.orbitals),
+            values=upload(moves.values),
             alpha_bounds=None,
             norb=tables.norb,
             pairs=len(tables.mixed),
             spin_free=int(tables.spin_free),
             either_way=int(tables.packed),
         )
-        self._runs = cupy.asarray(_runs(tables, nelec))
-        single, paired = (cupy.asarray(x.real.copy()) for x in tables.occupation_energies())
+        self._runs = upload(_runs(tables, nelec))
+        single, paired = (upload(x.real.copy()) for x in tables.occupation_energies())
         self._energies = SimpleNamespace(single=single, paired=paired, norb=tables.norb)
         device.keep(self)
 
@@ -153,7 +154,7 @@ class CudaExplorer:
                 alpha, beta = (cupy.empty((count, words), np.uint64) for _ in range(2))
                 squares = cupy.empty(count)
                 _LIST.launch(table.grid, table, written, alpha, beta, squares, W=self._width)
-                found.append((alpha.get(), beta.get(), squares.get()))
+                found.append((download(alpha), download(beta), download(squares)))
         alpha, beta, squares = (np.concatenate(part) for part in zip(*found, strict=True))
         return alpha, beta, squares
 
@@ -192,8 +193,8 @@ class CudaExplorer:
             unit=math.ldexp(1, max(math.frexp(bound)[1] - 62, -1000)),
         )
         work = SimpleNamespace(
-            amplitudes=cupy.asarray(sources.amplitudes),
-            cutoffs=cupy.asarray(sources.cutoffs),
+            amplitudes=upload(sources.amplitudes),
+            cutoffs=upload(sources.cutoffs),
             runs=self._runs,
             run_count=len(self._runs),
             warps_each=max(1, min(_BUSY_WARPS // count, len(self._runs) // (2 * WARP_SIZE))),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-import cupy
+import numpy as np
 
 from ...determinants import Determinants, ProductSpace
 from ...tables import Tables
@@ -10,6 +10,7 @@ from ..protocol import Array
 from .device import require_memory, resident
 from .launcher import word_variant
 from .signatures import Struct
+from .transfers import upload
 
 _TABLE_NAMES = ("h1_alpha", "h1_beta", "same_alpha", "same_beta", "mixed", "fields")
 TABLES = Struct(
@@ -73,16 +74,16 @@ def _upload_tables(tables: Tables) -> DeviceTables:
     distinct = {id(array): array for array in arrays}
     nbytes = sum(array.nbytes for array in distinct.values())
     require_memory(nbytes, f"the integrals of {tables.norb} orbitals")
-    copies = {key: cupy.asarray(array, order="C") for key, array in distinct.items()}
+    copies = {key: upload(np.ascontiguousarray(array)) for key, array in distinct.items()}
     names = (*_TABLE_NAMES, "pair_index")
     moved = {name: copies[id(array)] for name, array in zip(names, arrays, strict=True)}
     return DeviceTables(**moved, norb=tables.norb, pairs=len(tables.mixed))
 
 
 def _upload_list(dets: Determinants) -> DeviceList:
-    return DeviceList(cupy.asarray(dets.alpha), cupy.asarray(dets.beta), len(dets))
+    return DeviceList(upload(dets.alpha), upload(dets.beta), len(dets))
 
 
 def _upload_factors(space: ProductSpace) -> DeviceList:
-    alpha, beta = cupy.asarray(space.alpha_strings), cupy.asarray(space.beta_strings)
+    alpha, beta = upload(space.alpha_strings), upload(space.beta_strings)
     return DeviceList(alpha, beta, len(space))

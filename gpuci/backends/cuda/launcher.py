@@ -9,10 +9,9 @@ from functools import cache
 from typing import Any
 
 import cupy
-import numpy as np
 
 from ...errors import TooLargeError
-from .signatures import Bindings, Struct, checked, layout, template_argument
+from .signatures import Bindings, Struct, packer, template_argument
 from .sources import OPTIONS, source_text
 
 SCALARS = ("double", "Complex")
@@ -75,6 +74,7 @@ class Kernel:
             key: [template_argument(value) for value in values]
             for key, values in (templates or {}).items()
         }
+        self._prepared: dict[Any, tuple[Bindings, list[Any]]] = {}
         _REGISTRY.append(self)
 
     def instances(self) -> Iterator[Bindings]:
@@ -87,25 +87,31 @@ class Kernel:
         spelled = ", ".join(f"gpuci::{v}" if v[0] in "Ciu" else v for v in values)
         return f"gpuci::{self.name}" + (f"<{spelled}>" if spelled else "")
 
+    def compiled(self, bindings: Bindings) -> Any:
+        """CuPy's function for one instance, which loads itself on each device that calls it."""
+        return _compiled(source_text(self.source), self.expression(bindings))
+
     def launch(self, grid: Grid, *arguments: Any, **template: Any) -> None:
         """Check the arguments, and queue the kernel on the current stream of the current device."""
-        bindings = {key: template_argument(value) for key, value in template.items()}
-        if bindings not in self.instances():
-            raise TypeError(f"{self.name} has no instance {bindings}")
-        if len(arguments) != len(self.parameters):
+        key = tuple(template.items())
+        bindings, packers = self._prepared.get(key) or self._prepare(key)
+        if len(arguments) != len(packers):
             raise TypeError(f"{self.name} takes {list(self.parameters)}, not {len(arguments)}")
-        # CuPy passes a NumPy array of one element by value, whatever its dtype.
-        packed = tuple(
-            np.array(
-                [checked(kind, value, bindings, f"{self.name}: {key}")], layout(kind, bindings)
-            )
-            for (key, kind), value in zip(self.parameters.items(), arguments, strict=True)
-        )
+        packed = tuple([pack(value) for pack, value in zip(packers, arguments, strict=True)])
         if grid.blocks > _MAX_BLOCKS:
             raise TooLargeError(f"{self.name} passes CUDA's limit of blocks; use a smaller space")
         if grid.blocks:  # CuPy would launch one block for none.
-            function = _compiled(source_text(self.source), self.expression(bindings))
+            function = self.compiled(bindings)
             function((grid.blocks,), (grid.threads,), packed, shared_mem=grid.shared_bytes)
+
+    def _prepare(self, template: tuple[tuple[str, Any], ...]) -> tuple[Bindings, list[Any]]:
+        """A solver launches small kernels by the thousand, so the types are worked out once."""
+        bindings = {key: template_argument(value) for key, value in template}
+        if bindings not in self.instances():
+            raise TypeError(f"{self.name} has no instance {bindings}")
+        packers = [packer(x, bindings, f"{self.name}: {key}") for key, x in self.parameters.items()]
+        self._prepared[template] = bindings, packers
+        return bindings, packers
 
 
 def registered_kernels() -> list[Kernel]:

@@ -16,6 +16,7 @@ from . import device
 from .inputs import DETERMINANTS, DeviceList, device_list
 from .launcher import Kernel, per_thread, per_warp
 from .signatures import Struct
+from .transfers import download, upload
 
 _MAX_INDEX = 2**31 - 1  # Columns and cliques are numbered in 31 bits.
 _PASS_PARENTS = 1 << 27
@@ -163,18 +164,18 @@ class Neighbours:
             f"indexing {self._size:,} determinants",
         )
         occupied = _occupied([ket] if bra is ket else [ket, bra], electrons)
-        self._all = _Removals(occupied, cupy.asarray(ways), electrons, double_ways, len(ways))
+        self._all = _Removals(occupied, upload(ways), electrons, double_ways, len(ways))
         parities = np.zeros(ket.norb, np.uint64) if reach.parities is None else reach.parities
-        self._parities = cupy.asarray(parities)
+        self._parities = upload(parities)
 
         self.bras = replace(self._all, occupied=occupied[self._first_bra :])
-        self.twins = None if bra is ket else cupy.asarray(ket.index(bra).astype(np.int32))
+        self.twins = None if bra is ket else upload(ket.index(bra).astype(np.int32))
         self.cliques = cupy.empty((len(bra), len(ways)), np.int32)
         self.starts, self.members = self._file_parents()
         visits = cupy.empty(len(bra), np.int64)
         _MEASURE.launch(per_warp(len(bra)), self, len(bra), visits)
-        self.visits = visits.get()
-        self.rows = device.RowList(cupy.asarray(device.longest_first(self.visits)))
+        self.visits = download(visits)
+        self.rows = device.RowList(upload(device.longest_first(self.visits)))
 
     def _file_parents(self) -> tuple[Array, Array]:
         """Fills `cliques`, and returns `starts` and `members`."""
@@ -196,7 +197,7 @@ class Neighbours:
             clique_count, member_count = clique_count + new_cliques, member_count + new_members
             del parents, totals
             report((part + 1) / parts)
-        starts.append(cupy.asarray(np.array([member_count], np.int64)))
+        starts.append(upload(np.array([member_count], np.int64)))
         return _joined(starts, np.int64), _joined(members, np.uint64)
 
     def _sorted_parents(self, current: _Pass) -> tuple[_SortedParents, Array]:

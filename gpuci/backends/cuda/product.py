@@ -17,6 +17,7 @@ from . import device
 from .inputs import device_tables
 from .launcher import SCALARS, WARP_SIZE, Grid, Kernel, per_thread, per_warp
 from .signatures import Struct
+from .transfers import upload
 
 SCRATCH_BYTES = 128 << 20  # Or an eighth of a vector, if that is more.
 _PIECE_ROWS, _CHUNK_PAIRS, _SQUARE_WARPS = 4, 16, 8
@@ -144,9 +145,7 @@ class CudaProduct(FactoredBlock):
                 beta_strings=len(layout.beta.order),
                 flip=layout.flip,
             )
-            self._pieces = {
-                n: cupy.asarray(_row_pieces(layout, n)) for n in (_PIECE_ROWS, WARP_SIZE)
-            }
+            self._pieces = {n: upload(_row_pieces(layout, n)) for n in (_PIECE_ROWS, WARP_SIZE)}
             device.keep(self)
 
     def _empty(self, size: int, dtype: np.dtype) -> Array:
@@ -213,7 +212,7 @@ def _row_pieces(layout: Layout, step: int) -> np.ndarray:
 
 def _uploaded(**fields: np.ndarray | int) -> SimpleNamespace:
     return SimpleNamespace(
-        **{k: cupy.asarray(v, order="C") if np.ndim(v) else v for k, v in fields.items()}
+        **{k: upload(np.ascontiguousarray(v)) if np.ndim(v) else v for k, v in fields.items()}
     )
 
 
@@ -225,7 +224,7 @@ def _upload_factors(factors: Factors) -> SimpleNamespace:
     return SimpleNamespace(
         alpha=own,
         beta=own if factors.beta is factors.alpha else _upload_spin(factors.beta),
-        coulomb=cupy.asarray(factors.coulomb),
+        coulomb=upload(factors.coulomb),
         links=_uploaded(
             links=alpha.links,
             link_start=alpha.link_start,

@@ -4,7 +4,8 @@ A type is spelled as in C++: "i64", "double", "const T*". A pointer that may be 
 """
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import cupy
@@ -17,6 +18,7 @@ DTYPES: dict[str, np.dtype] = {
     "Complex": np.dtype(complex),
 }
 _NAMES = {dtype: name for name, dtype in DTYPES.items()}
+_SCALAR_TYPES: dict[str, Any] = {"b": bool | np.bool_, "f": numbers.Real, "c": numbers.Complex}
 
 Bindings = Mapping[str, str]  # Template parameter -> its C++ argument.
 
@@ -43,17 +45,24 @@ def layout(kind: str | Struct, bindings: Bindings) -> np.dtype:
     return np.dtype(np.uint64) if "*" in kind else _element(kind, bindings)
 
 
-def checked(kind: str | Struct, value: Any, bindings: Bindings, where: str) -> Any:
-    """The number, address or nested tuple that fills `layout`; TypeError if the value is unfit."""
+def packer(kind: str | Struct, bindings: Bindings, where: str) -> Callable[[Any], np.ndarray]:
+    """A function from an argument to what CuPy passes on; it raises TypeError if that is unfit."""
+    check, dtype = _checker(kind, bindings, where), layout(kind, bindings)
+    # CuPy passes a NumPy array of one element by value, whatever its dtype.
+    return lambda value: np.array([check(value)], dtype)
+
+
+def _checker(kind: str | Struct, bindings: Bindings, where: str) -> Callable[[Any], Any]:
+    """A function from an argument to the number, address or nested tuple that fills `layout`."""
     if isinstance(kind, Struct):
-        return tuple(
-            checked(field, getattr(value, name), bindings, f"{where}.{name}")
-            for name, field in kind.fields.items()
-        )
+        fields = [(key, _checker(x, bindings, f"{where}.{key}")) for key, x in kind.fields.items()]
+        return lambda value: tuple([check(getattr(value, key)) for key, check in fields])
     dtype = _element(kind, bindings)
-    if "*" not in kind:
-        return _scalar(value, dtype, where)
-    return 0 if value is None and kind.endswith("?") else _address(value, dtype, where)
+    if "*" in kind:
+        return partial(_address, dtype, where, kind.endswith("?"))
+    if dtype.kind in "iu":
+        return partial(_integer, dtype, where, range(np.iinfo(dtype).min, np.iinfo(dtype).max + 1))
+    return partial(_scalar, dtype, where)
 
 
 def _element(kind: str, bindings: Bindings) -> np.dtype:
@@ -61,25 +70,27 @@ def _element(kind: str, bindings: Bindings) -> np.dtype:
     return DTYPES[bindings.get(name, name)]
 
 
-def _scalar(value: Any, dtype: np.dtype, where: str) -> Any:
-    if dtype.kind in "iu":
-        limits = np.iinfo(dtype)
-        fits = isinstance(value, numbers.Integral) and limits.min <= int(value) <= limits.max
-    else:
-        kinds = {"b": bool | np.bool_, "f": numbers.Real, "c": numbers.Complex}
-        fits = isinstance(value, kinds[dtype.kind])  # type: ignore[arg-type]
-    if not fits:
+def _integer(dtype: np.dtype, where: str, possible: range, value: Any) -> Any:
+    if not (isinstance(value, int | np.integer) and int(value) in possible):
         raise TypeError(f"{where} must fit {dtype}, but is {value!r}")
     return value
 
 
-def _address(array: Any, dtype: np.dtype, where: str) -> int:
+def _scalar(dtype: np.dtype, where: str, value: Any) -> Any:
+    if not isinstance(value, _SCALAR_TYPES[dtype.kind]):
+        raise TypeError(f"{where} must fit {dtype}, but is {value!r}")
+    return value
+
+
+def _address(dtype: np.dtype, where: str, is_optional: bool, array: Any) -> int:
+    if array is None and is_optional:
+        return 0
     if not isinstance(array, cupy.ndarray):
         raise TypeError(f"{where} must be a CuPy array, not {type(array).__name__}")
     if array.dtype != dtype:
         raise TypeError(f"{where} must hold {dtype}, not {array.dtype}")
     if not array.flags.c_contiguous:
         raise TypeError(f"{where} must be C-contiguous, since kernels ignore strides")
-    if array.size and array.device.id != cupy.cuda.runtime.getDevice():
+    if array.size and array.data.device_id != cupy.cuda.runtime.getDevice():
         raise TypeError(f"{where} is on device {array.device.id}, which is not the current one")
     return array.data.ptr

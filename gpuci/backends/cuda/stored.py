@@ -9,6 +9,7 @@ from ..protocol import Array
 from . import device
 from .launcher import SCALARS, Kernel, per_thread, per_warp
 from .signatures import Struct
+from .transfers import upload
 
 BUNDLES = (1, 4)  # Vectors per traversal. Four doubles fill a memory sector.
 PRODUCT_PARAMETERS: dict[str, str | Struct] = {
@@ -54,8 +55,8 @@ class StoredMatrix:
 
     def __init__(self, indptr: np.ndarray, indices: Array, data: Array) -> None:
         self._device = cupy.cuda.runtime.getDevice()
-        self.indptr, self.indices, self.data = cupy.asarray(indptr.astype(np.int64)), indices, data
-        self._rows = device.RowList(cupy.asarray(device.longest_first(np.diff(indptr))))
+        self.indptr, self.indices, self.data = upload(indptr.astype(np.int64)), indices, data
+        self._rows = device.RowList(upload(device.longest_first(np.diff(indptr))))
         device.keep(self)
 
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:

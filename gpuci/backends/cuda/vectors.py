@@ -9,6 +9,7 @@ from ..protocol import Array, ExchangeLinks, Replacements, RitzPairs
 from . import device
 from .launcher import SCALARS, Grid, Kernel, per_thread, per_warp
 from .signatures import Struct
+from .transfers import upload
 
 _LEFT_GROUP, _RIGHT_GROUP, _COMBINED_GROUP, _CORRECTED_GROUP = 4, 2, 8, 4  # As in vectors.cu.
 _SLICE_COLUMNS = 512  # At least this many for a warp, to pay for the sums over its lanes.
@@ -119,7 +120,7 @@ class CudaAlgebra:
         count, size = out.shape
         with device.on_device(self._device):
             common = (
-                cupy.asarray(np.ascontiguousarray(weights, out.dtype)),
+                upload(np.ascontiguousarray(weights, out.dtype)),
                 count,
                 _Vectors(vectors),
             )
@@ -140,7 +141,7 @@ class CudaAlgebra:
         slices = _slices(len(diagonal), groups)
         with device.on_device(self._device):
             small = (
-                cupy.asarray(x, order="C") for x in (pairs.weights, pairs.values, pairs.floors)
+                upload(np.ascontiguousarray(x)) for x in (pairs.weights, pairs.values, pairs.floors)
             )
             moved = _Pairs(_Vectors(pairs.basis), pairs.images, *small)
             parts = cupy.empty((len(out), slices))
@@ -156,7 +157,7 @@ class CudaExchange:
         self._device = cupy.cuda.runtime.getDevice()
         self._grid, self._columns = Grid(links.rows, _EXCHANGE_THREADS), links.columns
         self._links = [
-            Replacements(*map(cupy.asarray, (spin.start, spin.other, spin.ket, spin.sign)))
+            Replacements(*map(upload, (spin.start, spin.other, spin.ket, spin.sign)))
             for spin in (links.alpha, links.beta)
         ]
         device.keep(self)

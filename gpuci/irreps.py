@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..errors import InputError
-from ..integrals import Integrals
-from ..tables import Tables, pair_orbitals
+from .errors import InputError
+from .integrals import Integrals
+from .tables import Tables, pair_orbitals
 
 IRREP_BITS = 3
 _BROKEN = 1e-6  # Integrals that the labels forbid may be this large before the labels are wrong.
