@@ -127,10 +127,11 @@ def _real_parts(state: State) -> list[tuple[complex, State]]:
     vector, parts = state.vector, []
     sides = [(1, vector.real), (1j, vector.imag)] if np.iscomplexobj(vector) else [(1, vector)]
     for factor, part in sides:
-        if largest := float(max(part.max(initial=0), -part.min(initial=0))):
-            if not 1e-50 < largest < 1e50:
-                factor, part = factor * largest, part / largest
-            parts.append((factor, State(state.dets, np.ascontiguousarray(part))))
+        real = State(state.dets, np.ascontiguousarray(part))
+        if 1e-50 < real.norm < 1e50:
+            parts.append((factor, real))
+        elif largest := float(np.abs(part).max(initial=0)):
+            parts.append((factor * largest, State(state.dets, part / largest)))
     return parts
 
 

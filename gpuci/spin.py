@@ -1,6 +1,5 @@
 """Total spin: S² on any space, and projection on one of its eigenvalues."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +8,11 @@ from scipy.sparse import csr_array
 from . import strings
 from .backends.links import Parents
 from .backends.protocol import Array, Backend, ExchangeLinks, Multiplier, Replacements
+from .backends.raising import configuration_batches, raising_matrix
 from .configurations import is_full
 from .determinants import Determinants, ProductSpace
 from .memory import require_memory
 from .tables import Tables, empty_table, pair_index
-
-_BATCH = 1 << 14
-_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 class SpinSquare:
@@ -56,7 +53,7 @@ class SpinSquare:
             return True
         if isinstance(dets, ProductSpace):
             return _has_every_exchange(dets, self._links)
-        return all(_is_closed_under_lowering(dets[rows]) for rows in _configuration_batches(dets))
+        return all(_is_closed_under_lowering(dets[rows]) for rows in configuration_batches(dets))
 
     def apply(self, rows: Array, shift: float = 0.0) -> Array:
         """(S² + shift) on each row of a (k, N) array of the backend."""
@@ -78,11 +75,7 @@ class SpinSquare:
         """⟨S²⟩ of each normalised row of a host array."""
         engine, sz = self._engine, self._projection
         if self._is_list and min(self._dets.nelec):
-            values = np.full(len(rows), sz * (sz + 1))
-            for batch in _configuration_batches(self._dets):
-                raising = _raising_matrix(self._dets[batch])
-                values += [np.linalg.norm(row[batch] @ raising) ** 2 for row in rows]
-            return np.maximum(values, 0)
+            return np.maximum(sz * (sz + 1) + engine.raised_squares(self._dets, rows), 0)
         on_device = (engine.to_device(np.ascontiguousarray(row[None])) for row in rows)
         squares = [self._algebra.overlaps(row, self.apply(row)).item() for row in on_device]
         return np.maximum(np.real(squares), 0)
@@ -94,7 +87,7 @@ class SpinSquare:
             shift = sz * sz + sum(dets.nelec) / 2
             tables = exchange_tables(self._overlap)
             return self._engine.to_host(self._engine.elements(tables, dets, dets, shift))
-        raising = _raising_matrix(dets)
+        raising = raising_matrix(dets)
         return (raising @ raising.T).toarray() + sz * (sz + 1) * np.eye(len(dets))
 
     def project(self, rows: Array, spin: float, among: np.ndarray) -> Array:
@@ -114,7 +107,7 @@ class SpinSquare:
             return engine.couple(tables, dets, dets)
         if isinstance(dets, ProductSpace):
             return engine.exchange(self._links)
-        raising = _raising_matrix(dets)
+        raising = raising_matrix(dets)
         entries = int((np.bincount(raising.indices) ** 2).sum())
         require_memory(entries * 32, "the matrix of S²", "use a smaller space")
         return engine.stored(csr_array(raising @ raising.T, dtype=dtype))
@@ -125,45 +118,11 @@ class SpinSquare:
         return _exchange_links(self._dets)
 
 
-def configuration_hashes(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
-    mixed = ((alpha & beta) * _ODD + (alpha ^ beta)).sum(axis=1)
-    return (mixed ^ mixed >> np.uint64(32)) * _ODD
-
-
-def _configuration_batches(dets: Determinants) -> Iterator[np.ndarray]:
-    """Rows in batches of bounded size that keep configurations whole, so S² stays within each."""
-    count = min(-(-len(dets) // _BATCH), 256)
-    batch = np.empty(len(dets), np.uint8)
-    for start in range(0, len(dets), _BATCH):
-        alpha, beta = dets.alpha[start : start + _BATCH], dets.beta[start : start + _BATCH]
-        mixed = configuration_hashes(alpha, beta)
-        batch[start : start + _BATCH] = (mixed >> np.uint64(40)) % np.uint64(count)
-    return (np.flatnonzero(batch == number) for number in range(count))
-
-
 def _is_closed_under_lowering(dets: Determinants) -> bool:
     """Whether each determinant that S⁺ reaches is reached through all of its open α shells."""
-    raising, shells = _raising_matrix(dets), strings.electron_counts(dets.alpha & ~dets.beta) + 1
+    raising, shells = raising_matrix(dets), strings.electron_counts(dets.alpha & ~dets.beta) + 1
     reached = np.bincount(raising.indices)[raising.indices]
     return np.array_equal(reached, np.repeat(shells, np.diff(raising.indptr)))
-
-
-def _raising_matrix(dets: Determinants) -> csr_array:
-    """S⁺ up to a sign, with a row per determinant and a column per determinant that it reaches."""
-    alpha, beta, masks = dets.alpha, dets.beta, strings.orbital_masks(dets.norb)
-    counts = strings.electron_counts(beta & ~alpha)
-    needed = int(counts.sum()) * (56 + 40 * masks.shape[1]) + len(dets) * dets.norb
-    require_memory(needed, "measuring the spin", "use a smaller space")
-    row, orbital = np.divmod(np.flatnonzero(strings.to_bits(beta & ~alpha, dets.norb)), dets.norb)
-    up, down = alpha[row] ^ masks[orbital], beta[row] ^ masks[orbital]
-    below = np.bitwise_or.accumulate(masks) ^ masks
-    sign = 1.0 - 2 * (strings.electron_counts((up ^ down) & below[orbital]) & 1)
-    if dets.norb <= 32:  # Sorting single words is several times faster.
-        column = np.unique(up[:, 0] << np.uint64(32) | down[:, 0], return_inverse=True)[1]
-    else:
-        column = strings.unique_rows(np.hstack([up, down]))[1]
-    start = np.append(0, np.cumsum(counts))
-    return csr_array((sign, column, start), (len(dets), int(column.max(initial=0)) + 1))
 
 
 def _exchange_links(space: ProductSpace) -> ExchangeLinks:

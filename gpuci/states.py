@@ -1,6 +1,8 @@
 """CI vectors together with the determinants that they are written in."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,12 @@ class State:
 
     dets: Determinants
     vector: np.ndarray
+
+    @cached_property
+    def norm(self) -> float:
+        """Of a real vector; infinite or zero if its square is out of range."""
+        # BLAS would wake its threads, which then spin against the kernels'.
+        return math.sqrt(np.einsum("i,i->", self.vector, self.vector))
 
     def factors(self) -> tuple[Determinants, Determinants, np.ndarray]:
         """For a product space: each string set as a list without β electrons, and C[α, β]."""

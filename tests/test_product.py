@@ -16,6 +16,7 @@ import gpuci
 from gpuci import factored
 from gpuci.backends import load_backend
 from gpuci.backends.parts import OwnRows, Panel
+from gpuci.backends.pieces import small_pieces
 from gpuci.backends.protocol import Sector
 
 SHIFT = 0.75  # The core energy of the random problems.
@@ -125,6 +126,37 @@ def test_any_string_sets(backend, data):
     check_whole(backend, ints, space, reference_matrix(ints, space))
 
 
+@pytest.mark.parametrize(("kind", "norb", "electrons"), [("restricted", 18, 8), ("complex", 12, 5)])
+def test_a_string_with_more_replacements_than_one_pass_takes(backend, kind, norb, electrons):
+    """The GPU kernel takes 72 real or 32 complex terms at a time."""
+    ints, first = random_integrals(norb, (electrons, 1), kind)[0], 2**electrons - 1
+    singles = [first ^ 1 << q ^ 1 << p for q in range(electrons) for p in range(electrons, norb)]
+    space = gpuci.product_space([*singles, first], 1 << np.arange(norb), norb)
+    check_whole(backend, ints, space, reference_matrix(ints, space))
+
+
+@pytest.mark.parametrize("scale", [1e-280, 1e-30, 1e280])
+def test_the_size_of_a_vector_costs_no_accuracy(backend, scale):
+    """The GPU sums in fixed point, with a unit that it takes from the vector."""
+    ints, raw = random_integrals(5, (3, 2))
+    engine, space = load_backend(backend), gpuci.fci_space(5, (3, 2))
+    vector = random_vectors(1, 100, float) * np.geomspace(1, 1e-12, 100)
+    product = multiply(engine, engine.product(ints.tables, space, None), scale * vector)[0]
+    expected = by_operators(raw, space, space) @ vector[0]
+    np.testing.assert_allclose(product / scale, expected, rtol=0, atol=1e-14)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_number_that_is_not_finite_reaches_every_row_that_it_couples_to(backend, bad):
+    ints, raw = random_integrals(5, (3, 2))
+    engine, space = load_backend(backend), gpuci.fci_space(5, (3, 2))
+    vector = random_vectors(1, 100, float)
+    vector[0, 37] = bad
+    product = multiply(engine, engine.product(ints.tables, space, None), vector)[0]
+    assert not np.isfinite(product[by_operators(raw, space, space)[:, 37] != 0]).any()
+
+
 def test_strings_of_several_words(backend):
     orbitals = (0, 31, 63, 64, 66)
     ints, raw = embedded_integrals(67, orbitals, (2, 3))
@@ -151,9 +183,8 @@ def test_spin_flip_blocks(backend, kind, labels):
 
 
 @pytest.mark.parametrize("flip", [1, -1])
-def test_spin_flip_over_several_tiles(backend, flip, monkeypatch):
-    if backend == "cuda":
-        monkeypatch.setattr("gpuci.backends.cuda.product.SCRATCH_BYTES", 1 << 16)
+@small_pieces()
+def test_spin_flip_over_several_tiles(backend, flip):
     engine, space = load_backend(backend), gpuci.fci_space(8, (4, 4))
     ints, _ = random_integrals(8, (4, 4))
     block = engine.product(ints.tables, space, Sector(np.zeros(8, np.uint64), 0, flip))
@@ -165,14 +196,14 @@ def test_spin_flip_over_several_tiles(backend, flip, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["restricted", "complex"])
 @pytest.mark.parametrize("labels", [[0] * 10, [0, 1] * 5])
-def test_classes_of_several_tiles(kind, labels):
+def test_classes_of_several_tiles(backend, kind, labels):
     parities = np.array(labels, np.uint64)
     ints, _ = symmetric_integrals(parities, kind)
     strings = sampled_strings(range(10), 4, 141, seed=3)
     space = gpuci.product_space(strings, strings, 10)
     matrix = reference_matrix(ints, space)
     for flips in ([0], [1, -1]):
-        check_sectors("native", ints, space, matrix, parities, flips)
+        check_sectors(backend, ints, space, matrix, parities, flips)
 
 
 @pytest.mark.parametrize("strings", [([], []), ([3, 5], []), ([], [3, 5])])
@@ -216,10 +247,10 @@ def test_blocks_ignore_integrals_that_break_the_parities(backend):
 
 
 @pytest.mark.parametrize("nelec", [(1, 1), (5, 4), (2, 7), (8, 8), (9, 3)])
-def test_full_spaces(cpu_backend, nelec):
+def test_full_spaces(backend, nelec):
     ints, _ = random_integrals(9, nelec, "unrestricted")
     space = sampled_space(9, nelec, (9, 126))
-    check_whole(cpu_backend, ints, space, reference_matrix(ints, space))
+    check_whole(backend, ints, space, reference_matrix(ints, space))
 
 
 def test_the_hamiltonian_never_lists_a_product_space(backend):

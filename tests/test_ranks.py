@@ -23,9 +23,12 @@ TESTS = Path(__file__).parent
 _FOLDERS = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
 MPIEXEC = shutil.which(os.environ.get("MPIEXEC", "mpiexec"), path=_FOLDERS)
 ENVIRONMENT = {
-    "PYTHONPATH": os.pathsep.join([str(Path(gpuci.__file__).parents[1]), str(TESTS)]),
+    "PYTHONPATH": os.pathsep.join([str(Path(gpuci.__file__).parents[1]), str(TESTS), *sys.path]),
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
+    # Open MPI otherwise refuses to start in a container, where the user is often root.
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
 # What Open MPI adds when ranks end with an error.
 _LAUNCHERS_NOTICE = re.compile(r"(?s:-{70,}\n.*?-{70,}\n)|.* PMIX ERROR: .*\n")

@@ -55,7 +55,7 @@ def all_arrangements(dets):
 @pytest.mark.parametrize("name", SPACES)
 @pytest.mark.parametrize("imaginary", [0, 1j])
 def test_spin_square(monkeypatch, backend, name, imaginary):
-    monkeypatch.setattr("gpuci.spin._BATCH", 7)
+    monkeypatch.setattr("gpuci.backends.raising._BATCH", 7)
     engine, dets, rng = load_backend(backend), SPACES[name](), np.random.default_rng(0)
     operator, matrix = SpinSquare(engine, dets), spin_square_matrix(dets)
     rows = rng.normal(size=(2, len(dets))) + imaginary * rng.normal(size=(2, len(dets)))

@@ -1,5 +1,6 @@
 """The work that is timed, most useful first, each with its checks and its floor."""
 
+import copy
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
@@ -106,12 +107,7 @@ class Space:
 
     def fresh(self, backend: str) -> gpuci.Hamiltonian:
         """Over a copy of the determinants, so that uploading and indexing them is timed."""
-        dets = self.dets
-        if hasattr(dets, "alpha_strings"):
-            dets = gpuci.product_space(dets.alpha_strings, dets.beta_strings, dets.norb)
-        else:
-            dets = gpuci.Determinants(dets.alpha, dets.beta, dets.norb)
-        return gpuci.Hamiltonian(self.ints, dets, backend=backend)
+        return gpuci.Hamiltonian(self.ints, copy.copy(self.dets), backend=backend)
 
 
 class Jobs:

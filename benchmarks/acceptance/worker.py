@@ -190,15 +190,12 @@ def _around_launches(around: Callable[[Any, int, Callable[[], None]], None]) -> 
     """Within this block, around(kernel, blocks, launch) stands in for each launch."""
     from gpuci.backends.cuda.launcher import Kernel
 
-    compiled = Kernel.compiled
+    start = Kernel.start
 
-    def wrapped(kernel: Kernel, bindings: Any) -> Callable[..., None]:
-        function = compiled(kernel, bindings)
-        return lambda grid, *rest, **options: around(
-            kernel, grid[0], lambda: function(grid, *rest, **options)
-        )
+    def wrapped(kernel: Kernel, function: Any, grid: Any, packed: Any) -> None:
+        around(kernel, grid.blocks, lambda: start(kernel, function, grid, packed))
 
-    with patch.object(Kernel, "compiled", wrapped):
+    with patch.object(Kernel, "start", wrapped):
         yield
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..determinants import Determinants
 from ..states import State
 from .links import INDEX_SHIFT, Parents, fellows, make_links
-from .protocol import Density
+from .protocol import Array, Density
 
 Lists = tuple[Determinants, Determinants]  # Bra and ket.
 
@@ -23,7 +23,7 @@ class FixedSums:
 
     def __init__(self, bra: State, ket: State, particles: int, mixed: bool = True) -> None:
         self.norb, self.particles, self.half = ket.dets.norb, particles, bra is ket
-        bound = _norm(ket.vector) ** 2 if self.half else _norm(bra.vector) * _norm(ket.vector)
+        bound = bra.norm * ket.norm
         self.scale = math.ldexp(1.0, 62 - math.frexp(bound)[1])
         n, couples = self.norb, math.comb(self.norb, 2) * (particles == 2)
         self._shapes = [(2, n, n), (2, couples, couples), (n * (mixed and particles == 2),) * 4]
@@ -39,11 +39,6 @@ class FixedSums:
             one, same = one + one.swapaxes(1, 2), same + same.swapaxes(1, 2)
             mixed = mixed + mixed.transpose(1, 0, 3, 2)
         return Density(one / self.scale, same / self.scale, mixed / self.scale)
-
-
-def _norm(vector: np.ndarray) -> float:
-    # BLAS would wake its threads, which then spin against the kernels'.
-    return math.sqrt(np.einsum("i,i->", vector, vector))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,31 +94,36 @@ def product_density(
     bra: State,
     ket: State,
     particles: int,
-    one_spin: Callable[[FixedSums, Lists, np.ndarray, np.ndarray], Density],
-    opposite: Callable[[Lists, Lists, np.ndarray, np.ndarray, bool], np.ndarray],
+    one_spin: Callable[[FixedSums, Lists, Array, Array], Density],
+    opposite: Callable[[FixedSums, Lists, Lists, Array, Array], np.ndarray],
+    to_device: Callable[[np.ndarray], Array] = np.asarray,
 ) -> Density:
     """The density of two product spaces, from a backend's two parts.
 
     Args:
         one_spin: The density of lists of strings, summed over the columns of two matrices.
-        opposite: `Density.mixed` from the α strings, the β strings and the two matrices. If its
-            last argument is true, they are one state and only p ≥ q is needed.
+        opposite: `Density.mixed` from the α strings, the β strings and the two matrices. With
+            `half` sums, they are one state and only p ≥ q is needed.
+        to_device: Moves the matrices to where those two want them.
     """
-    half = bra is ket
-    ket_alpha, ket_beta, right = ket.factors()
-    bra_alpha, bra_beta, left = (ket_alpha, ket_beta, right) if half else bra.factors()
-    alphas, betas = (bra_alpha, ket_alpha), (bra_beta, ket_beta)
+    half, sums = bra is ket, FixedSums(bra, ket, particles, mixed=False)
+    (ket_alpha, ket_beta, right), (bra_alpha, bra_beta, left) = ket.factors(), bra.factors()
+    right = to_device(right)
+    left = right if half else to_device(left)
+    alphas = ket_alpha if half else bra_alpha, ket_alpha
+    betas = ket_beta if half else bra_beta, ket_beta
 
-    def of_spin(lists: Lists, others: Lists, left: np.ndarray, right: np.ndarray) -> Density:
+    def of_spin(lists: Lists, others: Lists, left: Array, right: Array) -> Density:
         if not np.array_equal(others[0].alpha, others[1].alpha):
             found = others[1].index(others[0])
-            left, right = left[:, found >= 0], right[:, found[found >= 0]]
-        return one_spin(FixedSums(bra, ket, particles, mixed=False), lists, left, right)
+            shared = np.flatnonzero(found >= 0)
+            left, right = left[:, to_device(shared)], right[:, to_device(found[shared])]
+        return one_spin(sums, lists, left, right)
 
     alpha = of_spin(alphas, betas, left, right)
     flips = half and np.array_equal(ket_alpha.alpha, ket_beta.alpha) and _is_flip_symmetric(right)
     beta = alpha if flips else of_spin(betas, alphas, left.T, right.T)
-    mixed = opposite(alphas, betas, left, right, half) if particles == 2 else alpha.mixed
+    mixed = opposite(sums, alphas, betas, left, right) if particles == 2 else alpha.mixed
     for p in range(len(mixed) if half else 0):
         mixed[:p, p] = mixed[p, :p].swapaxes(1, 2)
         mixed[p, p] = (mixed[p, p] + mixed[p, p].T) / 2
@@ -131,11 +131,11 @@ def product_density(
     return Density(one, same, mixed)
 
 
-def _is_flip_symmetric(matrix: np.ndarray) -> bool:
+def _is_flip_symmetric(matrix: Array) -> bool:
     """Whether C = ±Cᵀ exactly. The first row settles it for most other vectors."""
     return any(
-        np.array_equal(matrix[0], sign * matrix[:, 0])
-        and np.array_equal(matrix, matrix.T if sign == 1 else -matrix.T)
+        (matrix[0] == sign * matrix[:, 0]).all()
+        and (matrix == (matrix.T if sign == 1 else -matrix.T)).all()
         for sign in (1, -1)
     )
 

@@ -32,6 +32,9 @@ class HostBackend(ABC):
         out[...] = array
         return out
 
+    def fill_uniform(self, generator: np.random.PCG64, out: np.ndarray) -> None:
+        np.random.Generator(generator).random(out=out)
+
     def store(self, coupling: Coupling, selection: Selection) -> Multiplier:
         return self.stored(build_csr(coupling, selection))
 

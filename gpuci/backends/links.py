@@ -15,6 +15,12 @@ def make_links(target: np.ndarray, index: np.ndarray, parity: np.ndarray) -> np.
     return (target | np.asarray(index, np.int64) << INDEX_SHIFT | parity << 63).view(np.uint64)
 
 
+def split_links(links: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The inverse of `make_links`, as int64."""
+    words = links.view(np.int64)
+    return words & (2**INDEX_SHIFT - 1), words >> INDEX_SHIFT & (2**32 - 1), words >> 63 & 1
+
+
 def fellows(start: np.ndarray, groups: np.ndarray, nbytes: int) -> tuple[np.ndarray, np.ndarray]:
     """Every (i, j) with start[groups[i]] ≤ j < start[groups[i] + 1], if `nbytes` each fit."""
     sizes = np.diff(start)[groups]

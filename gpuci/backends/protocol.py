@@ -241,6 +241,12 @@ class Backend(Hashable, Protocol):
 
     def vectors(self) -> VectorAlgebra: ...
 
+    def fill_uniform(self, generator: np.random.PCG64, out: Array) -> None:
+        """Write the generator's next numbers between 0 and 1 into a contiguous float64 vector."""
+
+    def raised_squares(self, dets: Determinants, vectors: np.ndarray) -> np.ndarray:
+        """‖S⁺c‖² of each row of a host array over a list."""
+
     def exchange(self, links: ExchangeLinks) -> Multiplier:
         """For real or complex vectors."""
 

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ..backends.protocol import Array, ExchangeLinks, Multiplier, Replacements
+from ..backends.raising import configuration_hashes
 from ..factored import is_factored
-from ..spin import SpinSquare, configuration_hashes, exchange_tables
+from ..spin import SpinSquare, exchange_tables
 from .split import Split
 
 

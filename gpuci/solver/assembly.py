@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..backends.protocol import Array
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
 from ..spin import SpinSquare
@@ -80,16 +81,14 @@ def _whole_vectors(hamiltonian: Hamiltonian, roots: list[Root]) -> np.ndarray:
     vectors = engine.xp.zeros((len(roots), len(hamiltonian.rows)), hamiltonian.dtype)
     for row, (problem, states, k) in zip(vectors, roots, strict=True):
         problem.block.expand(states.vectors[k], row)
-    vectors = engine.to_host(vectors)
-    for row in vectors:
         _fix_phase(row, hamiltonian._team)
-    return vectors
+    return engine.to_host(vectors)
 
 
-def _fix_phase(row: np.ndarray, team: Team) -> None:
-    place = np.abs(row).argmax() if len(row) else None
-    peaks = team.collect(row.dtype.type(0 if place is None else row[place]))
+def _fix_phase(row: Array, team: Team) -> None:
+    place = int(abs(row).argmax()) if len(row) else None
+    peaks = team.collect(row.dtype.type(0 if place is None else row[place].item()))
     holder = team.share(np.abs(peaks).argmax())
     row *= abs(peaks[holder]) / peaks[holder]
-    if holder == team.rank:
-        row[place] = row[place].real
+    if holder == team.rank and row.dtype.kind == "c":
+        row[place] = abs(peaks[holder])

@@ -127,9 +127,9 @@ class Davidson:
         """Within the model's coordinates, divide by its eigenvalues and not by the diagonal."""
         problem, values, floors = self._problem, values[:, None], floors[:, None]
         model, engine = problem.model, problem.engine
-        where = engine.to_device(model.places)
+        where = problem.model_places
         inside = np.zeros((len(rows), len(model.values)), problem.dtype)
-        inside[:, model.held] = engine.to_host(rows[:, where])
+        inside[:, model.held] = engine.to_host(rows.take(where, axis=1))
         residuals = problem.team.sum(inside) * np.maximum(abs(model.diagonal - values), floors)
         parts = residuals @ model.vectors.conj() / np.maximum(abs(model.values - values), floors)
         rows[:, where] = engine.to_device(parts @ model.vectors[model.held].T)

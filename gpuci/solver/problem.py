@@ -1,11 +1,15 @@
 """The eigenproblem of one sector: its operator, its spin and a small exact model of it."""
 
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..backends.protocol import Array, Block, Sector
+from ..backends.protocol import Array, Backend, Block, Sector
 from ..determinants import Determinants, trusted_list
 from ..hamiltonian import Hamiltonian
 from ..spin import SpinSquare
@@ -82,18 +86,25 @@ class Problem:
 
     @cached_property
     def model(self) -> Model:
-        # Diagonalising it should cost about as much as one product.
+        return self.start_model(None)()
+
+    def start_model(self, pool: Executor | None) -> Callable[[], Model]:
+        """A function that returns the model. With a `pool`, that diagonalises it meanwhile."""
+        # Diagonalising it should cost about as much as one product on a CPU.
         count = max(int(np.clip(4 * self.dimension ** (1 / 3), 64, 600)), 4 * self._request.nroots)
-        diagonal = self.engine.to_host(self.diagonal)
-        places = _lowest_places(diagonal, count)
-        coordinates, diagonal = map(
-            self.team.join, (self.share.coordinates(places), diagonal[places])
-        )
+        places, diagonal = _lowest_places(self.engine, self.diagonal, count)
+        coordinates, diagonal = map(self.team.join, (self.share.coordinates(places), diagonal))
         chosen = np.lexsort((coordinates, diagonal))[:count]
         chosen = chosen[np.argsort(coordinates[chosen])]
         coordinates = coordinates[chosen]
-        values, vectors = self.team.eigh(self.matrix(coordinates))
-        return Model(coordinates, diagonal[chosen], values, vectors, *self.share.find(coordinates))
+        diagonalise = partial(self.team.eigh, self.matrix(coordinates))
+        pairs = pool.submit(diagonalise).result if pool else diagonalise
+        return lambda: Model(coordinates, diagonal[chosen], *pairs(), *self.share.find(coordinates))
+
+    @cached_property
+    def model_places(self) -> Array:
+        """`model.places`, in the backend's memory."""
+        return self.engine.to_device(self.model.places)
 
     @property
     def estimates(self) -> np.ndarray:
@@ -182,10 +193,27 @@ class Problem:
         return (matrix[:, : len(flips)] + self.flip * matrix[:, flips]) * np.outer(scale, scale)
 
 
-def _lowest_places(values: np.ndarray, count: int) -> np.ndarray:
-    """Of equal values the first are taken, so any number of processes choose the same."""
+def prepare_models(problems: list[Problem]) -> None:
+    """Diagonalise the models side by side where a GPU leaves the host's cores idle."""
+    if len(problems) > 1 and problems[0].engine.xp is not np and problems[0].team.size == 1:
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            started = [problem.start_model(pool) for problem in problems]
+            for problem, finish in zip(problems, started, strict=True):
+                problem.model = finish()
+
+
+def _lowest_places(engine: Backend, values: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The places of the lowest values, and those values, on the host.
+
+    Of equal values the first are taken, so any number of processes choose the same.
+    """
     if count >= len(values):
-        return np.arange(len(values))
+        return np.arange(len(values)), engine.to_host(values)
+    # A sample bounds the cut from above, so that few values have to leave the device.
+    sample = engine.to_host(values[:: math.isqrt(len(values) // count)])
+    places = engine.xp.flatnonzero(values <= np.partition(sample, count - 1)[count - 1])
+    places, values = engine.to_host(places), engine.to_host(values.take(places))
     cut = np.partition(values, count - 1)[count - 1]
     below = np.flatnonzero(values < cut)
-    return np.append(below, np.flatnonzero(values == cut)[: count - len(below)])
+    chosen = np.append(below, np.flatnonzero(values == cut)[: count - len(below)])
+    return places[chosen], values[chosen]

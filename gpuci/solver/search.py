@@ -20,7 +20,7 @@ from .criteria import accuracy_targets, dismissal_targets
 from .davidson import Davidson
 from .direct import direct_states
 from .levels import has_spin
-from .problem import Problem, States
+from .problem import Problem, States, prepare_models
 from .request import Request
 from .subspace import Subspace
 
@@ -96,6 +96,8 @@ class Search:
                 self.done.add((problem, True))
                 self.on_gain()
         iterated = [problem for problem in self._problems if problem.dimension > limit]
+        if not following:
+            prepare_models(iterated)
         if request.spin is not None:
             # The lowest spin of a sector is tried without projection, since it usually lies lowest.
             self.projected |= {p for p in iterated if request.spin != p.spins[0]}

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..factored import is_factored
 from ..hamiltonian import Hamiltonian
 from ..irreps import IRREP_BITS, irrep_readings
-from ..strings import electron_counts, from_bits
+from ..strings import from_bits
 from .request import Request
 
 UNSPLIT = 128  # Spaces this small are solved whole.
@@ -67,6 +67,8 @@ def _irrep_labels(hamiltonian: Hamiltonian, irrep: int) -> tuple[np.ndarray, int
 
 def _refined(parities: np.ndarray, found: np.ndarray, dets: Determinants) -> np.ndarray:
     """`parities`, with those bits of `found` that tell more determinants apart."""
+    if not isinstance(dets, ProductSpace):
+        dets = _representatives(dets, parities, found)
     count, place = len(_label_counts(dets, parities)), IRREP_BITS
     for bit in _used_bits(found):
         finer = parities | (found >> bit & np.uint64(1)) << np.uint64(place)
@@ -76,6 +78,17 @@ def _refined(parities: np.ndarray, found: np.ndarray, dets: Determinants) -> np.
         if labels > count:
             parities, count, place = finer, labels, place + 1
     return parities
+
+
+def _representatives(dets: Determinants, *parities: np.ndarray) -> Determinants:
+    """One determinant for a list that lies in one sector, as selected lists do; else the list."""
+    open_shells = dets.alpha ^ dets.beta
+    for labels in parities:
+        for bit in _used_bits(labels):
+            odd = _odd_counts(open_shells, labels, bit)
+            if odd.any() and not odd.all():
+                return dets
+    return dets[:1]
 
 
 def _spin_flips(hamiltonian: Hamiltonian, spin: float | None) -> tuple[int, ...]:
@@ -104,9 +117,14 @@ def _label_counts(dets: Determinants, parities: np.ndarray) -> dict[int, int]:
 def _labels(strings: np.ndarray, parities: np.ndarray) -> np.ndarray:
     labels = np.zeros(len(strings), np.uint64)
     for bit in _used_bits(parities):
-        odd = from_bits((parities >> bit & np.uint64(1)).astype(bool)[None])
-        labels |= (electron_counts(strings & odd) & 1).astype(np.uint64) << bit
+        labels |= _odd_counts(strings, parities, bit).astype(np.uint64) << bit
     return labels
+
+
+def _odd_counts(strings: np.ndarray, parities: np.ndarray, bit: np.uint64) -> np.ndarray:
+    """1 where a string has an odd number of electrons in the orbitals whose label has this bit."""
+    odd = from_bits((parities >> bit & np.uint64(1)).astype(bool)[None])
+    return np.bitwise_xor.reduce(np.bitwise_count(strings & odd), axis=1) & 1
 
 
 def _used_bits(parities: np.ndarray) -> list[np.uint64]:

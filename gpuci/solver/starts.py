@@ -4,7 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from ..backends.protocol import Array
+from ..backends.protocol import Array, Backend
 from ..team import Share
 from .criteria import EXTREME
 from .problem import Problem
@@ -20,7 +20,7 @@ def model_states(problem: Problem, first: int, rows: Array) -> None:
     model, engine = problem.model, problem.engine
     states = model.vectors[model.held, first : first + len(rows)].T
     rows[:] = 0
-    rows[: len(states), engine.to_device(model.places)] = engine.to_device(states.copy())
+    rows[: len(states), problem.model_places] = engine.to_device(states.copy())
 
 
 def guessed_states(problems: list[Problem], guess: np.ndarray, most: int) -> dict[Problem, Array]:
@@ -71,21 +71,23 @@ def random_state(problem: Problem, row: Array, lowest: float, rng: np.random.Gen
         ratio *= ratio
         return 1 / ratio
 
-    row[:] = engine.to_device(_noise(problem.share, rng))
+    row[:] = _noise(engine, problem.share, rng)
     row *= weights(problem.diagonal)
     count = len(model.values)
-    mixture = _noise(Share.of(count, range(count)), rng) * weights(model.values)
-    row[engine.to_device(model.places)] = engine.to_device(model.vectors[model.held] @ mixture)
+    mixture = engine.to_host(_noise(engine, Share.of(count, range(count)), rng))
+    mixture *= weights(model.values)
+    row[problem.model_places] = engine.to_device(model.vectors[model.held] @ mixture)
 
 
-def _noise(share: Share, rng: np.random.Generator) -> np.ndarray:
+def _noise(engine: Backend, share: Share, rng: np.random.Generator) -> Array:
     """Values of either sign between ½ and 1, so that no state starts too faint by chance."""
-    values, drawn = np.empty(share.size), 0
+    values, drawn = engine.xp.empty(share.size), 0
     stream = cast(np.random.PCG64, rng.bit_generator)
     # Skipping the numbers of other processes gives the same vector on any number of them.
     for first, places in share.runs():
         stream.advance(first - drawn)
-        drawn = first + len(rng.random(out=values[places]))
+        engine.fill_uniform(stream, values[places])
+        drawn = first + places.stop - places.start
     stream.advance(share.dimension - drawn)
     values -= values < 0.5
     return values

@@ -103,13 +103,22 @@ struct Parent {
 // cliques in their high word and of members in their low word.
 constexpr i64 opens_clique = 1ll << 32, is_member = 1;
 
+// Set in the source of a parent that another determinant has too.
+constexpr u64 is_shared = 1u << 31;
+
 // Sets `collided` if two different parents have one key; the pass is then redone with a new seed.
-__global__ void mark_cliques(Removals removals, SortedParents parents, i64* marks, i32* collided) {
+// The sources are copied in sorted order, so that filing them need not gather them again.
+__global__ void mark_cliques(Removals removals, SortedParents parents, i64* marks, u64* sources,
+                             i32* collided) {
   const i64 i = thread_number();
   if (i >= parents.size) return;
   const bool follows = parents.repeats(i), shared = follows || parents.repeats(i + 1);
-  const i64 det = parents.determinant(i);
-  marks[i] = shared ? (follows ? 0 : opens_clique) + (det < parents.ket.size ? is_member : 0) : 0;
+  if (!shared) {
+    marks[i] = sources[i] = 0;
+    return;
+  }
+  marks[i] = (follows ? 0 : opens_clique) + (parents.determinant(i) < parents.ket.size) * is_member;
+  sources[i] = parents.sources[parents.order[i]] | is_shared;
   if (!follows) return;
   const Parent own(removals, parents, i), other(removals, parents, i - 1);
   u64 differ = 0;
@@ -119,31 +128,19 @@ __global__ void mark_cliques(Removals removals, SortedParents parents, i64* mark
 }
 
 // `totals` is the running sum of the marks. `members` and `starts` are this pass's own, and follow
-// `first_member` members and `first_clique` cliques of earlier passes.
-__global__ void file_cliques(Removals removals, SortedParents parents, const i64* totals,
-                             i64 first_member, i32 first_clique, u64* members, i64* starts,
-                             i32* cliques) {
+// `first_member` members and `first_clique` cliques of earlier passes. `cliques` starts as all
+// `no_clique`.
+__global__ void file_cliques(Removals removals, const u64* sources, const i64* totals, i64 size,
+                             i64 first_bra, i64 first_member, i32 first_clique, u64* members,
+                             i64* starts, i32* cliques) {
   const i64 i = thread_number();
-  if (i >= parents.size) return;
-  const bool follows = parents.repeats(i), shared = follows || parents.repeats(i + 1);
-  const i64 det = parents.determinant(i), member = i ? totals[i - 1] % opens_clique : 0;
-  const int way = parents.way(i), clique = (int)(totals[i] / opens_clique) - 1;
-  if (shared && !follows) starts[clique] = first_member + member;
-  if (shared && det < parents.ket.size) members[member] = removals.removed(det, way) + det;
-  if (det >= parents.first_bra)
-    cliques[(det - parents.first_bra) * removals.way_count + way] =
-        shared ? first_clique + clique : no_clique;
-}
-
-// How many members the traversal of each row visits; a warp for each row.
-__global__ void measure_rows(Neighbours index, i64 size, i64* visits) {
-  const i64 row = warp_number();
-  if (row >= size) return;
-  i64 sum = 0;
-  for (int way = lane(); way < index.bras.way_count; way += warp_size)
-    sum += index.clique(row, way).size;
-  sum = warp_sum(sum);
-  if (lane() == 0) visits[row] = sum;
+  if (i >= size || !(sources[i] & is_shared)) return;
+  const i64 det = (i64)(sources[i] >> 32), before = i ? totals[i - 1] : 0;
+  const i64 mark = totals[i] - before, member = before % opens_clique;
+  const int way = (int)(sources[i] % is_shared), clique = (int)(totals[i] / opens_clique) - 1;
+  if (mark & opens_clique) starts[clique] = first_member + member;
+  if (mark & is_member) members[member] = removals.removed(det, way) + det;
+  if (det >= first_bra) cliques[(det - first_bra) * removals.way_count + way] = first_clique + clique;
 }
 
 }  // namespace gpuci

@@ -1,6 +1,6 @@
-// Density matrices. Scattered terms are added as integers, whose total has no order; the rest have
-// one writer.
+// Density matrices. Scattered terms are added as integers, whose total has no order.
 #include "../rdm.h"
+#include "mma.cuh"
 #include "neighbours.cuh"
 
 namespace gpuci {
@@ -67,9 +67,9 @@ struct RowPiece {
 
 // A warp for each piece of each row. The weight of a row's own determinant goes to `diagonal`.
 template <int W>
-__global__ void add_excitations(Neighbours index, RowList rows, DeterminantList bra,
-                                Coefficients coefficients, FixedSums totals, u64* diagonal) {
-  const i64 piece = warp_number() / rows.size, row = rows.rows[warp_number() % rows.size];
+__global__ void add_excitations(Neighbours index, DeterminantList bra, Coefficients coefficients,
+                                FixedSums totals, u64* diagonal) {
+  const i64 piece = warp_number() / bra.size, row = warp_number() % bra.size;
   if (piece * columns_per_lane * warp_size >= coefficients.width) return;
   const RowPiece own(coefficients, row, piece, totals.scale);
   const DensitySums<AtomicAdd> sums = totals.view();
@@ -131,13 +131,14 @@ __global__ void add_diagonals(DeterminantList dets, const u64* weights, i64 chun
   if (sum) totals.view().add_occupied(spin, p, other, block * warp_size + lane(), sum);
 }
 
-// The links of one spin's strings, grouped by the orbital pairs that have any.
-struct PairLinks {
-  const i64* pairs;
-  const i64* start;  // By pair.
-  const u64* bras;
-  const u64* kets;
-  i64 count;
+// The replacements between the strings of two product spaces.
+struct DensityLinks {
+  const i64* alpha_start;  // By bra string.
+  const Link* alpha;       // To the ket string, with p * norb + q as the index.
+  const i32* beta_pairs;   // [chunk][32]: the pairs that occur, padded with repeats.
+  const u32* replaced;     // Replaced[chunk][step of 4 ket strings][lane]: the bra string.
+  i64 rows;
+  i32 alpha_chunks, beta_chunks;
 };
 
 struct Matrix {
@@ -145,33 +146,58 @@ struct Matrix {
   i64 width;
 };
 
-// The opposite-spin density of two product spaces: a warp for each entry. Lanes take neighbouring
-// beta links, and the warps of a block read the same rows. If there are few beta links, groups of
-// lanes share out the alpha links.
-__global__ void mixed_density(PairLinks alpha, PairLinks beta, Matrix left, Matrix right, i64 pairs,
-                              double* mixed) {
-  if (warp_number() >= alpha.count * beta.count) return;
-  const i64 pq = alpha.pairs[warp_number() / beta.count],
-            rs = beta.pairs[warp_number() % beta.count];
-  const i64 begin = beta.start[rs], end = beta.start[rs + 1];
-  int group = warp_size;
-  while (group > 1 && (end - begin + group - 1) / group * group > (end - begin) * 5 / 4) group /= 2;
+constexpr int link_tiles = 5, chunk_links = link_tiles * tile_width;
 
-  double sum = 0;
-  for (i64 b = begin + lane() % group; b < end; b += group) {
-    const Link bra = beta.bras[b], ket = beta.kets[b];
-    const double *x = left.data + link_target(bra), *y = right.data + link_target(ket);
-    double part = 0;
-    for (i64 a = alpha.start[pq] + lane() / group; a < alpha.start[pq + 1];
-         a += warp_size / group) {
-      const Link up = alpha.bras[a], down = alpha.kets[a];
-      part += with_parity(x[link_target(up) * left.width], link_parity(up ^ down)) *
-              y[link_target(down) * right.width];
-    }
-    sum += with_parity(part, link_parity(bra ^ ket));
+// The opposite-spin density of two product spaces. For one row of the bra, a warp multiplies that
+// row as 32 beta pairs rearrange it by the rows of the ket that 40 alpha replacements name.
+__global__ void __launch_bounds__(128)
+    add_mixed(DensityLinks links, Matrix left, Matrix right, double scale, i64 pairs, u64* mixed) {
+  const i64 task = warp_number() / links.beta_chunks, row = task / links.alpha_chunks;
+  if (row >= links.rows) return;
+  const i64 first = links.alpha_start[row] + task % links.alpha_chunks * chunk_links;
+  const i64 end = links.alpha_start[row + 1], chunk = warp_number() % links.beta_chunks;
+  if (first >= end) return;
+  const double* kets[link_tiles];
+#pragma unroll
+  for (int n = 0; n < link_tiles; ++n) {
+    const Link link = links.alpha[min(first + tile_width * n + quad(), end - 1)];
+    kets[n] = right.data + link_target(link) * right.width;
   }
-  sum = warp_sum(sum);
-  if (lane() == 0) mixed[pq * pairs + rs] = sum;
+  const double* bra = left.data + row * left.width;
+  const u32 last = (u32)right.width - 1, steps = last / tile_depth + 1;
+  const Replaced* replaced =
+      reinterpret_cast<const Replaced*>(links.replaced) + chunk * steps * warp_size + lane();
+
+  Tile<double> sums[2][link_tiles] = {};
+#pragma unroll 1
+  for (u32 step = 0; step < steps; ++step) {
+    const Replaced targets = replaced[(i64)step * warp_size];
+    if (!__any_sync(all_lanes, targets.nearest() != Replaced::no_string)) continue;
+    double a[2][2], b[link_tiles];
+#pragma unroll
+    for (int n = 0; n < link_tiles; ++n)
+      b[n] = read_only(kets[n] + min(step * tile_depth + quad_lane(), last));
+#pragma unroll
+    for (int e = 0; e < 4; ++e) {
+      const bool exists = targets.string(e) != Replaced::no_string;
+      const double value = read_only(bra + (exists ? targets.string(e) : 0));
+      a[e / 2][e % 2] = exists ? with_parity(value, targets.parity(e)) : 0;
+    }
+#pragma unroll
+    for (int i = 0; i < 2 * link_tiles; ++i) add_product(sums[i % 2][i / 2], a[i % 2], b[i / 2]);
+  }
+
+#pragma unroll
+  for (int i = 0; i < 2 * link_tiles; ++i)
+#pragma unroll
+    for (int e = 0; e < 4; ++e) {
+      const i64 place = first + tile_width * (i / 2) + Tile<double>::column(e);
+      const u64 value = to_fixed(scale * sums[i % 2][i / 2].of[e]);
+      if (place >= end || !value) continue;
+      const Link link = links.alpha[place];
+      const i32 rs = links.beta_pairs[(2 * chunk + i % 2) * tile_height + Tile<double>::row(e)];
+      atomicAdd(mixed + link_index(link) * pairs + rs, negated_if(value, link_parity(link)));
+    }
 }
 
 }  // namespace gpuci

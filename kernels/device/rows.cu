@@ -2,6 +2,7 @@
 #include "../rows.h"
 #include "bundle.cuh"
 #include "neighbours.cuh"
+#include "sort.cuh"
 
 namespace gpuci {
 
@@ -33,57 +34,68 @@ GPUCI_INLINE void for_each_entry(const Coupling<T>& c, i64 row, double shift, Vi
   visit(lane() == 0 && twin >= 0, twin, c.diagonal[row] + shift, true);
 }
 
-// Where a block of consecutive rows goes before it is sorted.
-template <class T>
-struct UnsortedRows {
-  const i64* starts;  // Of each row of the block.
-  u64* keys;          // row << 32 | column
-  T* values;
-  i64 first_row;
+// `size` rows: those that are listed or, without a list, consecutive ones from `first`.
+struct RowList {
+  const i64* listed;
+  i64 first, size;
+
+  GPUCI_INLINE i64 operator[](i64 i) const { return listed ? listed[i] : first + i; }
 };
 
-// Counts the stored entries of rows.rows[i] into counts[i] or, without `counts`, writes them. One
-// kernel does both, so that the two passes cannot round differently at the threshold.
+// Consecutive rows in the order of the traversal. Row r begins at indptr[r] - skipped.
+template <class T>
+struct UnsortedRows {
+  const i64* indptr;
+  i64 skipped;
+  i32* columns;
+  T* values;
+};
+
+// Counts the stored entries of rows[i] into counts[i] or, without `counts`, writes them. One kernel
+// does both, so that the two passes cannot round differently at the threshold.
 template <class T, int W>
 __global__ void select_entries(Coupling<T> coupling, Selection selection, RowList rows, i64* counts,
                                UnsortedRows<T> out) {
   const i64 task = warp_number();
   if (task >= rows.size) return;
-  const i64 row = rows.rows[task];
-  i64 next = counts ? 0 : out.starts[row - out.first_row];
+  const i64 row = rows[task];
+  i64 next = counts ? 0 : out.indptr[row] - out.skipped;
   const auto select = [&](bool found, i32 column, T value, bool is_diagonal) {
     const bool kept = found && selection.covers(row, column) && selection.keeps(value, is_diagonal);
     const i64 place = claim_place(kept, next);
-    if (kept && !counts) {
-      out.keys[place] = (u64)row << 32 | (u32)column;
-      out.values[place] = value;
-    }
+    if (kept && !counts) out.columns[place] = column, out.values[place] = value;
   };
   for_each_entry<W>(coupling, row, selection.shift, select);
   if (counts && lane() == 0) counts[task] = next;
 }
 
-// `order` sorts the keys.
+// Only the columns go through the sort. Each value then finds its place by bisection.
 template <class T, class I>
-__global__ void gather_entries(UnsortedRows<T> from, const i64* order, i64 size, I* indices,
-                               T* data) {
-  const i64 i = thread_number();
-  if (i >= size) return;
-  indices[i] = (I)(u32)from.keys[order[i]];
-  data[i] = from.values[order[i]];
+__global__ void sort_rows(UnsortedRows<T> from, RowList rows, I* indices, T* data) {
+  if (warp_number() >= rows.size) return;
+  const i64 row = rows[warp_number()], start = from.indptr[row] - from.skipped;
+  const u32 size = (u32)(from.indptr[row + 1] - from.indptr[row]);
+  I* const sorted = indices + start;
+  warp_sort(from.columns + start, size, sorted);
+  for (u32 i = lane(); i < size; i += warp_size) {
+    const i32 column = from.columns[start + i];
+    u32 place = 0;
+    for (u32 left = size; left > 1; left -= left / 2)
+      if ((i32)sorted[place + left / 2] <= column) place += left / 2;
+    data[start + place] = from.values[start + i];
+  }
 }
 
 template <class T, int W, int K>
-__global__ void multiply_rows(Coupling<T> coupling, double shift, RowList rows, const T* bundles,
+__global__ void multiply_rows(Coupling<T> coupling, double shift, i64 rows, const T* bundles,
                               int count, T* out) {
-  const i64 task = warp_number();
-  if (task >= rows.size) return;
-  const i64 row = rows.rows[task];
+  const i64 row = warp_number();
+  if (row >= rows) return;
   Bundle<T, K> sums{};
   for_each_entry<W>(coupling, row, shift, [&](bool found, i32 column, T value, bool) {
     if (found) sums.add(value, bundles, column);
   });
-  sums.store_sums(out, count, rows.size, row);
+  sums.store_sums(out, count, rows, row);
 }
 
 }  // namespace gpuci

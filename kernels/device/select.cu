@@ -168,24 +168,32 @@ __global__ void list_candidates(TermTable table, u64* count, u64* alpha, u64* be
   }
 }
 
-// Adds x exactly. Limb k counts units of 2^(32 k - 1075), and has room for 2^31 terms.
-GPUCI_INLINE void add_exactly(u64* limbs, double x) {
-  const u64 bits = bits_of(x), mantissa = bits << 12 >> 12 | 1ull << 52;
-  const int exponent = (int)(bits >> 52) & 0x7FF, shift = exponent % 32;
-  if (exponent == 0x7FF) atomicAdd(limbs + sum_limbs - 1, 1ull);
-  if (exponent == 0x7FF || exponent == 0) return;
-  const u64 pieces[3] = {(u32)(mantissa << shift), (u32)(mantissa >> (32 - shift)),
-                         mantissa >> 32 >> (32 - shift)};
-  for (int k = 0; k < 3; ++k)
-    atomicAdd(limbs + exponent / 32 + k, bits >> 63 ? 0 - pieces[k] : pieces[k]);
-}
+// A block's sum of doubles, without rounding. Limb k counts units of 2^(32 k - 1075), and has room
+// for 2^31 terms.
+struct Limbs {
+  u32 low[sum_limbs], high[sum_limbs];
+
+  GPUCI_INLINE u64 operator[](int k) const { return (u64)high[k] << 32 | low[k]; }
+
+  GPUCI_INLINE void add_exactly(double x) {
+    const u64 bits = bits_of(x), mantissa = bits << 12 >> 12 | 1ull << 52;
+    const int exponent = (int)(bits >> 52) & 0x7FF, shift = exponent % 32;
+    if (exponent == 0x7FF) atomicAdd(low + sum_limbs - 1, 1u);
+    if (exponent == 0x7FF || exponent == 0) return;
+    u64 pieces[3] = {(u32)(mantissa << shift), (u32)(mantissa >> (32 - shift)),
+                     mantissa >> 32 >> (32 - shift)};
+    for (u64& piece : pieces) piece = bits >> 63 ? 0 - piece : piece;
+    const u32 first = exponent / 32;
+    add_to_halves<3>(low, high, {first, first + 1, first + 2}, pieces, {true, true, true});
+  }
+};
 
 template <int W>
 __global__ void sum_second_order(TermTable table, OccupationEnergies energies, double energy,
                                  u64* limbs) {
   __shared__ i32 found[warps_per_block][slots_per_warp];
-  __shared__ u64 block_limbs[sum_limbs];
-  if (threadIdx.x < sum_limbs) block_limbs[threadIdx.x] = 0;
+  __shared__ Limbs block_limbs;
+  if (threadIdx.x < sum_limbs) block_limbs.low[threadIdx.x] = block_limbs.high[threadIdx.x] = 0;
   __syncthreads();
   i32* const slots = found[threadIdx.x / warp_size];
   for (int i = lane(), own = outside_slots(table, slots); i < own; i += warp_size) {
@@ -193,7 +201,7 @@ __global__ void sum_second_order(TermTable table, OccupationEnergies energies, d
     const auto level = [&](int p) { return energies.beta_level(det.alpha, p); };
     const double gap =
         energy - energies.of_alpha(det.alpha) - energies.of_string(1, det.beta, level);
-    add_exactly(block_limbs, second_order_term(table.numerator(slots[i]), gap));
+    block_limbs.add_exactly(second_order_term(table.numerator(slots[i]), gap));
   }
   __syncthreads();
   if (threadIdx.x < sum_limbs && block_limbs[threadIdx.x])

@@ -17,18 +17,32 @@ struct Csr {
   const T* data;
 };
 
+#ifndef STORED_AT_ONCE
+#define STORED_AT_ONCE 4
+#endif
 // A warp for each row.
 template <class T, int K>
-__global__ void multiply_stored(Csr<T> matrix, double shift, RowList rows, const T* bundles,
+__global__ void multiply_stored(Csr<T> matrix, double shift, i64 rows, const T* bundles,
                                 int count, T* out) {
-  const i64 task = warp_number();
-  if (task >= rows.size) return;
-  const i64 row = rows.rows[task], end = matrix.indptr[row + 1];
+  constexpr int at_once = K == 1 ? STORED_AT_ONCE : 2;  // Loads that are under way together.
+  const i64 row = warp_number();
+  if (row >= rows) return;
+  const i64 end = matrix.indptr[row + 1];
   Bundle<T, K> sums{};
-  for (i64 i = matrix.indptr[row] + lane(); i < end; i += warp_size)
-    sums.add(matrix.data[i], bundles, matrix.indices[i]);
+  for (i64 i = matrix.indptr[row] + lane(); i < end; i += at_once * warp_size) {
+    T values[at_once];
+    i32 columns[at_once];
+#pragma unroll
+    for (int k = 0; k < at_once; ++k) {
+      const i64 entry = min(i + k * warp_size, end - 1);
+      values[k] = matrix.data[entry], columns[k] = matrix.indices[entry];
+    }
+#pragma unroll
+    for (int k = 0; k < at_once; ++k)
+      sums.add(i + k * warp_size < end ? values[k] : T{}, bundles, columns[k]);
+  }
   if (lane() == 0) sums.add(T{} + shift, bundles, row);
-  sums.store_sums(out, count, rows.size, row);
+  sums.store_sums(out, count, rows, row);
 }
 
 }  // namespace gpuci

@@ -132,30 +132,38 @@ __global__ void correct_pairs(RitzPairs<T> pairs, const double* diagonal, int sl
   }
 }
 
-// The fields of gpuci.backends.protocol.Replacements.
-struct Replacements {
-  const i64* start;
-  const i32* other;
-  const i32* ket;
-  const double* sign;
+// An integer modulo 2^128.
+struct Wide {
+  u64 low, high;
 };
 
-// out = (shift - sum of (p+ q)alpha (q+ p)beta) vector, with a block for each alpha string.
-template <class T>
-__global__ void exchange_spins(Replacements alpha, Replacements beta, i64 columns, double shift,
-                               const T* vector, T* out) {
-  const i64 row = blockIdx.x;
-  T* sums = out + row * columns;
-  for (i64 n = threadIdx.x; n < columns; n += blockDim.x)
-    sums[n] = shift * vector[row * columns + n];
-  for (i64 a = alpha.start[row]; a < alpha.start[row + 1]; ++a) {
-    // Within one orbital pair the targets differ, but the last pair's had other writers.
-    __syncthreads();
-    const T* source = vector + alpha.ket[a] * columns;
-    const double sign = -alpha.sign[a];
-    const i64 end = beta.start[alpha.other[a] + 1];
-    for (i64 b = beta.start[alpha.other[a]] + threadIdx.x; b < end; b += blockDim.x)
-      sums[beta.other[b]] += sign * beta.sign[b] * source[beta.ket[b]];
+GPUCI_INLINE Wide multiply_add(Wide a, Wide b, Wide c) {
+  const u64 low = a.low * b.low + c.low;
+  return {low, __umul64hi(a.low, b.low) + a.low * b.high + a.high * b.low + c.high + (low < c.low)};
+}
+
+// The step x -> factor x + increment of a linear congruential generator.
+struct Step {
+  Wide factor, increment;
+
+  GPUCI_INLINE Wide operator()(Wide x) const { return multiply_add(factor, x, increment); }
+  GPUCI_INLINE Step twice() const { return {multiply_add(factor, factor, {}), (*this)(increment)}; }
+};
+
+constexpr int numbers_per_thread = 32;
+
+// The numbers that NumPy's PCG64 gives from this state, so that every backend starts alike. Each
+// thread jumps ahead to its first one, and then takes every 32nd.
+__global__ void fill_uniform(Wide state, Step step, i64 size, double* out) {
+  const i64 first = warp_number() * warp_size * numbers_per_thread + lane();
+  Step stride = step;
+  for (int span = 1; span < warp_size; span *= 2) stride = stride.twice();
+  for (i64 left = first + 1; left; left /= 2, step = step.twice())
+    if (left & 1) state = step(state);
+  for (i64 n = first; n < min(size, first + warp_size * numbers_per_thread); n += warp_size) {
+    const u64 folded = state.high ^ state.low, turn = state.high >> 58;
+    out[n] = (double)((folded >> turn | folded << (-turn & 63)) >> 11) / (1ull << 53);
+    state = stride(state);
   }
 }
 

@@ -16,6 +16,10 @@ GPUCI_INLINE int lane() { return threadIdx.x % warp_size; }
 GPUCI_INLINE i64 thread_number() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
 GPUCI_INLINE i64 warp_number() { return thread_number() / warp_size; }
 
+// A load from device memory that no thread of this launch writes.
+GPUCI_INLINE double read_only(const double* from) { return __ldg(from); }
+GPUCI_INLINE Complex read_only(const Complex* from) { return {__ldg(&from->re), __ldg(&from->im)}; }
+
 // The sum over the lanes, added in a fixed order. Every lane gets the same bits.
 template <class T>
 GPUCI_INLINE T warp_sum(T value) {
@@ -23,6 +27,13 @@ GPUCI_INLINE T warp_sum(T value) {
   return value;
 }
 GPUCI_INLINE Complex warp_sum(Complex value) { return {warp_sum(value.re), warp_sum(value.im)}; }
+
+template <class T>
+GPUCI_INLINE T warp_min(T value) {
+  for (int step = warp_size / 2; step; step /= 2)
+    value = min(value, __shfl_xor_sync(all_lanes, value, step));
+  return value;
+}
 
 GPUCI_INLINE u64 warp_xor(u64 value) {
   for (int step = warp_size / 2; step; step /= 2) value ^= __shfl_xor_sync(all_lanes, value, step);
@@ -55,10 +66,20 @@ GPUCI_INLINE Index claim_place(bool wanted, Index& size) {
   return place;
 }
 
-// The rows of a launch, one for each warp. They come longest first, so that none finishes late.
-struct RowList {
-  const i64* rows;
-  i64 size;
-};
+// Adds the wanted values to 64-bit integers whose halves lie in shared memory, where only 32-bit
+// additions are atomic in hardware. Whichever addition wraps a low half carries into the high one.
+template <int N>
+GPUCI_INLINE void add_to_halves(u32* low, u32* high, const u32 (&places)[N], const u64 (&values)[N],
+                                const bool (&wanted)[N]) {
+  u32 before[N] = {};
+#pragma unroll
+  for (int i = 0; i < N; ++i)
+    if (wanted[i]) before[i] = atomicAdd(low + places[i], (u32)values[i]);
+#pragma unroll
+  for (int i = 0; i < N; ++i) {
+    const u32 carried = (u32)((values[i] + before[i]) >> 32);
+    if (wanted[i]) atomicAdd(high + places[i], carried);
+  }
+}
 
 }  // namespace gpuci

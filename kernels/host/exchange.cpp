@@ -1,6 +1,10 @@
-// The spin exchange −Σ (p†q)α (q†p)β on a product space, which is S² up to a constant.
+// S²: the spin exchange −Σ (p†q)α (q†p)β on a product space, which is S² up to a constant, and
+// ‖S⁺c‖² over a list.
+#include <numeric>
+
 #include "bindings.h"
 #include "parallel.h"
+#include "spin.h"
 
 namespace gpuci {
 namespace {
@@ -41,7 +45,43 @@ void exchange(nb::handle links, double shift, const InputArray& in, const Output
   });
 }
 
+template <class T, int W>
+void raised_squares(const RowTable& table, const InputArray& in, const OutputArray& out) {
+  constexpr i64 step = 4096;
+  const i64 size = table.dets.size, count = out.size();
+  const T* vectors = elements<T>(in, count * size);
+  double* squares = elements<double>(out, count);
+  std::vector<double> parts((size + step - 1) / step);
+  Job job;
+  job.run_ranges(size, step, [&](i64 begin, i64 end) {
+    for (i64 row = begin; row < end; ++row)
+      table.insert<W>(row, [](i32* slot, i32 own) {
+        return __sync_bool_compare_and_swap(slot, -1, own);
+      });
+  });
+  for (i64 k = 0; k < count; ++k) {
+    const T* c = vectors + k * size;
+    job.run_ranges(size, step, [&](i64 begin, i64 end) {
+      double sum = 0;
+      for (i64 row = begin; row < end; ++row)
+        sum += real_part(conjugate(c[row]) * table.raising_term<W>(row, c));
+      parts[begin / step] = sum;
+    });
+    squares[k] = std::accumulate(parts.begin(), parts.end(), 0.0);
+  }
+}
+
 const Bindings bindings([](nb::module_& module) {
+  module.def("raised_squares", [](nb::handle dets, OutputArray slots, InputArray in,
+                                  OutputArray out) {
+    const ListArrays list(dets);
+    const RowTable table{list.view(), elements<i32>(slots, slots.size()), (u32)slots.size()};
+    require(table.slots > table.dets.size, "the table is too small");
+    with_words(table.dets.words, [&](auto w) {
+      constexpr int W = decltype(w)::value;
+      (holds<Complex>(in) ? raised_squares<Complex, W> : raised_squares<double, W>)(table, in, out);
+    });
+  });
   module.def("exchange", [](nb::handle links, double shift, InputArray in, OutputArray out) {
     (holds<Complex>(out) ? exchange<Complex> : exchange<double>)(links, shift, in, out);
   });

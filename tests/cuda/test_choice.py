@@ -36,7 +36,7 @@ def first_run(monkeypatch, tmp_path):
 
 
 def run_python(code, **environment):
-    path = [Path(gpuci.__file__).parents[1], Path(emulator.__file__).parents[1]]
+    path = [Path(gpuci.__file__).parents[1], Path(emulator.__file__).parents[1], *sys.path]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, path)), **environment}
     done = subprocess.run([sys.executable, "-P", "-c", code], env=environment, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()

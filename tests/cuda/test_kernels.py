@@ -7,7 +7,10 @@ import emulator
 import ladder
 import pytest
 
+from gpuci.backends import load_backend
 from gpuci.backends.cuda.sources import source_text
+from gpuci.backends.pieces import small_pieces
+from gpuci.backends.selftest import CHECKS, problems
 
 pytestmark = pytest.mark.cuda
 
@@ -16,7 +19,9 @@ SOURCES = sorted(path.name for path in Path(__file__).parents[2].glob("kernels/d
 
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_kernel_is_declared(source):
-    written = re.findall(r"__global__\s+void\s+(?:__\w+\(.*?\)\s+)?(\w+)", source_text(source))
+    written = re.findall(
+        r"__global__\s+void\s+(?:(?:__|GPUCI_)\w+\(.*\)\s+)?(\w+)", source_text(source)
+    )
     assert set(written) == {kernel.name for kernel, _ in ladder.instances(source).values()}
 
 
@@ -43,6 +48,20 @@ def test_compiles_without_spills(source, newest):
 @pytest.mark.parametrize("source", SOURCES)
 def test_declarations_match_the_code(source):
     ladder.check_signatures(source)
+
+
+def test_self_test_reaches_a_second_tile_batch_and_pass():
+    problem = next(each for each in problems(quick=False) if each.in_pieces)
+    for check, kernel, count in [
+        ("sparse matrix", "file_cliques", 2),  # The check builds two indexes and two matrices.
+        ("sparse matrix", "sort_rows", 2),
+        ("product space", "transpose_pieces", 4),  # It multiplies four vectors.
+        ("heat-bath screening", "sum_second_order", 2),
+    ]:
+        with ladder.launches() as launched, small_pieces():
+            list(CHECKS[check](load_backend("cuda"), problem))
+        assert launched.count(kernel) > count, kernel
+    assert len(problem.dets) > 256 and len(problem.space.beta_strings) > 32
 
 
 def test_self_test_launches_every_instance_and_the_sanitizers_accept_it():

@@ -46,7 +46,7 @@ def test_wrong_arguments(changes, message):
 def test_fields_of_structs_are_checked():
     ints, numbers = cupy.zeros(2, np.int64), cupy.zeros(1)
     matrix = SimpleNamespace(indptr=ints, indices=ints, data=numbers)
-    arguments = (matrix, 0.0, SimpleNamespace(rows=ints, size=1), numbers, 1, numbers)
+    arguments = (matrix, 0.0, 1, numbers, 1, numbers)
     with pytest.raises(TypeError, match=r"matrix\.indices must hold int32"):
         stored._MULTIPLY.launch(per_thread(1), *arguments, T=numbers.dtype, K=1)
 

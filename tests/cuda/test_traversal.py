@@ -89,6 +89,17 @@ def test_partial_warps_and_tiles_under_the_sanitizers(count):
     ladder.replay(captures)
 
 
+@pytest.mark.parametrize("count", [2, 33, 256, 257, 513, 1100])
+def test_rows_of_any_length_are_sorted(count):
+    """With one electron of each spin, every determinant couples to every other."""
+    ints, dets = random_integrals(34, (1, 1))[0], random_list(34, (1, 1), count)
+    ours, theirs = (
+        gpuci.sparse_elements(ints, dets[:2], dets, backend=x) for x in ("cuda", "numpy")
+    )
+    assert ours.nnz == 2 * count
+    assert_same_matrix(ours, theirs)
+
+
 def test_more_strings_than_a_grid_dimension_holds():
     ints, strings = random_integrals(36, (9, 0), "restricted")[0], scattered_strings(36, 9, 66_000)
     ints = gpuci.Integrals(ints.h1, np.zeros((666, 666)))  # Singles alone keep the test quick.
@@ -148,7 +159,9 @@ def test_symmetry_and_lattices_shorten_the_traversal():
     def visits(ints, dets):
         H = gpuci.Hamiltonian(ints, dets, backend="cuda")
         assert_same_matrix(H.to_csr(), csr(ints, dets, "numpy"))
-        return H._coupling.index.visits.sum()
+        index = H._coupling.index
+        cliques = index.cliques.get()
+        return np.diff(index.starts.get())[cliques[cliques >= 0]].sum()
 
     general, dets = random_integrals(8, (3, 3))[0], random_list(8, (3, 3), 900)
     p = np.arange(8) % 4

@@ -18,9 +18,10 @@ from .coupling import CudaCoupling
 from .density import compute_density
 from .explorer import CudaExplorer
 from .product import CudaProduct
+from .spin import CudaExchange, raised_squares
 from .stored import StoredMatrix
 from .transfers import download, upload
-from .vectors import CudaAlgebra, CudaExchange
+from .vectors import CudaAlgebra, fill_uniform
 
 
 class CudaBackend:
@@ -79,6 +80,14 @@ class CudaBackend:
     def vectors(self) -> CudaAlgebra:
         return CudaAlgebra(self.number)
 
+    def fill_uniform(self, generator: np.random.PCG64, out: Array) -> None:
+        with self.scope():
+            fill_uniform(generator, out)
+
+    def raised_squares(self, dets: Determinants, vectors: np.ndarray) -> np.ndarray:
+        with self.scope():
+            return raised_squares(self.vectors(), dets, vectors)
+
     def exchange(self, links: ExchangeLinks) -> CudaExchange:
         with self.scope():
             return CudaExchange(links)
@@ -90,4 +99,6 @@ class CudaBackend:
     def stored(self, matrix: csr_array) -> StoredMatrix:
         with self.scope():
             indices = upload(matrix.indices.astype(np.int32, copy=False))
-            return StoredMatrix(matrix.indptr, indices, upload(matrix.data))
+            return StoredMatrix(
+                upload(matrix.indptr.astype(np.int64)), indices, upload(matrix.data)
+            )

@@ -9,11 +9,12 @@ import numpy as np
 from ... import progress
 from ...determinants import Determinants
 from ...tables import Tables
+from ..pieces import piece_size
 from ..protocol import Array, Selection
 from ..sparse import csr_index_type
 from . import device, pairs
 from .inputs import DETERMINANTS, TABLES, device_list, device_tables
-from .launcher import SCALARS, WORDS, Kernel, per_thread, per_warp
+from .launcher import SCALARS, WORDS, Kernel, per_warp
 from .neighbours import NEIGHBOURS, Neighbours, Reach
 from .signatures import Struct
 from .stored import BUNDLES, PRODUCT_PARAMETERS, StoredMatrix, bundled
@@ -25,8 +26,9 @@ _BLOCK_ENTRIES = 1 << 25
 _COUPLING = Struct(
     "Coupling<T>", tables=TABLES, index=NEIGHBOURS, bra=DETERMINANTS, diagonal="const T*"
 )
+_ROWS = Struct("RowList", listed="const i64*?", first="i64", size="i64")
 _UNSORTED = Struct(
-    "UnsortedRows<T>", starts="const i64*?", keys="u64*?", values="T*?", first_row="i64"
+    "UnsortedRows<T>", indptr="const i64*?", skipped="i64", columns="i32*?", values="T*?"
 )
 _SELECT = Kernel(
     "rows.cu",
@@ -35,23 +37,17 @@ _SELECT = Kernel(
     parameters={
         "coupling": _COUPLING,
         "selection": Struct("Selection", shift="double", threshold="double", triangle="i32"),
-        "rows": device.ROW_LIST,
+        "rows": _ROWS,
         "counts": "i64*?",
         "out": _UNSORTED,
     },
     hot=True,
 )
-_GATHER = Kernel(
+_SORT = Kernel(
     "rows.cu",
-    "gather_entries",
+    "sort_rows",
     templates={"T": SCALARS, "I": ("i32", "i64")},
-    parameters={
-        "from": _UNSORTED,
-        "order": "const i64*",
-        "size": "i64",
-        "indices": "I*",
-        "data": "T*",
-    },
+    parameters={"from": _UNSORTED, "rows": _ROWS, "indices": "I*", "data": "T*"},
     hot=True,
 )
 _MULTIPLY = Kernel(
@@ -69,11 +65,17 @@ class _Selection(NamedTuple):
     triangle: int
 
 
+class _Rows(NamedTuple):
+    listed: Array
+    first: int
+    size: int
+
+
 class _Unsorted(NamedTuple):
-    starts: Array = None
-    keys: Array = None
+    indptr: Array = None
+    skipped: int = 0
+    columns: Array = None
     values: Array = None
-    first_row: int = 0
 
 
 class CudaCoupling:
@@ -89,35 +91,20 @@ class CudaCoupling:
         device.keep(self)
 
     def count(self, selection: Selection, rows: np.ndarray | None = None) -> np.ndarray:
-        rows = np.arange(self.shape[0]) if rows is None else np.asarray(rows, np.int64)
-        counts, report = np.empty(len(rows), np.int64), progress.reporter("counting entries")
         with device.on_device(self._device):
-            for start in range(0, len(rows), _COUNTED_ROWS):
-                chunk = rows[start : start + _COUNTED_ROWS]
-                order = device.longest_first(self.index.visits[chunk])
-                found = cupy.empty(len(chunk), np.int64)
-                self._select(selection, chunk[order], found, _Unsorted())
-                counts[start + order] = download(found)
-                report((start + len(chunk)) / len(rows))
-        return counts
+            return download(self._counts(selection, rows))
 
     def fill(self, selection: Selection, indptr: np.ndarray, indices: Array, data: Array) -> None:
-        """As the protocol says, in blocks of rows; the two outputs may also be on the device."""
-        report = progress.reporter("building the matrix")
         with device.on_device(self._device):
-            for first, end in self._row_blocks(indptr):
-                span = slice(indptr[first], indptr[end])
-                self._fill_block(
-                    selection, first, indptr[first : end + 1], indices[span], data[span]
-                )
-                report(end / self.shape[0])
+            self._fill(selection, indptr, upload(indptr), indices, data)
 
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:
-        rows = self.index.rows
+        rows = self.shape[0]
         with device.on_device(self._device):
             for width, group in bundled(vectors, out):
-                grid = per_warp(rows.size)
-                _MULTIPLY.launch(grid, self, shift, rows, *group, **self._instance, K=width)
+                _MULTIPLY.launch(
+                    per_warp(rows), self, shift, rows, *group, **self._instance, K=width
+                )
 
     def store(self, selection: Selection) -> StoredMatrix:
         """The matrix for repeated products. It never visits the host."""
@@ -132,16 +119,32 @@ class CudaCoupling:
             indptr, indices, data = self._build(selection, None)
             # The constructor would scan the indices, and copy them if it prefers another width.
             matrix = getattr(sparse, "csr_array", sparse.csr_matrix)(self.shape, dtype=self.dtype)
-            matrix.indptr = upload(indptr.astype(indices.dtype))
+            matrix.indptr = indptr.astype(indices.dtype, copy=False)
             matrix.indices, matrix.data = indices, data
             matrix.has_canonical_format = True
             return matrix
 
+    def _counts(self, selection: Selection, rows: np.ndarray | None) -> Array:
+        listed = None if rows is None else upload(np.ascontiguousarray(rows, np.int64))
+        counts = cupy.empty(self.shape[0] if rows is None else len(rows), np.int64)
+        report = progress.reporter("counting entries")
+        step = piece_size(_COUNTED_ROWS, small=200)
+        for first in range(0, len(counts), step):
+            part = slice(first, first + step)
+            chunk = _Rows(None if listed is None else listed[part], first, len(counts[part]))
+            self._select(selection, chunk, counts[part], _Unsorted())
+            cupy.cuda.get_current_stream().synchronize()
+            report((first + chunk.size) / len(counts))
+        return counts
+
     def _build(
         self, selection: Selection, index_type: np.dtype | None
-    ) -> tuple[np.ndarray, Array, Array]:
-        indptr = np.append(0, np.cumsum(self.count(selection)))
-        entries = int(indptr[-1])
+    ) -> tuple[Array, Array, Array]:
+        indptr = cupy.zeros(self.shape[0] + 1, np.int64)
+        if self.shape[0]:
+            indptr[1:] = cupy.cumsum(self._counts(selection, None))
+        on_host = download(indptr)
+        entries = int(on_host[-1])
         if index_type is None:
             index_type = csr_index_type(self.shape, entries)
         device.require_memory(
@@ -150,44 +153,47 @@ class CudaCoupling:
             "return it to the host, or work matrix-free with H @ v or solve",
         )
         indices, data = cupy.empty(entries, index_type), cupy.empty(entries, self.dtype)
-        self.fill(selection, indptr, indices, data)
+        self._fill(selection, on_host, indptr, indices, data)
         return indptr, indices, data
 
+    def _fill(
+        self, selection: Selection, indptr: np.ndarray, moved: Array, indices: Array, data: Array
+    ) -> None:
+        """In blocks of rows. `moved` is `indptr` on the device; the outputs may be anywhere."""
+        report, to_host = progress.reporter("building the matrix"), isinstance(data, np.ndarray)
+        for first, end in self._row_blocks(indptr):
+            span, rows = (
+                slice(int(indptr[first]), int(indptr[end])),
+                _Rows(None, first, end - first),
+            )
+            if size := span.stop - span.start:
+                scratch = cupy.empty(size, np.int32), cupy.empty(size, self.dtype)
+                unsorted = _Unsorted(moved, span.start, *scratch)
+                self._select(selection, rows, None, unsorted)
+                block = [cupy.empty(size, x.dtype) if to_host else x[span] for x in (indices, data)]
+                _SORT.launch(
+                    per_warp(rows.size), unsorted, rows, *block, T=self.dtype, I=indices.dtype
+                )
+                if to_host:
+                    download(block[0], indices[span])
+                    download(block[1], data[span])
+                del scratch, unsorted, block
+            report(end / self.shape[0])
+
     def _row_blocks(self, indptr: np.ndarray) -> Iterator[tuple[int, int]]:
-        """Ranges of rows that can be sorted in half the free memory."""
-        entry_bytes = 16 + 2 * self.dtype.itemsize + device.SORT_BYTES
-        room = min(_BLOCK_ENTRIES, device.available_memory() // (2 * entry_bytes))
+        """Ranges of rows whose unsorted and sorted copies fit in half the free memory."""
+        entry_bytes, room = (
+            2 * (12 + 2 * self.dtype.itemsize),
+            min(piece_size(_BLOCK_ENTRIES, small=2000), int(indptr[-1])),
+        )
+        room = min(room, device.available_memory(room * entry_bytes) // entry_bytes)
         first = 0
         while first < self.shape[0]:
-            end = int(np.searchsorted(indptr, indptr[first] + room, side="right")) - 1
-            end = max(first + 1, min(end, first + room))
+            end = max(first + 1, int(np.searchsorted(indptr, indptr[first] + room, "right")) - 1)
             yield first, end
             first = end
 
-    def _fill_block(
-        self, selection: Selection, first: int, indptr: np.ndarray, indices: Array, data: Array
-    ) -> None:
-        size = len(data)
-        if not size:
-            return
-        keys, values = cupy.empty(size, np.uint64), cupy.empty(size, self.dtype)
-        unsorted = _Unsorted(upload(indptr - indptr[0]), keys, values, first)
-        rows = first + device.longest_first(self.index.visits[first : first + len(indptr) - 1])
-        self._select(selection, rows, None, unsorted)
-        order = device.sort_order(keys)
-        to_host = isinstance(data, np.ndarray)
-        outputs = [cupy.empty(size, a.dtype) if to_host else a for a in (indices, data)]
-        _GATHER.launch(
-            per_thread(size), unsorted, order, size, *outputs, T=self.dtype, I=indices.dtype
-        )
-        if to_host:
-            download(outputs[0], indices)
-            download(outputs[1], data)
-
-    def _select(
-        self, selection: Selection, rows: np.ndarray, counts: Array, out: _Unsorted
-    ) -> None:
+    def _select(self, selection: Selection, rows: _Rows, counts: Array, out: _Unsorted) -> None:
         triangle = {"upper": 1, "lower": -1, None: 0}[selection.triangle]
         fields = _Selection(selection.shift, selection.threshold, triangle)
-        listed = device.RowList(upload(rows))
-        _SELECT.launch(per_warp(len(rows)), self, fields, listed, counts, out, **self._instance)
+        _SELECT.launch(per_warp(rows.size), self, fields, rows, counts, out, **self._instance)

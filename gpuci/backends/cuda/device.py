@@ -3,8 +3,8 @@
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary, finalize
 
 import cupy
@@ -13,12 +13,12 @@ import numpy as np
 from ...errors import TooLargeError
 from ...memory import format_bytes
 from ..protocol import Array
-from .signatures import Struct
 
 T = TypeVar("T")
 
 # Thrust's argsort holds a copy of the keys, the order, and a second buffer for both.
 SORT_BYTES = 32
+_ALWAYS_GRANTED = 1 << 20  # Less is simply tried, since asking the driver can take milliseconds.
 _OUT_OF_MEMORY = 2  # The status in both the driver's and the runtime's interface.
 _CUDA_ERRORS = (cupy.cuda.driver.CUDADriverError, cupy.cuda.runtime.CUDARuntimeError)
 _REMEDY = 'use a smaller space, free device memory, or pass backend="native"'
@@ -62,18 +62,51 @@ def available_memory(enough: float = 0) -> int:
 
 def require_memory(nbytes: float, what: str, remedy: str = _REMEDY) -> None:
     """Raise TooLargeError unless `nbytes` more can be allocated on the current device."""
-    if nbytes > (available := available_memory(nbytes)):
+    if nbytes > _ALWAYS_GRANTED and nbytes > (available := available_memory(nbytes)):
         raise TooLargeError(
             f"{what} needs {format_bytes(nbytes)} of GPU memory, but {format_bytes(available)} "
             f"is available; {remedy}"
         )
 
 
-def resident(owner: Any, upload: Callable[[Any], T]) -> T:
-    """`upload(owner)`, made once for each device and kept as long as the owner lives."""
+def scratch(rows: int, length: int, dtype: np.dtype) -> Array:
+    """An empty array of `rows` rows, or of fewer if memory is short."""
+    while True:
+        try:
+            return cupy.empty((rows, length), dtype)
+        except cupy.cuda.memory.OutOfMemoryError:
+            if rows == 1:
+                raise
+            rows = (rows + 3) // 4
+
+
+class Limits(NamedTuple):
+    """Of a device. `block_bytes` is the most shared memory that a block can ask for."""
+
+    capability: int
+    multiprocessors: int
+    block_bytes: int
+
+
+def limits() -> Limits:
+    """Those of the current device."""
+    return _limits(cupy.cuda.runtime.getDevice())
+
+
+@cache
+def _limits(number: int) -> Limits:
+    gpu = cupy.cuda.Device(number)
+    names = "MultiProcessorCount", "MaxSharedMemoryPerBlockOptin"
+    codes = (getattr(cupy.cuda.runtime, f"cudaDevAttr{name}") for name in names)
+    values = (cupy.cuda.runtime.deviceGetAttribute(code, number) for code in codes)
+    return Limits(int(gpu.compute_capability), *values)
+
+
+def resident(owner: Any, upload: Callable[..., T], *more: Any) -> T:
+    """`upload(owner, *more)`, made once for each device and kept as long as the owner lives."""
     copies, key = _resident.setdefault(owner, {}), (upload, cupy.cuda.runtime.getDevice())
     if key not in copies:
-        copy = upload(owner)
+        copy = upload(owner, *more)
         keep(owner, copy)
         copies[key] = copy
     return copies[key]
@@ -104,20 +137,3 @@ def sort_order(keys: Array) -> Array:
         return cupy.argsort(keys) if len(keys) else cupy.empty(0, np.int64)
     except MemoryError:  # Thrust's is a plain one, which would read as a lack of host memory.
         raise TooLargeError(f"the GPU ran out of memory while sorting; {_REMEDY}") from None
-
-
-ROW_LIST = Struct("RowList", rows="const i64*", size="i64")
-
-
-@dataclass(frozen=True)
-class RowList:
-    rows: Array
-
-    @property
-    def size(self) -> int:
-        return len(self.rows)
-
-
-def longest_first(lengths: np.ndarray) -> np.ndarray:
-    """An order of rows by falling length. Those within a factor of two keep their own order."""
-    return np.argsort(-np.frexp(lengths)[1].astype(np.int8), kind="stable")

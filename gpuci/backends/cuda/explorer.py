@@ -15,6 +15,7 @@ from ...determinants import Determinants
 from ...errors import TooLargeError
 from ...tables import Tables
 from ..moves import sorted_moves
+from ..pieces import piece_size
 from ..protocol import Array, Candidates, Sources
 from . import device
 from .inputs import DETERMINANTS, TABLES, DeviceList, device_list, device_tables
@@ -203,7 +204,7 @@ class CudaExplorer:
         self._spread(work, table)
         wanted, work.census = 2 * len(space) + int(work.census.get()[0]), None
         room = min(memory, device.available_memory() // 2) // (8 + 8 * table.parts)
-        slots = max(_LEAST_SLOTS, min(wanted, room, _MOST_SLOTS))
+        slots = max(_LEAST_SLOTS, min(wanted, room, piece_size(_MOST_SLOTS, small=0)))
         recipes, sums = cupy.empty(slots, np.uint64), cupy.empty(slots * table.parts, np.uint64)
         table = replace(table, recipes=recipes, sums=sums, slots=slots)
         shares = 1 << (wanted // (_TERMS_PER_SLOT * slots)).bit_length()

@@ -11,7 +11,7 @@ from typing import Any
 import cupy
 
 from ...errors import TooLargeError
-from .signatures import Bindings, Struct, packer, template_argument
+from .signatures import Bindings, Packer, Struct, template_argument
 from .sources import OPTIONS, source_text
 
 SCALARS = ("double", "Complex")
@@ -46,6 +46,20 @@ def word_variant(words: int) -> int:
     return 1 if words == 1 else 0
 
 
+@dataclass
+class _Instance:
+    """A kernel with its template arguments, on one device.
+
+    Attributes:
+        shared_bytes: The dynamic shared memory that it may use. More must be asked for.
+    """
+
+    bindings: Bindings
+    packers: list[Packer]
+    function: Any = None
+    shared_bytes: int = 32 << 10
+
+
 class Kernel:
     """A `__global__` function in namespace gpuci. Each instance is compiled when first launched.
 
@@ -74,7 +88,7 @@ class Kernel:
             key: [template_argument(value) for value in values]
             for key, values in (templates or {}).items()
         }
-        self._prepared: dict[Any, tuple[Bindings, list[Any]]] = {}
+        self._prepared: dict[Any, _Instance] = {}
         _REGISTRY.append(self)
 
     def instances(self) -> Iterator[Bindings]:
@@ -93,25 +107,35 @@ class Kernel:
 
     def launch(self, grid: Grid, *arguments: Any, **template: Any) -> None:
         """Check the arguments, and queue the kernel on the current stream of the current device."""
-        key = tuple(template.items())
-        bindings, packers = self._prepared.get(key) or self._prepare(key)
-        if len(arguments) != len(packers):
+        number = cupy.cuda.runtime.getDevice()
+        key = (number, *template.items())
+        instance = self._prepared.get(key) or self._prepared.setdefault(
+            key, self._prepare(template)
+        )
+        if len(arguments) != len(instance.packers):
             raise TypeError(f"{self.name} takes {list(self.parameters)}, not {len(arguments)}")
-        packed = tuple([pack(value) for pack, value in zip(packers, arguments, strict=True)])
+        packed = [pack(x, number) for pack, x in zip(instance.packers, arguments, strict=True)]
         if grid.blocks > _MAX_BLOCKS:
             raise TooLargeError(f"{self.name} passes CUDA's limit of blocks; use a smaller space")
-        if grid.blocks:  # CuPy would launch one block for none.
-            function = self.compiled(bindings)
-            function((grid.blocks,), (grid.threads,), packed, shared_mem=grid.shared_bytes)
+        if not grid.blocks:  # CuPy would launch one block for none.
+            return
+        if instance.function is None:
+            instance.function = self.compiled(instance.bindings)
+        if grid.shared_bytes > instance.shared_bytes:
+            instance.function.max_dynamic_shared_size_bytes = grid.shared_bytes
+            instance.shared_bytes = grid.shared_bytes
+        self.start(instance.function, grid, tuple(packed))
 
-    def _prepare(self, template: tuple[tuple[str, Any], ...]) -> tuple[Bindings, list[Any]]:
-        """A solver launches small kernels by the thousand, so the types are worked out once."""
-        bindings = {key: template_argument(value) for key, value in template}
+    def start(self, function: Any, grid: Grid, packed: tuple[Any, ...]) -> None:
+        """The launch itself, which a profiler can wrap."""
+        function((grid.blocks,), (grid.threads,), packed, shared_mem=grid.shared_bytes)
+
+    def _prepare(self, template: Mapping[str, Any]) -> _Instance:
+        bindings = {key: template_argument(value) for key, value in template.items()}
         if bindings not in self.instances():
             raise TypeError(f"{self.name} has no instance {bindings}")
-        packers = [packer(x, bindings, f"{self.name}: {key}") for key, x in self.parameters.items()]
-        self._prepared[template] = bindings, packers
-        return bindings, packers
+        kinds = self.parameters.items()
+        return _Instance(bindings, [Packer(x, bindings, f"{self.name}: {key}") for key, x in kinds])
 
 
 def registered_kernels() -> list[Kernel]:

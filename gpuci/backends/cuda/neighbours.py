@@ -11,12 +11,13 @@ from ... import progress
 from ...determinants import Determinants
 from ...errors import BackendError, TooLargeError
 from ...tables import Tables, pair_orbitals
+from ..pieces import piece_size
 from ..protocol import Array
 from . import device
 from .inputs import DETERMINANTS, DeviceList, device_list
 from .launcher import Kernel, per_thread, per_warp
 from .signatures import Struct
-from .transfers import download, upload
+from .transfers import upload
 
 _MAX_INDEX = 2**31 - 1  # Columns and cliques are numbered in 31 bits.
 _PASS_PARENTS = 1 << 27
@@ -71,24 +72,29 @@ _LIST_PARENTS = Kernel(
 _MARK = Kernel(
     "cliques.cu",
     "mark_cliques",
-    parameters={"removals": _REMOVALS, "parents": _SORTED, "marks": "i64*", "collided": "i32*"},
+    parameters={
+        "removals": _REMOVALS,
+        "parents": _SORTED,
+        "marks": "i64*",
+        "sources": "u64*",
+        "collided": "i32*",
+    },
 )
 _FILE = Kernel(
     "cliques.cu",
     "file_cliques",
     parameters={
         "removals": _REMOVALS,
-        "parents": _SORTED,
+        "sources": "const u64*",
         "totals": "const i64*",
+        "size": "i64",
+        "first_bra": "i64",
         "first_member": "i64",
         "first_clique": "i32",
         "members": "u64*",
         "starts": "i64*",
         "cliques": "i32*",
     },
-)
-_MEASURE = Kernel(
-    "cliques.cu", "measure_rows", parameters={"index": NEIGHBOURS, "size": "i64", "visits": "i64*"}
 )
 
 
@@ -143,12 +149,7 @@ class _SortedParents(NamedTuple):
 
 
 class Neighbours:
-    """The argument for a NEIGHBOURS parameter, for lists of equal (nα, nβ), on the current device.
-
-    Attributes:
-        visits: The work in each row, on the host.
-        rows: All rows, longest first: the argument for a ROW_LIST parameter.
-    """
+    """The argument for a NEIGHBOURS parameter, for lists of equal (nα, nβ), on the current GPU."""
 
     def __init__(self, bra: Determinants, ket: Determinants, reach: Reach) -> None:
         if max(len(bra), len(ket)) > _MAX_INDEX:
@@ -159,9 +160,9 @@ class Neighbours:
         self._size = self._first_bra + len(bra)
         ways, double_ways = _ways(ket.nelec if len(ket) and len(bra) else (0, 0), reach)
         electrons = sum(ket.nelec) if len(ways) else 0
+        self._what = f"indexing {self._size:,} determinants"
         device.require_memory(
-            self._size * (2 * electrons + 16) + 4 * len(bra) * len(ways),
-            f"indexing {self._size:,} determinants",
+            self._size * (2 * electrons + 16) + 4 * len(bra) * len(ways), self._what
         )
         occupied = _occupied([ket] if bra is ket else [ket, bra], electrons)
         self._all = _Removals(occupied, upload(ways), electrons, double_ways, len(ways))
@@ -171,45 +172,53 @@ class Neighbours:
         self.bras = replace(self._all, occupied=occupied[self._first_bra :])
         self.twins = None if bra is ket else upload(ket.index(bra).astype(np.int32))
         self.cliques = cupy.empty((len(bra), len(ways)), np.int32)
+        self.cliques.data.memset_async(0xFF, self.cliques.nbytes)
         self.starts, self.members = self._file_parents()
-        visits = cupy.empty(len(bra), np.int64)
-        _MEASURE.launch(per_warp(len(bra)), self, len(bra), visits)
-        self.visits = download(visits)
-        self.rows = device.RowList(upload(device.longest_first(self.visits)))
 
     def _file_parents(self) -> tuple[Array, Array]:
         """Fills `cliques`, and returns `starts` and `members`."""
         total = self._size * self._all.way_count
         # Room is left for the members, and for passes that come out larger than the mean.
-        at_once = min(_PASS_PARENTS, device.available_memory() // (4 * _PASS_BYTES))
-        parts = min(-(-total // max(at_once, 1)), 256 + total // _PASS_PARENTS)
+        most = piece_size(_PASS_PARENTS, small=1000)
+        available = device.available_memory(4 * _PASS_BYTES * min(total, most))
+        at_once = min(most, available // (4 * _PASS_BYTES))
+        parts = min(-(-total // max(at_once, 1)), 256 + total // most)
         report = progress.reporter("indexing determinants")
         starts, members, clique_count, member_count = [], [], 0, 0
         for part in range(parts):
-            parents, totals = self._sorted_parents(_Pass(part, parts))
+            sources, totals = self._sorted_parents(_Pass(part, parts))
             new_cliques, new_members = divmod(_last(totals), 1 << 32)
             if clique_count + new_cliques > _MAX_INDEX:
                 raise TooLargeError("the list passes the GPU index's limit; use a smaller space")
+            # The passes are about equal, and joining them at the end takes a second copy.
+            each = 8 * (new_cliques + new_members)
+            held = 8 * (clique_count + member_count)
+            device.require_memory(
+                each if parts == 1 else held + 1.5 * each * (parts - part), self._what
+            )
             starts.append(cupy.empty(new_cliques, np.int64))
             members.append(cupy.empty(new_members, np.uint64))
             outputs = (member_count, clique_count, members[-1], starts[-1], self.cliques)
-            _FILE.launch(per_thread(parents.size), self._all, parents, totals, *outputs)
+            listed = sources, totals, len(sources), self._first_bra
+            _FILE.launch(per_thread(len(sources)), self._all, *listed, *outputs)
             clique_count, member_count = clique_count + new_cliques, member_count + new_members
-            del parents, totals
+            del sources, totals
             report((part + 1) / parts)
         starts.append(upload(np.array([member_count], np.int64)))
         return _joined(starts, np.int64), _joined(members, np.uint64)
 
-    def _sorted_parents(self, current: _Pass) -> tuple[_SortedParents, Array]:
-        """One pass's parents, and the running sum of their marks."""
+    def _sorted_parents(self, current: _Pass) -> tuple[Array, Array]:
+        """The sources of one pass's parents in sorted order, and the running sum of their marks."""
         for seed in _SEEDS:
             keys, sources = self._parent_keys(current._replace(seed=seed))
             order = device.sort_order(keys)
             parents = _SortedParents(keys, sources, order, len(keys), *self._lists, self._first_bra)
             marks, collided = cupy.empty(len(keys), np.int64), cupy.zeros(1, np.int32)
-            _MARK.launch(per_thread(len(keys)), self._all, parents, marks, collided)
+            ordered = cupy.empty_like(sources)
+            _MARK.launch(per_thread(len(keys)), self._all, parents, marks, ordered, collided)
+            del keys, sources, order, parents
             if not _last(collided):
-                return parents, cupy.cumsum(marks) if len(marks) else marks
+                return ordered, cupy.cumsum(marks) if len(marks) else marks
         raise BackendError("the GPU gives inconsistent results; run `gpuci doctor`")
 
     def _parent_keys(self, current: _Pass) -> tuple[Array, Array]:

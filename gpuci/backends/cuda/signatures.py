@@ -4,8 +4,9 @@ A type is spelled as in C++: "i64", "double", "const T*". A pointer that may be 
 """
 
 import numbers
-from collections.abc import Callable, Mapping
-from functools import partial
+import struct
+from collections.abc import Iterator, Mapping
+from operator import attrgetter
 from typing import Any
 
 import cupy
@@ -18,7 +19,7 @@ DTYPES: dict[str, np.dtype] = {
     "Complex": np.dtype(complex),
 }
 _NAMES = {dtype: name for name, dtype in DTYPES.items()}
-_SCALAR_TYPES: dict[str, Any] = {"b": bool | np.bool_, "f": numbers.Real, "c": numbers.Complex}
+_CODES = {"i4": "i", "u4": "I", "i8": "q", "u8": "Q", "f8": "d", "b1": "?"}  # Of `struct`.
 
 Bindings = Mapping[str, str]  # Template parameter -> its C++ argument.
 
@@ -45,24 +46,56 @@ def layout(kind: str | Struct, bindings: Bindings) -> np.dtype:
     return np.dtype(np.uint64) if "*" in kind else _element(kind, bindings)
 
 
-def packer(kind: str | Struct, bindings: Bindings, where: str) -> Callable[[Any], np.ndarray]:
-    """A function from an argument to what CuPy passes on; it raises TypeError if that is unfit."""
-    check, dtype = _checker(kind, bindings, where), layout(kind, bindings)
-    # CuPy passes a NumPy array of one element by value, whatever its dtype.
-    return lambda value: np.array([check(value)], dtype)
+class Packer:
+    """Turns one argument into what CuPy passes on, or raises TypeError if the argument is unfit.
+
+    A solver launches small kernels by the thousand, so all that can be is worked out beforehand.
+    """
+
+    def __init__(self, kind: str | Struct, bindings: Bindings, where: str) -> None:
+        self._fields, codes, end = [], "=", 0
+        for path, field, offset in _leaves(kind, bindings, 0):
+            dtype, is_pointer = _element(field, bindings), "*" in field
+            code = "Q" if is_pointer else _CODES[dtype.kind + str(dtype.itemsize)]
+            codes, end = f"{codes}{offset - end}x{code}", offset + struct.calcsize(code)
+            get = attrgetter(".".join(path)) if path else _itself
+            self._fields.append((get, field, dtype, ".".join([where, *path]), is_pointer, code))
+        size = layout(kind, bindings).itemsize
+        self._pack = struct.Struct(f"{codes}{size - end}x").pack
+        # CuPy passes a NumPy array of one element by value. It inspects every field of the dtype.
+        self._dtype = np.dtype([("bytes", f"V{size}")] if size > 8 else f"u{size}")
+
+    def __call__(self, value: Any, device: int) -> np.ndarray:
+        numbers = [
+            _address(get(value), field, dtype, where, device) if is_pointer else get(value)
+            for get, field, dtype, where, is_pointer, _ in self._fields
+        ]
+        try:
+            return np.frombuffer(self._pack(*numbers), self._dtype)
+        except struct.error:
+            for number, (_, _, dtype, where, _, code) in zip(numbers, self._fields, strict=True):
+                try:
+                    struct.pack(f"={code}", number)
+                except struct.error:
+                    raise TypeError(f"{where} must fit {dtype}, but is {number!r}") from None
+            raise
 
 
-def _checker(kind: str | Struct, bindings: Bindings, where: str) -> Callable[[Any], Any]:
-    """A function from an argument to the number, address or nested tuple that fills `layout`."""
-    if isinstance(kind, Struct):
-        fields = [(key, _checker(x, bindings, f"{where}.{key}")) for key, x in kind.fields.items()]
-        return lambda value: tuple([check(getattr(value, key)) for key, check in fields])
-    dtype = _element(kind, bindings)
-    if "*" in kind:
-        return partial(_address, dtype, where, kind.endswith("?"))
-    if dtype.kind in "iu":
-        return partial(_integer, dtype, where, range(np.iinfo(dtype).min, np.iinfo(dtype).max + 1))
-    return partial(_scalar, dtype, where)
+def _leaves(
+    kind: str | Struct, bindings: Bindings, offset: int
+) -> Iterator[tuple[tuple[str, ...], str, int]]:
+    """The attribute names that lead to each number or pointer, its type, and its offset."""
+    if not isinstance(kind, Struct):
+        yield (), kind, offset
+        return
+    places: Any = layout(kind, bindings).fields
+    for name, field in kind.fields.items():
+        for path, leaf, place in _leaves(field, bindings, offset + places[name][1]):
+            yield (name, *path), leaf, place
+
+
+def _itself(value: Any) -> Any:
+    return value
 
 
 def _element(kind: str, bindings: Bindings) -> np.dtype:
@@ -70,20 +103,8 @@ def _element(kind: str, bindings: Bindings) -> np.dtype:
     return DTYPES[bindings.get(name, name)]
 
 
-def _integer(dtype: np.dtype, where: str, possible: range, value: Any) -> Any:
-    if not (isinstance(value, int | np.integer) and int(value) in possible):
-        raise TypeError(f"{where} must fit {dtype}, but is {value!r}")
-    return value
-
-
-def _scalar(dtype: np.dtype, where: str, value: Any) -> Any:
-    if not isinstance(value, _SCALAR_TYPES[dtype.kind]):
-        raise TypeError(f"{where} must fit {dtype}, but is {value!r}")
-    return value
-
-
-def _address(dtype: np.dtype, where: str, is_optional: bool, array: Any) -> int:
-    if array is None and is_optional:
+def _address(array: Any, kind: str, dtype: np.dtype, where: str, device: int) -> int:
+    if array is None and kind.endswith("?"):
         return 0
     if not isinstance(array, cupy.ndarray):
         raise TypeError(f"{where} must be a CuPy array, not {type(array).__name__}")
@@ -91,6 +112,7 @@ def _address(dtype: np.dtype, where: str, is_optional: bool, array: Any) -> int:
         raise TypeError(f"{where} must hold {dtype}, not {array.dtype}")
     if not array.flags.c_contiguous:
         raise TypeError(f"{where} must be C-contiguous, since kernels ignore strides")
-    if array.size and array.data.device_id != cupy.cuda.runtime.getDevice():
-        raise TypeError(f"{where} is on device {array.device.id}, which is not the current one")
-    return array.data.ptr
+    data = array.data
+    if data.device_id != device and array.size:
+        raise TypeError(f"{where} is on device {data.device_id}, which is not the current one")
+    return data.ptr

@@ -3,18 +3,16 @@
 from collections.abc import Iterator
 
 import cupy
-import numpy as np
 
 from ..protocol import Array
 from . import device
 from .launcher import SCALARS, Kernel, per_thread, per_warp
 from .signatures import Struct
-from .transfers import upload
 
 BUNDLES = (1, 4)  # Vectors per traversal. Four doubles fill a memory sector.
 PRODUCT_PARAMETERS: dict[str, str | Struct] = {
     "shift": "double",
-    "rows": device.ROW_LIST,
+    "rows": "i64",
     "bundles": "const T*",
     "count": "i32",
     "out": "T*",
@@ -51,16 +49,15 @@ def bundled(vectors: Array, out: Array) -> Iterator[tuple[int, tuple[Array, int,
 
 
 class StoredMatrix:
-    """A CSR matrix. `indptr` is on the host; `indices` (int32) and `data` on the device."""
+    """A CSR matrix on the device, with int64 `indptr` and int32 `indices`."""
 
-    def __init__(self, indptr: np.ndarray, indices: Array, data: Array) -> None:
+    def __init__(self, indptr: Array, indices: Array, data: Array) -> None:
         self._device = cupy.cuda.runtime.getDevice()
-        self.indptr, self.indices, self.data = upload(indptr.astype(np.int64)), indices, data
-        self._rows = device.RowList(upload(device.longest_first(np.diff(indptr))))
+        self.indptr, self.indices, self.data = indptr, indices, data
         device.keep(self)
 
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:
-        grid = per_warp(self._rows.size)
+        rows = len(self.indptr) - 1
         with device.on_device(self._device):
             for width, group in bundled(vectors, out):
-                _MULTIPLY.launch(grid, self, shift, self._rows, *group, T=out.dtype, K=width)
+                _MULTIPLY.launch(per_warp(rows), self, shift, rows, *group, T=out.dtype, K=width)

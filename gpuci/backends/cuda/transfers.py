@@ -16,7 +16,7 @@ import numpy as np
 from ..protocol import Array
 
 BUFFER_BYTES = 32 << 20
-_SMALL_BYTES = 1 << 20  # Up to here CuPy's own page-locked copies do no harm.
+_SMALL_BYTES = 1 << 20  # Up to here, the driver's own staging is as fast.
 _THREAD_BYTES = 2 << 20  # The least that is worth handing to a thread.
 _MOST_THREADS = 8
 
@@ -48,12 +48,18 @@ _staging: list[_Staging] = []
 
 def upload(array: Any) -> Array:
     """The array on the current device, in the same memory order. The original may then change."""
-    if not isinstance(array, np.ndarray) or array.nbytes <= _SMALL_BYTES:
+    if not isinstance(array, np.ndarray):
         return cupy.asarray(array)
     if array.flags.f_contiguous and not array.flags.c_contiguous:
         return upload(array.T).T
-    array = np.ascontiguousarray(array, array.dtype.newbyteorder("="))
+    array = np.asarray(array, array.dtype.newbyteorder("="), order="C")
     result, stream = cupy.empty(array.shape, array.dtype), cupy.cuda.get_current_stream()
+    if array.nbytes <= _SMALL_BYTES:
+        # The driver has copied pageable memory when this returns. Page-locked memory, which a
+        # caller's array might be, would be read later.
+        source = array.copy()
+        result.data.copy_from_host_async(source.ctypes.data, source.nbytes, stream)
+        return result
     source = _bytes_of(array)
     with _lock:
         staging = _shared_staging()

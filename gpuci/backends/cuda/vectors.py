@@ -1,13 +1,15 @@
-"""The eigensolver's vector algebra and spin exchange. Only small matrices cross to the host."""
+"""The eigensolver's vector algebra. Only small matrices cross to the host."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import cupy
 import numpy as np
 
-from ..protocol import Array, ExchangeLinks, Replacements, RitzPairs
+from ..pieces import piece_size
+from ..protocol import Array, RitzPairs
 from . import device
-from .launcher import SCALARS, Grid, Kernel, per_thread, per_warp
+from .launcher import SCALARS, WARP_SIZE, Kernel, per_thread, per_warp
 from .signatures import Struct
 from .transfers import upload
 
@@ -15,7 +17,8 @@ _LEFT_GROUP, _RIGHT_GROUP, _COMBINED_GROUP, _CORRECTED_GROUP = 4, 2, 8, 4  # As 
 _SLICE_COLUMNS = 512  # At least this many for a warp, to pay for the sums over its lanes.
 _WARPS = 1 << 14  # Enough to fill any device.
 _SCRATCH_NUMBERS = 1 << 22
-_EXCHANGE_THREADS = 128
+_NUMBERS_PER_THREAD = 32  # As in vectors.cu.
+_PCG64_FACTOR = 0x2360ED051FC65DA44385DF649FCCF645
 
 _VECTORS = Struct("Vectors<T>", data="const T*", count="i32", size="i64")
 _OVERLAP = Kernel(
@@ -67,20 +70,15 @@ _CORRECT = Kernel(
     },
     hot=True,
 )
-_REPLACEMENTS = Struct(
-    "Replacements", start="const i64*", other="const i32*", ket="const i32*", sign="const double*"
-)
-_EXCHANGE = Kernel(
+_WIDE = Struct("Wide", low="u64", high="u64")
+_UNIFORM = Kernel(
     "vectors.cu",
-    "exchange_spins",
-    templates={"T": SCALARS},
+    "fill_uniform",
     parameters={
-        "alpha": _REPLACEMENTS,
-        "beta": _REPLACEMENTS,
-        "columns": "i64",
-        "shift": "double",
-        "vector": "const T*",
-        "out": "T*",
+        "state": _WIDE,
+        "step": Struct("Step", factor=_WIDE, increment=_WIDE),
+        "size": "i64",
+        "out": "double*",
     },
 )
 
@@ -127,7 +125,8 @@ class CudaAlgebra:
             if count <= _COMBINED_GROUP or not _overlap_in_memory(vectors, out):
                 _COMBINE.launch(per_thread(size), *common, 0, size, out, T=out.dtype)
                 return
-            room = min(_SCRATCH_NUMBERS, device.available_memory() // (2 * out.itemsize))
+            room = piece_size(_SCRATCH_NUMBERS, small=4000)
+            room = min(room, device.available_memory(2 * room * out.itemsize) // (2 * out.itemsize))
             step = max(1, min(size, room // count))
             storage = cupy.empty(count * step, out.dtype)
             for first in range(0, size, step):
@@ -140,33 +139,27 @@ class CudaAlgebra:
         groups = -(-len(out) // _CORRECTED_GROUP)
         slices = _slices(len(diagonal), groups)
         with device.on_device(self._device):
-            small = (
-                upload(np.ascontiguousarray(x)) for x in (pairs.weights, pairs.values, pairs.floors)
-            )
-            moved = _Pairs(_Vectors(pairs.basis), pairs.images, *small)
+            # One upload serves all three, since each costs as much as a launch.
+            count, numbers = len(out), pairs.weights.ravel().view(float)
+            small = upload(np.concatenate([numbers, pairs.values, pairs.floors]))
+            weights = small[: len(numbers)].view(out.dtype)
+            values, floors = small[-2 * count : -count], small[-count:]
+            moved = _Pairs(_Vectors(pairs.basis), pairs.images, weights, values, floors)
             parts = cupy.empty((len(out), slices))
             grid = per_warp(groups * slices)
             _CORRECT.launch(grid, moved, diagonal, slices, out, parts, T=out.dtype)
             return np.sqrt(_added(parts))
 
 
-class CudaExchange:
-    """On the device that is current when it is made."""
+def fill_uniform(generator: np.random.PCG64, out: Array) -> None:
+    def wide(number: int) -> SimpleNamespace:
+        return SimpleNamespace(low=number % 2**64, high=number >> 64)
 
-    def __init__(self, links: ExchangeLinks) -> None:
-        self._device = cupy.cuda.runtime.getDevice()
-        self._grid, self._columns = Grid(links.rows, _EXCHANGE_THREADS), links.columns
-        self._links = [
-            Replacements(*map(upload, (spin.start, spin.other, spin.ket, spin.sign)))
-            for spin in (links.alpha, links.beta)
-        ]
-        device.keep(self)
-
-    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
-        with device.on_device(self._device):
-            for vector, target in zip(vectors, out, strict=True):
-                arguments = (*self._links, self._columns, shift, vector, target)
-                _EXCHANGE.launch(self._grid, *arguments, T=out.dtype)
+    state = generator.state["state"]
+    step = SimpleNamespace(factor=wide(_PCG64_FACTOR), increment=wide(state["inc"]))
+    grid = per_warp(-(-len(out) // (WARP_SIZE * _NUMBERS_PER_THREAD)))
+    _UNIFORM.launch(grid, wide(state["state"]), step, len(out), out)
+    generator.advance(len(out))
 
 
 def _slices(size: int, tiles: int) -> int:

@@ -5,10 +5,12 @@ from scipy.sparse import csr_array
 
 from ... import progress
 from ...determinants import Determinants, ProductSpace
+from ...memory import require_memory
 from ...states import State
 from ...tables import Tables
 from ..host import HostBackend
 from ..protocol import Density, ExchangeLinks, Sector
+from ..raising import table_slots
 from .coupling import NativeCoupling
 from .density import compute_density
 from .explorer import NativeExplorer
@@ -53,6 +55,13 @@ class NativeBackend(HostBackend):
 
     def vectors(self) -> NativeAlgebra:
         return NativeAlgebra()
+
+    def raised_squares(self, dets: Determinants, vectors: np.ndarray) -> np.ndarray:
+        slots, squares = table_slots(len(dets)), np.empty(len(vectors))
+        require_memory(4 * slots, "measuring the spin", "use a smaller space")
+        table = np.full(slots, -1, np.int32)
+        self._kernels.raised_squares(dets, table, np.ascontiguousarray(vectors), squares)
+        return squares
 
     def exchange(self, links: ExchangeLinks) -> NativeExchange:
         return NativeExchange(links)

@@ -64,10 +64,10 @@ def _one_spin(sums: FixedSums, lists: Lists, left: np.ndarray, right: np.ndarray
 
 
 def _mixed(
-    alphas: Lists, betas: Lists, left: np.ndarray, right: np.ndarray, half: bool
+    sums: FixedSums, alphas: Lists, betas: Lists, left: np.ndarray, right: np.ndarray
 ) -> np.ndarray:
     mixed = np.zeros((alphas[0].norb,) * 4)
-    plan = MixedPlan(*links_by_pair(*alphas, half), *families(*betas))
+    plan = MixedPlan(*links_by_pair(*alphas, sums.half), *families(*betas))
     compiled().add_mixed_density(plan, left, right, mixed, progress.reporter(_STAGE))
     return mixed
 

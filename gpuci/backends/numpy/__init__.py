@@ -8,6 +8,7 @@ from ...states import State
 from ...tables import Tables, occupied_energy
 from ..host import HostBackend
 from ..protocol import Density, ExchangeLinks, Sector
+from ..raising import configuration_batches, raising_matrix
 from .coupling import NumpyCoupling
 from .density import compute_density
 from .excitations import excitations
@@ -49,6 +50,13 @@ class NumpyBackend(HostBackend):
 
     def vectors(self) -> NumpyAlgebra:
         return NumpyAlgebra()
+
+    def raised_squares(self, dets: Determinants, vectors: np.ndarray) -> np.ndarray:
+        squares = np.zeros(len(vectors))
+        for batch in configuration_batches(dets):
+            raising = raising_matrix(dets[batch])
+            squares += [np.linalg.norm(vector[batch] @ raising) ** 2 for vector in vectors]
+        return squares
 
     def exchange(self, links: ExchangeLinks) -> NumpyExchange:
         return NumpyExchange(links)

@@ -93,7 +93,7 @@ def _densities(backend: Backend, problem: Problem) -> Iterator[Array]:
 
 
 def _vector_algebra(backend: Backend, problem: Problem) -> Iterator[Array]:
-    if problem.name not in ("restricted", "complex"):
+    if problem.name not in ("restricted", "in pieces, complex"):
         return
     algebra, size = backend.vectors(), 1100
     basis, images = (backend.to_device(problem.vectors(11, size, seed)) for seed in (1, 2))
@@ -106,6 +106,18 @@ def _vector_algebra(backend: Backend, problem: Problem) -> Iterator[Array]:
     for count, rows in ((3, basis), (9, images)):
         algebra.combine(weights[:count], rows, rows[1 : 1 + count])
         yield rows
+
+
+def _random_numbers(backend: Backend, problem: Problem) -> Iterator[Array]:
+    if problem.name == "restricted":
+        generator = np.random.PCG64(0)
+        for size in (1, 5000):
+            backend.fill_uniform(generator, out := backend.xp.empty(size))
+            yield out
+
+
+def _spin_of_a_list(backend: Backend, problem: Problem) -> Iterator[Array]:
+    yield backend.raised_squares(problem.dets, problem.vectors(2, len(problem.dets)))
 
 
 def _spin_exchange(backend: Backend, problem: Problem) -> Iterator[Array]:
@@ -154,6 +166,8 @@ CHECKS: dict[str, Check] = {
     "heat-bath screening": _screening,
     "product space": _product_space,
     "vector algebra": _vector_algebra,
+    "random numbers": _random_numbers,
+    "spin of a list": _spin_of_a_list,
     "spin exchange": _spin_exchange,
     "density matrices": _densities,
 }

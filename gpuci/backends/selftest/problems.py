@@ -12,7 +12,8 @@ from ...tables import Tables, empty_table, pair_index
 # Orbitals on both sides of the 32-bit and 64-bit boundaries.
 _ONE_WORD = (0, 1, 5, 30, 31, 32, 33)
 _TWO_WORDS = (0, 31, 32, 33, 62, 63, 64)
-_FEW = tuple(range(7))
+_FEW, _NINE, _MANY = (tuple(range(count)) for count in (7, 9, 17))
+_USUAL_SIZE = 67
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Problem:
         dets: A shuffled list.
         others: A shorter one, which overlaps it.
         space: A product of two truncated string sets, the same set if nα = nβ.
+        in_pieces: Whether to cut the work as finely as that of a large problem is.
     """
 
     name: str
@@ -30,6 +32,7 @@ class Problem:
     dets: Determinants
     others: Determinants
     space: ProductSpace
+    in_pieces: bool
 
     def vectors(self, count: int, size: int, seed: int = 0) -> np.ndarray:
         """Random (count, size) numbers of the tables' dtype."""
@@ -46,6 +49,12 @@ def problems(quick: bool) -> Iterator[Problem]:
     yield _problem("spinors", _tables(_FEW, complex, packed=False), _FEW, (3, 0))
     yield _problem("65 orbitals", _tables(_TWO_WORDS, float), _TWO_WORDS, (3, 2))
     yield _problem("65 orbitals, complex", _tables(_TWO_WORDS, complex), _TWO_WORDS, (2, 2))
+    # More determinants than a tile has columns, and more strings than a warp has lanes.
+    for name, dtype in (("in pieces", float), ("in pieces, complex", complex)):
+        tables = _tables(_NINE, dtype, packed=dtype is float)
+        yield _problem(name, tables, _NINE, (2, 2), strings=35, size=301)
+    # With one electron of each spin all determinants are coupled, so rows are long.
+    yield _problem("long rows", _tables(_MANY, float), _MANY, (1, 1), strings=17, size=263)
 
 
 def _draw(rng: np.random.Generator, dtype: np.dtype | type, *shape: int) -> np.ndarray:
@@ -83,17 +92,22 @@ def _tables(
 
 
 def _problem(
-    name: str, tables: Tables, orbitals: tuple[int, ...], nelec: tuple[int, int]
+    name: str,
+    tables: Tables,
+    orbitals: tuple[int, ...],
+    nelec: tuple[int, int],
+    strings: int = 13,
+    size: int = _USUAL_SIZE,
 ) -> Problem:
-    rng = np.random.default_rng(2)
-    strings = {}
+    rng, shuffled_strings = np.random.default_rng(2), {}
     for count in nelec:
         every = [sum(1 << p for p in chosen) for chosen in itertools.combinations(orbitals, count)]
-        strings[count] = [every[i] for i in rng.permutation(len(every))]
-    alpha, beta = (strings[count] for count in nelec)
-    pool = ProductSpace(alpha[:13], beta[:13], tables.norb, unique=False)
+        shuffled_strings[count] = [every[i] for i in rng.permutation(len(every))]
+    alpha, beta = (shuffled_strings[count] for count in nelec)
+    pool = ProductSpace(alpha[:strings], beta[:strings], tables.norb, unique=False)
     if not nelec[1]:
         pool = ProductSpace(alpha[:33], beta, tables.norb, unique=False)
     shuffled = pool[rng.permutation(len(pool))]
-    dets = shuffled[: min(67, len(pool) - 4)]
-    return Problem(name, tables, dets, shuffled[len(dets) - 9 : len(dets) + 10], pool)
+    dets = shuffled[: min(size, len(pool) - 4)]
+    others = shuffled[len(dets) - 9 : len(dets) + 10]
+    return Problem(name, tables, dets, others, pool, in_pieces=size > _USUAL_SIZE)

@@ -10,6 +10,7 @@ struct alignas(16) int4 {
 
 inline int __popc(unsigned x) { return __builtin_popcount(x); }
 inline int __popcll(unsigned long long x) { return __builtin_popcountll(x); }
+inline int __ffs(int x) { return __builtin_ffs(x); }
 inline int __ffsll(long long x) { return __builtin_ffsll(x); }
 inline int __clzll(long long x) { return x ? __builtin_clzll(x) : 64; }
 inline unsigned long long __brevll(unsigned long long x) {
@@ -37,7 +38,13 @@ inline unsigned long long __umul64hi(unsigned long long a, unsigned long long b)
 }
 
 inline long long __double_as_longlong(double x) { return __builtin_bit_cast(long long, x); }
+inline long long __double2ll_rn(double x) { return __builtin_llrint(x); }
 inline double __longlong_as_double(long long x) { return __builtin_bit_cast(double, x); }
+
+template <class T>
+T __ldg(const T* address) {
+  return *address;
+}
 
 // No fiber is interrupted, so plain updates are atomic.
 #define SIMT_ATOMIC(name, T, ...)      \

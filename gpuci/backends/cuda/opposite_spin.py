@@ -1,0 +1,171 @@
+"""The term that couples the spins in a product space: kernels/device/opposite_spin.cu."""
+
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import cupy
+import numpy as np
+
+from ...tables import Tables
+from ..factored_block import Source
+from ..factors import Factors, StringLinks
+from ..layout import Layout
+from ..links import split_links
+from ..pieces import piece_size
+from ..protocol import Array
+from . import device
+from .inputs import device_tables
+from .launcher import SCALARS, WARP_SIZE, Grid, Kernel
+from .product_types import INDICES, LAYOUT, NO_STRING, SOURCE, cut, replaced_table, uploaded
+from .signatures import Struct
+from .transfers import upload
+
+_TILE_HEIGHT, _TILE_WIDTH, _DOUBLE_STEP = 16, 8, 8  # These are as in the kernels.
+_PASS_TERMS = {"f": 72, "c": 32}
+_STATIC_BYTES = 3 << 10  # A block's static shared memory, and what the driver reserves for it.
+_FEWEST_TILES = 4  # Of pairs in one pass. With fewer, reading C again would cost too much.
+_THREADS, _MOST_THREADS = 192, 384
+
+_TERM = Struct(
+    "OppositeSpin<T>",
+    alpha=Struct(
+        "StringLinks",
+        links="const u64*",
+        link_start=INDICES,
+        pairs="const i32*",
+        pair_start=INDICES,
+        strings="i64",
+        electrons="i64",
+    ),
+    beta=Struct(
+        "BetaMoves",
+        pairs="const i32*",
+        slot_start=INDICES,
+        replaced="const u32*",
+        nearest="const u32*",
+        tile_of=INDICES,
+        slots="i32",
+    ),
+    mixed=Struct("MixedTable<T>", values="const T*", pairs="i64"),
+    pair_sums="const double*",
+)
+_MAXIMA = Kernel(
+    "opposite_spin.cu",
+    "row_maxima",
+    templates={"T": SCALARS},
+    parameters={"layout": LAYOUT, "c": SOURCE, "maxima": "double*"},
+)
+_MULTIPLY = Kernel(
+    "opposite_spin.cu",
+    "multiply_opposite",
+    templates={"T": SCALARS, "Spilled": (False, True)},
+    parameters={
+        "layout": LAYOUT,
+        "c": SOURCE,
+        "h": _TERM,
+        "maxima": "const double*",
+        "memory": Struct("RowMemory", spilled="u64*?", stride="i64", weights="i32"),
+        "is_folded": "bool",
+        "out": "T*",
+    },
+    hot=True,
+)
+
+
+class _RowMemory(NamedTuple):
+    spilled: Array
+    stride: int
+    weights: int
+
+
+class OppositeSpin:
+    """What all blocks share, on the current device: the argument for an OppositeSpin."""
+
+    def __init__(self, factors: Factors, tables: Tables) -> None:
+        alpha, beta = factors.alpha.links, factors.beta.links
+        self.alpha = uploaded(
+            links=alpha.links,
+            link_start=alpha.link_start,
+            pairs=alpha.pairs,
+            pair_start=alpha.pair_start,
+            strings=len(alpha.strings),
+            electrons=alpha.electrons,
+        )
+        self.beta = _beta_moves(beta)
+        self.mixed = SimpleNamespace(values=device_tables(tables).mixed, pairs=len(tables.mixed))
+        sums = np.zeros(len(tables.mixed))
+        for pair in alpha.pairs:
+            row = tables.mixed[pair, beta.pairs]
+            sums[pair] = np.abs(row.view(float)).sum()
+        self.pair_sums = upload(sums)
+        terms = np.diff(alpha.link_start).reshape(self.beta.slots, -1)
+        terms[0] -= max(alpha.electrons - 1, 0)  # All p†p of a string are one term.
+        terms = np.minimum(terms.max(axis=1, initial=0), _PASS_TERMS[tables.dtype.kind])
+        per_tile = -(-terms // _DOUBLE_STEP) * _DOUBLE_STEP * _TILE_WIDTH
+        tiles = -(-np.diff(beta.pair_start) // _TILE_WIDTH)
+        self.tile_weights = int(per_tile.max())
+        self.slot_weights = int((per_tile * np.minimum(tiles, WARP_SIZE)).max())
+
+
+class OppositeSpinTerm:
+    """The term in one block, on the current device."""
+
+    def __init__(self, layout: Layout, on_device: object, shared: OppositeSpin) -> None:
+        self._layout, self._shared, self._rows = on_device, shared, len(layout.width)
+        self._width, dtype = int(layout.width.max(initial=0)), shared.mixed.values.dtype
+        limits, size = device.limits(), dtype.itemsize
+        least = min(shared.slot_weights, _FEWEST_TILES * shared.tile_weights)
+        fitting = piece_size((limits.block_bytes - _STATIC_BYTES) // size - least, small=0)
+        self._is_spilled = self._width > fitting
+        sums = 0 if self._is_spilled else self._width
+        # Two blocks on a multiprocessor are best: one computes while the other waits at a barrier.
+        room = (limits.block_bytes // 2 - _STATIC_BYTES) // size - sums
+        self._threads = _THREADS
+        if room < min(shared.slot_weights, 3 * _FEWEST_TILES * shared.tile_weights):
+            room = (limits.block_bytes - _STATIC_BYTES) // size - sums
+            self._threads = _MOST_THREADS if limits.capability == 90 and size == 8 else _THREADS
+        self._weights = min(piece_size(room, small=least), shared.slot_weights)
+        self._shared_bytes = (self._weights + sums) * size
+
+    def add(self, c: Source, out: Array) -> None:
+        if not self._shared.slot_weights:  # One spin has no electrons.
+            return
+        maxima, blocks, stride, spilled = cupy.empty(self._rows), self._rows, 0, None
+        _MAXIMA.launch(Grid(self._rows, _THREADS), self._layout, c, maxima, T=out.dtype)
+        if self._is_spilled:
+            stride = self._width * out.itemsize // 8
+            resident = device.limits().multiprocessors * _MOST_THREADS // self._threads
+            spilled = device.scratch(min(blocks, resident), stride, np.dtype(np.uint64))
+            blocks = len(spilled)
+        grid = Grid(blocks, self._threads, self._shared_bytes)
+        arguments = maxima, _RowMemory(spilled, stride, self._weights), c.is_folded, out
+        _MULTIPLY.launch(
+            grid, self._layout, c, self._shared, *arguments, T=out.dtype, Spilled=self._is_spilled
+        )
+
+
+def _beta_moves(links: StringLinks) -> SimpleNamespace:
+    start, count = links.classes.start, len(links.strings)
+    string_firsts, string_places = cut(start, 2 * _TILE_HEIGHT)
+    pair_firsts, pair_places = cut(links.pair_start, _TILE_WIDTH)
+    pairs = np.repeat(links.pairs[pair_firsts], _TILE_WIDTH)
+    pairs[pair_places] = links.pairs
+    # In a tile, the entry of (row, column) is [row % 8][column / 2][row / 8][column % 2].
+    tile, row = np.divmod(string_places, _TILE_HEIGHT)
+    of_string = tile * len(pair_firsts) * 128 + row % 8 * 16 + row // 8 * 2
+    tile, column = np.divmod(pair_places, _TILE_WIDTH)
+    of_pair = tile * 128 + column // 2 * 4 + column % 2
+    within_class = np.arange(count) - np.repeat(start[:-1], np.diff(start))
+    slots = len(links.pair_start) - 1
+    bra = np.repeat(np.tile(within_class, slots), np.diff(links.link_start))
+    ket, pair, parity = split_links(links.links)
+    shape = 2 * len(string_firsts), len(pair_firsts), 128
+    replaced = replaced_table(shape, of_string[ket] + of_pair[pair], bra, parity)
+    return uploaded(
+        pairs=pairs,
+        slot_start=np.searchsorted(pair_firsts, links.pair_start),
+        replaced=replaced,
+        nearest=(replaced & NO_STRING).min(axis=2),
+        tile_of=string_places // _TILE_HEIGHT,
+        slots=slots,
+    )

@@ -1,0 +1,55 @@
+"""The structs of kernels/product.h, and a way to make their arguments."""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+from ...memory import require_memory
+from .signatures import Struct
+from .transfers import upload
+
+NO_STRING = 2**31 - 1  # As in kernels/device/mma.cuh.
+
+INDICES = "const i64*"
+LAYOUT = Struct(
+    "BlockLayout",
+    **dict.fromkeys(("first", "columns", "offset", "alpha_order", "beta_order"), INDICES),
+    beta_strings="i64",
+    flip="i64",
+)
+SOURCE = Struct(
+    "SourceRows<T>",
+    vector="const T*",
+    mirror="const T*",
+    **dict.fromkeys(("offset", "mirror_offset", "split"), INDICES),
+    left="i64",
+    right="i64",
+)
+
+
+def uploaded(**fields: np.ndarray | int) -> SimpleNamespace:
+    """The argument for a struct with these fields."""
+    return SimpleNamespace(
+        **{k: upload(np.ascontiguousarray(v)) if np.ndim(v) else v for k, v in fields.items()}
+    )
+
+
+def cut(start: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each range from start[k] to start[k + 1], cut into parts of at most `length` items.
+
+    Returns the first item of each part, and the place of each item if every part were full.
+    """
+    sizes = np.diff(start)
+    padded_start = length * np.append(0, np.cumsum(-(-sizes // length)))
+    places = np.arange(start[-1]) + np.repeat(padded_start[:-1] - start[:-1], sizes)
+    return np.flatnonzero(places % length == 0), places
+
+
+def replaced_table(
+    shape: tuple[int, ...], places: np.ndarray, strings: np.ndarray, parities: np.ndarray
+) -> np.ndarray:
+    """The entries of kernels/device/mma.cuh's Replaced, with these at the flat `places`."""
+    require_memory(4 * np.prod(shape, dtype=float), "linking the strings", "use fewer strings")
+    table = np.full(shape, NO_STRING, np.uint32)
+    table.ravel()[places] = strings | parities << 31
+    return table

@@ -1,0 +1,148 @@
+"""Hα C and C Hβᵀ in a product space, through the kernels of kernels/device/same_spin.cu."""
+
+from typing import NamedTuple
+
+import cupy
+import numpy as np
+
+from ..factored_block import Source
+from ..factors import SpinFactor
+from ..layout import Layout
+from ..pieces import piece_size
+from ..protocol import Array
+from . import device
+from .launcher import SCALARS, WARP_SIZE, Grid, Kernel, per_thread
+from .product_types import INDICES, LAYOUT, SOURCE, cut, uploaded
+from .signatures import Struct
+from .transfers import upload
+
+SCRATCH_BYTES = 128 << 20  # For the transposed rows; or a quarter of a vector, if that is more.
+_GROUP_SIZE, _TRANSPOSING_WARPS = 32, 8  # As in the kernels.
+_BLOCK_GROUPS, _BLOCK_RUNS = 1, 4
+
+_GROUPED = Struct(
+    "GroupedMatrix<T>",
+    edges=INDICES,
+    column_start="const i64*?",
+    columns="const u64*?",
+    values="const T*?",
+    groups="i64",
+)
+_SQUARES = Struct("Squares", groups="i64", runs="i64", block_runs="i32")
+_GROUP = Kernel(
+    "same_spin.cu",
+    "group_columns",
+    templates={"T": SCALARS},
+    parameters={
+        "matrix": Struct(
+            "SpinMatrix<T>", row_start=INDICES, columns="const i32*", values="const T*"
+        ),
+        "grouped": _GROUPED,
+        "counts": "i64*?",
+        "columns": "u64*?",
+        "values": "T*?",
+    },
+)
+_TRANSPOSE = Kernel(
+    "same_spin.cu",
+    "transpose_pieces",
+    templates={"T": SCALARS},
+    parameters={"layout": LAYOUT, "pieces": INDICES, "tiles": "i64", "c": SOURCE, "panels": "T*"},
+)
+_BETA = Kernel(
+    "same_spin.cu",
+    "multiply_beta",
+    templates={"T": SCALARS},
+    parameters={
+        "layout": LAYOUT,
+        "squares": _SQUARES,
+        "pieces": INDICES,
+        "panels": "const T*",
+        "beta": _GROUPED,
+        "group_of": INDICES,
+        "shift": "double",
+        "is_folded": "bool",
+        "out": "T*",
+    },
+    hot=True,
+)
+_ALPHA = Kernel(
+    "same_spin.cu",
+    "multiply_alpha",
+    templates={"T": SCALARS},
+    parameters={
+        "layout": LAYOUT,
+        "squares": _SQUARES,
+        "c": SOURCE,
+        "alpha": _GROUPED,
+        "is_folded": "bool",
+        "out": "T*",
+    },
+    hot=True,
+)
+
+
+class _Squares(NamedTuple):
+    groups: int
+    runs: int
+    block_runs: int
+
+    @property
+    def grid(self) -> Grid:
+        blocks = -(-self.groups // _BLOCK_GROUPS) * -(-self.runs // self.block_runs)
+        return Grid(blocks, _BLOCK_GROUPS * self.block_runs * WARP_SIZE)
+
+
+class GroupedMatrix:
+    """The matrix of one spin on the current device, as the argument for a GroupedMatrix."""
+
+    def __init__(self, factor: SpinFactor) -> None:
+        start, dtype = factor.links.classes.start, factor.values.dtype
+        firsts, places = cut(start, _GROUP_SIZE)
+        self.groups, self.edges = len(firsts), upload(np.append(firsts, start[-1]))
+        self.group_of = upload(places // _GROUP_SIZE)
+        self.column_start = self.columns = self.values = None
+        matrix = uploaded(row_start=factor.row_start, columns=factor.columns, values=factor.values)
+        grid = per_thread(self.groups * WARP_SIZE, WARP_SIZE)
+        counts = cupy.empty(self.groups, np.int64)
+        _GROUP.launch(grid, matrix, self, counts, None, None, T=dtype)
+        column_start = np.append(0, np.cumsum(counts.get()))
+        self.column_start = upload(column_start)
+        self.columns = cupy.empty((int(column_start[-1]), 2), np.uint64)
+        self.values = cupy.zeros(len(matrix.values) + 1, dtype)
+        _GROUP.launch(grid, matrix, self, None, self.columns, self.values, T=dtype)
+
+
+class SameSpinTerms:
+    """The two terms in one block, on the current device."""
+
+    def __init__(
+        self, layout: Layout, on_device: object, alpha: GroupedMatrix, beta: GroupedMatrix
+    ) -> None:
+        self._layout, self._alpha, self._beta = on_device, alpha, beta
+        self._columns = int(layout.columns.max(initial=0))
+        firsts = cut(layout.alpha.start, WARP_SIZE)[0]
+        ends = np.append(firsts, len(layout.width))[1:]
+        widths = np.maximum.reduceat(layout.width, firsts)
+        self._pieces = upload(np.column_stack([firsts, ends, widths])[widths > 0])
+
+    def write_beta(self, c: Source, out: Array) -> None:
+        """out = C Hβᵀ + shift C, for as many rows at a time as can be transposed."""
+        tiles, pieces = -(-self._columns // WARP_SIZE), self._pieces
+        each, room = tiles * WARP_SIZE**2, max(SCRATCH_BYTES // out.itemsize, out.size // 4)
+        step = min(piece_size(max(room // each, 1), small=1), len(pieces))
+        panels = device.scratch(step, each, out.dtype)
+        for start in range(0, len(pieces), len(panels)):
+            batch = pieces[start : start + len(panels)]
+            grid = Grid(len(batch) * tiles, _TRANSPOSING_WARPS * WARP_SIZE)
+            _TRANSPOSE.launch(grid, self._layout, batch, tiles, c, panels, T=out.dtype)
+            squares, beta = _Squares(tiles, len(batch), _BLOCK_RUNS), self._beta
+            arguments = batch, panels, beta, beta.group_of, c.shift, c.is_folded, out
+            _BETA.launch(squares.grid, self._layout, squares, *arguments, T=out.dtype)
+
+    def add_alpha(self, c: Source, out: Array) -> None:
+        """out += Hα C."""
+        runs = -(-min(self._columns, c.right - c.left) // WARP_SIZE)
+        squares = _Squares(self._alpha.groups, runs, _BLOCK_RUNS)
+        arguments = squares, c, self._alpha, c.is_folded, out
+        _ALPHA.launch(squares.grid, self._layout, *arguments, T=out.dtype)

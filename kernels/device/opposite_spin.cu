@@ -1,0 +1,309 @@
+// The term of a product that couples the spins: sum (pq|rs) E_alpha[pq] C E_beta[rs]^T
+// (../product.h).
+//
+// A block owns one row of the result. Its alpha replacements name a few dozen rows of C, and a
+// small dense product turns those into one value for each beta pair rs and each column. Each value
+// goes straight from its register to the string that rs makes of that column. These sums are kept
+// in fixed point, so they have the same bits in any order of threads.
+#include "../product.h"
+#include "mma.cuh"
+
+namespace gpuci {
+
+#ifndef COLUMN_TILES
+#define COLUMN_TILES 1
+#endif
+#ifndef PAIR_TILES
+#define PAIR_TILES 2
+#endif
+#ifndef CROSS_THREADS
+#define CROSS_THREADS 384
+#endif
+#ifndef SCATTER
+#define SCATTER 1
+#endif
+
+// The real numbers in a T.
+template <class T>
+constexpr int parts = sizeof(T) / sizeof(double);
+
+// The alpha terms that one pass takes, since their elements of C stay in registers. Weights are
+// stored for two steps of the product together.
+constexpr int double_step = 2 * tile_depth;
+template <class T>
+constexpr int pass_terms = parts<T> == 1 ? 9 * double_step : 4 * double_step;
+template <class T>
+constexpr int column_tiles = parts<T> == 1 ? COLUMN_TILES : 1;
+
+template <class T>
+constexpr int pair_tiles = parts<T> == 1 ? PAIR_TILES : 1;
+
+GPUCI_INLINE double magnitude(double x) { return fabs(x); }
+GPUCI_INLINE double magnitude(Complex x) { return fabs(x.re) + fabs(x.im); }
+
+// The largest magnitude in each row of C, or NaN if it has one; a block for each row.
+template <class T>
+__global__ void row_maxima(BlockLayout layout, SourceRows<T> c, double* maxima) {
+  __shared__ u64 of_warp[warp_size];
+  const i64 row = blockIdx.x;
+  const RowRange present = c.present(layout, row);
+  const SplitRow<T> values = c[row];
+  u64 largest = 0;  // As integers, the bits of magnitudes keep their order, with NaN on top.
+#pragma unroll 4
+  for (i64 column = present.begin + threadIdx.x; column < present.end; column += blockDim.x)
+    largest = max(largest, bits_of(magnitude(*values.at(column))) << 1 >> 1);
+  largest = ~warp_min(~largest);
+  if (lane() == 0) of_warp[threadIdx.x / warp_size] = largest;
+  __syncthreads();
+  if (threadIdx.x) return;
+  for (int warp = 1; warp < blockDim.x / warp_size; ++warp) largest = max(largest, of_warp[warp]);
+  maxima[row] = double_from(largest);
+}
+
+// The beta replacements by source string and pair. The pairs of a slot fill whole tiles of 8.
+struct BetaMoves {
+  const i32* pairs;       // [tile of pairs][8]; the padding repeats a pair, and reaches no string.
+  const i64* slot_start;  // The first tile of pairs in each slot, and the number of tiles.
+  const u32* replaced;    // Replaced[tile of 16 strings][tile of pairs][lane], counted within a class
+  const u32* nearest;     // [tile of strings][tile of pairs]: the lowest string that it reaches.
+  const i64* tile_of;     // The tile of each string. Each class begins a new one.
+  i32 slots;
+};
+
+template <class T>
+struct OppositeSpin {
+  StringLinks alpha;
+  BetaMoves beta;
+  MixedTable<T> mixed;
+  const double* pair_sums;  // For each alpha pair, the sum of |(pq|rs)| over the beta pairs.
+};
+
+// A block's dynamic shared memory holds `weights` numbers of type T. The sums of a row follow, or
+// if they do not fit, have `stride` words of `spilled` for each block.
+struct RowMemory {
+  u64* spilled;
+  i64 stride;
+  i32 weights;
+};
+
+template <bool Spilled>
+struct FixedRow {
+  u64* words;
+  u32 size;
+
+  GPUCI_INLINE void clear() const {
+    for (u32 i = threadIdx.x; i < size; i += blockDim.x) words[i] = 0;
+  }
+
+  // Adds scale * values to the strings that they reach, of those below `width`.
+  GPUCI_INLINE void add(const Tile<double>& values, Replaced targets, double scale, u32 width,
+                        u32 part = 0) const {
+    u64 fixed[4];
+    u32 places[4];
+    bool wanted[4];
+#pragma unroll
+    for (int e = 0; e < 4; ++e) {
+      fixed[e] = (u64)__double2ll_rn(with_parity(scale, targets.parity(e)) * values.of[e]);
+      places[e] = part + targets.string(e), wanted[e] = targets.string(e) < width;
+      if (!SCATTER) wanted[e] &= fixed[e] == 12345;
+#ifdef DUMMY
+      if (!wanted[e]) places[e] = min(lane(), size - 1), fixed[e] = 0;
+      wanted[e] = true;
+#endif
+      if (Spilled && wanted[e]) atomicAdd(words + places[e], fixed[e]);
+    }
+    if (!Spilled) add_to_halves(halves(), halves() + size, places, fixed, wanted);
+  }
+  GPUCI_INLINE void add(const Tile<Complex>& values, Replaced targets, double scale,
+                        u32 width) const {
+    const Complex* z = values.of;
+    add(Tile<double>{{z[0].re, z[1].re, z[2].re, z[3].re}}, targets, scale, width);
+    add(Tile<double>{{z[0].im, z[1].im, z[2].im, z[3].im}}, targets, scale, width, size / 2);
+  }
+
+  GPUCI_INLINE void get(u32 i, double& value) const {
+    value = (double)(i64)(Spilled ? words[i] : (u64)halves()[size + i] << 32 | halves()[i]);
+  }
+  GPUCI_INLINE void get(u32 i, Complex& value) const {
+    get(i, value.re), get(size / 2 + i, value.im);
+  }
+
+ private:
+  GPUCI_INLINE u32* halves() const { return reinterpret_cast<u32*>(words); }
+};
+
+// No element of the row can exceed this, since each beta pair reaches it at most once.
+template <class T>
+GPUCI_INLINE double row_bound(const OppositeSpin<T>& h, const double* maxima, i64 row) {
+  double bound = 0;
+  for (int slot = quad(); slot < h.beta.slots; slot += 8)
+    for (i64 k = h.alpha.begin(slot, row) + quad_lane(); k < h.alpha.end(slot, row); k += 4) {
+      const Link link = h.alpha.links[k];
+      bound += h.pair_sums[h.alpha.pairs[link_index(link)]] * maxima[link_target(link)];
+    }
+  return warp_sum(bound);
+}
+
+// One slot's alpha terms from `first_term` on, with some of its tiles of beta pairs.
+template <class T>
+struct Pass {
+  struct alignas(16) TwoWeights {
+    T of[2];
+  };
+  TwoWeights* weights;  // [tile of pairs][double step][lane]
+  SplitRow<T>* sources;
+  int count, first_tile, tiles;
+
+  GPUCI_INLINE int double_steps() const { return (count + double_step - 1) / double_step; }
+
+  // Terms past the last have no weight, and read the row of the first.
+  GPUCI_INLINE void stage(const OppositeSpin<T>& h, const SourceRows<T>& c, AlphaTerms terms,
+                          int first_term) const {
+    const int steps = 2 * double_steps(), warps = blockDim.x / warp_size;
+    if (threadIdx.x < steps * tile_depth)
+      sources[threadIdx.x] = c[terms[first_term + (threadIdx.x < count ? threadIdx.x : 0)].source()];
+    const int sharing = max(2 * warps / steps, 1);  // So many warps share the tiles of a step.
+    for (int task = threadIdx.x / warp_size; task < steps * sharing; task += warps) {
+      const int step = task % steps, t = step * tile_depth + quad_lane();
+      const AlphaTerm term = terms[first_term + (t < count ? t : 0)];
+      const T* integrals = h.mixed.row(h.alpha, term.links[0]);
+      const int parity = link_parity(term.links[0]);
+#pragma unroll 4
+      for (int tile = task / steps; tile < tiles; tile += sharing) {
+        const i32 pair = h.beta.pairs[(first_tile + tile) * tile_width + quad()];
+        T weight = with_parity(integrals[pair], parity);
+        if (term.count > 1) weight = h.mixed.weight(h.alpha, term, pair);
+        weights[(tile * steps / 2 + step / 2) * warp_size + lane()].of[step % 2] =
+            t < count ? weight : T{};
+      }
+    }
+  }
+
+  // A warp's part for the columns from `left`, of which `length` exist. `place` is where their
+  // entries begin in `beta.nearest`.
+  template <bool Spilled>
+  GPUCI_INLINE void add_columns(const BetaMoves& beta, i64 left, int length, i64 place,
+                                int tile_stride, double scale, u32 width,
+                                FixedRow<Spilled> sums) const {
+    constexpr int most_steps = pass_terms<T> / tile_depth;
+    constexpr int m_tiles = column_tiles<T>, n_tiles = pair_tiles<T>;
+    const int steps = (count + tile_depth - 1) / tile_depth, stride = double_steps() * warp_size;
+    u32 nearest = Replaced::no_string;
+#pragma unroll
+    for (int m = 0; m < m_tiles; ++m)
+      if (lane() < tiles) nearest = min(nearest, beta.nearest[place + m * tile_stride + lane()]);
+    // Columns past the last repeat it, and reach no string.
+    T a[most_steps][m_tiles][2];
+#pragma unroll
+    for (int s = 0; s < most_steps; ++s) {
+      if (s >= steps) break;
+      const T* line = sources[s * tile_depth + quad_lane()].at(left);
+#pragma unroll
+      for (int i = 0; i < 2 * m_tiles; ++i)
+        a[s][i / 2][i % 2] = read_only(line + (u32)min(8 * i + quad(), length - 1));
+    }
+    const Replaced* replaced =
+        reinterpret_cast<const Replaced*>(beta.replaced) + place * warp_size + lane();
+    // Sampled strings lack most replacements, and under spin flip a row stores only low strings.
+    u32 waiting = __ballot_sync(all_lanes, nearest < width);
+#pragma unroll 1
+    while (waiting) {
+      Replaced targets[n_tiles][m_tiles];
+      const TwoWeights* own[n_tiles];
+      u32 widths[n_tiles];
+#pragma unroll
+      for (int n = 0; n < n_tiles; ++n) {
+        const int tile = waiting ? __ffs(waiting) - 1 : 0;
+        own[n] = weights + tile * stride + lane(), widths[n] = waiting ? width : 0;
+        waiting &= waiting - 1;
+#pragma unroll
+        for (int m = 0; m < m_tiles; ++m)
+          targets[n][m] = replaced[(m * tile_stride + tile) * warp_size];
+      }
+      Tile<T> products[n_tiles][m_tiles] = {};
+#pragma unroll
+      for (int s = 0; s < most_steps; s += 2) {
+        if (s >= steps) break;
+        TwoWeights b[n_tiles];
+#pragma unroll
+        for (int n = 0; n < n_tiles; ++n) b[n] = own[n][s / 2 * warp_size];
+#pragma unroll
+        for (int i = 0; i < n_tiles * m_tiles; ++i)
+          add_product(products[i / m_tiles][i % m_tiles], a[s][i % m_tiles], b[i / m_tiles].of[0]);
+        if (s + 1 >= steps) break;
+#pragma unroll
+        for (int i = 0; i < n_tiles * m_tiles; ++i)
+          add_product(products[i / m_tiles][i % m_tiles], a[s + 1][i % m_tiles],
+                      b[i / m_tiles].of[1]);
+      }
+#pragma unroll
+      for (int n = 0; n < n_tiles; ++n)
+#pragma unroll
+        for (int m = 0; m < m_tiles; ++m) sums.add(products[n][m], targets[n][m], scale, widths[n]);
+    }
+  }
+};
+
+// Adds the term to `out`. The grid may be smaller than the number of rows.
+template <class T, bool Spilled>
+__global__ void __launch_bounds__(__CUDA_ARCH__ == 900 && sizeof(T) == sizeof(double) ? CROSS_THREADS : 256, 1)
+    multiply_opposite(BlockLayout layout, SourceRows<T> c, OppositeSpin<T> h, const double* maxima,
+                      RowMemory memory, bool is_folded, T* out) {
+  extern __shared__ __align__(16) u64 row_words[];
+  __shared__ SplitRow<T> sources[pass_terms<T>];
+  constexpr int warp_columns = column_tiles<T> * tile_height;
+  const int tile_stride = (int)h.beta.slot_start[h.beta.slots];
+  u64* const words =
+      Spilled ? memory.spilled + blockIdx.x * memory.stride : row_words + memory.weights * parts<T>;
+
+  for (i64 row = blockIdx.x; row < h.alpha.strings; row += gridDim.x) {
+    const u32 width = (u32)layout.width(row);
+    if (!width) continue;
+    const double bound = row_bound(h, maxima, row);
+    if (bound == 0) continue;
+    // A power of two, which brings the bound below 2^62.
+    const int exponent = max((int)(bits_of(bound) >> 52) & 0x7ff, 64) - 1022;
+    const double scale = double_from((u64)(1023 + 62 - exponent) << 52);
+    const FixedRow<Spilled> sums{words, width * parts<T>};
+    __syncthreads();
+    sums.clear();
+
+    for (int slot = 0; slot < h.beta.slots; ++slot) {
+      const AlphaTerms terms(h.alpha, slot, row);
+      if (!terms.size) continue;
+      // The rows that one slot reads are all of one class.
+      const RowRange present = c.present(layout, terms[0].source());
+      if (present.end <= present.begin) continue;
+      const i64 class_tile = h.beta.tile_of[layout.first[terms[0].source()]];
+      const int end_tile = (int)h.beta.slot_start[slot + 1];
+      for (int first_term = 0; first_term < terms.size; first_term += pass_terms<T>) {
+        Pass<T> pass{reinterpret_cast<typename Pass<T>::TwoWeights*>(row_words), sources,
+                     min(terms.size - first_term, pass_terms<T>), (int)h.beta.slot_start[slot]};
+        const int most_tiles =
+            min(memory.weights / (pass.double_steps() * 2 * warp_size), warp_size);
+        for (; pass.first_tile < end_tile; pass.first_tile += pass.tiles) {
+          pass.tiles = min(most_tiles, end_tile - pass.first_tile);
+          __syncthreads();
+          pass.stage(h, c, terms, first_term);
+          __syncthreads();
+          for (i64 left = present.begin + threadIdx.x / warp_size * warp_columns;
+               left < present.end; left += blockDim.x / warp_size * warp_columns)
+            pass.add_columns(h.beta, left, (int)min(present.end - left, (i64)warp_columns),
+                             (class_tile + left / tile_height) * tile_stride + pass.first_tile,
+                             tile_stride, scale, width, sums);
+        }
+      }
+    }
+
+    __syncthreads();
+    const double unit = (bound - bound + 1) / scale;  // NaN if the bound is not finite.
+    for (u32 column = threadIdx.x; column < width; column += blockDim.x) {
+      T sum;
+      sums.get(column, sum);
+      const double factor = is_folded ? folding_factor(layout, row, layout.first[row] + column) : 1;
+      out[layout.offset[row] + column] += factor * (unit * sum);
+    }
+  }
+}
+
+}  // namespace gpuci

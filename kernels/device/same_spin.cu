@@ -1,0 +1,268 @@
+// The terms of a product that act on one spin: H_alpha C and C H_beta^T (../product.h).
+//
+// Neighbouring strings couple to many of the same strings. So the sparse matrix of a spin is cut
+// into groups of 32 rows, and each group is multiplied as a dense matrix over the columns in which
+// it has any entry. Every element of a result has one writer, and a fixed order of summation.
+#include "../product.h"
+#include "mma.cuh"
+
+namespace gpuci {
+
+constexpr int group_size = warp_size;
+constexpr int tiles_down = group_size / tile_height, tiles_across = group_size / tile_width;
+#ifndef STEPS_AT_ONCE
+#define STEPS_AT_ONCE 2
+#endif
+#ifndef SAME_BLOCKS
+#define SAME_BLOCKS 3
+#endif
+#ifndef SAME_THREADS
+#define SAME_THREADS 128
+#endif
+
+// One column of a group: bit r of `rows` says that row r has an entry, and those entries follow one
+// another from `values`.
+struct alignas(16) GroupColumn {
+  i32 string;
+  u32 rows;
+  i64 values;
+};
+
+// Group g has the strings from edges[g] to edges[g + 1], all of one class.
+template <class T>
+struct GroupedMatrix {
+  const i64* edges;
+  const i64* column_start;
+  const u64* columns;  // Of GroupColumn.
+  const T* values;     // With one to spare, which may be read but is not used.
+  i64 groups;
+};
+
+// A warp merges the rows of a group, a lane for each. With `counts`, the columns are only counted.
+template <class T>
+__global__ void group_columns(SpinMatrix<T> matrix, GroupedMatrix<T> grouped, i64* counts,
+                              u64* columns, T* values) {
+  constexpr i32 no_column = 0x7fffffff;
+  const i64 group = warp_number();
+  if (group >= grouped.groups) return;
+  const i64 first = grouped.edges[group], last = grouped.edges[group + 1];
+  i64 entry = matrix.row_start[min(first + lane(), last)], next_value = matrix.row_start[first];
+  const i64 end = matrix.row_start[min(first + lane() + 1, last)];
+  i64 place = counts ? 0 : grouped.column_start[group];
+  for (;; ++place) {
+    const i32 own = entry < end ? matrix.columns[entry] : no_column, string = warp_min(own);
+    if (string == no_column) break;
+    const u32 rows = __ballot_sync(all_lanes, own == string);
+    if (lane() == 0 && !counts)
+      reinterpret_cast<GroupColumn*>(columns)[place] = {string, rows, next_value};
+    const i64 value = claim_place(own == string, next_value);
+    if (own == string && !counts) values[value] = matrix.values[entry];
+    entry += own == string;
+  }
+  if (counts && lane() == 0) counts[group] = place;
+}
+
+// 32 positions by the 32 strings of a group.
+template <class T>
+struct Square {
+  Tile<T> tiles[tiles_down][tiles_across];
+
+  // Sums matrix[string][source] * line_of(source)[position], for the first `length` positions.
+  template <class LineOf>
+  GPUCI_INLINE void multiply(const GroupedMatrix<T>& matrix, i64 group, int length,
+                             LineOf line_of) {
+    const GroupColumn* columns = reinterpret_cast<const GroupColumn*>(matrix.columns);
+    const i64 begin = matrix.column_start[group], end = matrix.column_start[group + 1];
+    if (begin == end) return;
+    // Positions past the last repeat it. A branch would keep the loads from overlapping.
+    u32 positions[2 * tiles_down];
+#pragma unroll
+    for (int i = 0; i < 2 * tiles_down; ++i) positions[i] = min(8 * i + quad(), length - 1);
+    GroupColumn next = columns[min(begin + lane(), end - 1)];
+    for (i64 first = begin; first < end; first += warp_size) {
+      // Each lane looks up one column, and hands it to the lanes that need it.
+      const T *line = line_of(next.string), *entries = matrix.values + next.values;
+      const u32 rows = first + lane() < end ? next.rows : 0;
+      next = columns[min(first + warp_size + lane(), end - 1)];
+      const int count = (int)min(end - first, (i64)warp_size);
+#pragma unroll 1
+      for (int done = 0; done < count; done += steps_at_once * tile_depth)
+        add_steps(line, entries, rows, done, positions);
+    }
+  }
+
+  // visit(position, string, value)
+  template <class Visit>
+  GPUCI_INLINE void for_each(Visit visit) {
+#pragma unroll
+    for (int m = 0; m < tiles_down; ++m)
+#pragma unroll
+      for (int n = 0; n < tiles_across; ++n)
+#pragma unroll
+        for (int e = 0; e < 4; ++e)
+          visit(tile_height * m + Tile<T>::row(e), tile_width * n + Tile<T>::column(e),
+                tiles[m][n].of[e]);
+  }
+
+ private:
+  // The loads of this many steps are under way together, to hide their latency.
+  static constexpr int steps_at_once = sizeof(T) == sizeof(double) ? STEPS_AT_ONCE : 1;
+
+  GPUCI_INLINE void add_steps(const T* own_line, const T* own_entries, u32 own_rows, int done,
+                              const u32 (&positions)[2 * tiles_down]) {
+    T a[steps_at_once][tiles_down][2], b[steps_at_once][tiles_across];
+    u32 rows[steps_at_once];
+#pragma unroll
+    for (int s = 0; s < steps_at_once; ++s) {
+      const int holder = done + s * tile_depth + quad_lane();
+      const T* line = (const T*)__shfl_sync(all_lanes, (u64)own_line, holder);
+      const T* entries = (const T*)__shfl_sync(all_lanes, (u64)own_entries, holder);
+      rows[s] = __shfl_sync(all_lanes, own_rows, holder);
+#pragma unroll
+      for (int i = 0; i < 2 * tiles_down; ++i) a[s][i / 2][i % 2] = read_only(line + positions[i]);
+#pragma unroll
+      for (int n = 0; n < tiles_across; ++n)
+        b[s][n] = read_only(entries + (u32)__popc(rows[s] & (bit_of_row(n) - 1)));
+    }
+#pragma unroll
+    for (int s = 0; s < steps_at_once; ++s)
+#pragma unroll
+      for (int n = 0; n < tiles_across; ++n) {
+        const T entry = rows[s] & bit_of_row(n) ? b[s][n] : T{};
+#pragma unroll
+        for (int m = 0; m < tiles_down; ++m) add_product(tiles[m][n], a[s][m], entry);
+      }
+  }
+
+  static GPUCI_INLINE u32 bit_of_row(int tile) { return 1u << (tile_width * tile + quad()); }
+};
+
+// The square of a warp. Blocks go through all groups for a few runs of 32 positions before they
+// take the next few, so that the part of C in use stays in the cache.
+struct Squares {
+  i64 groups, runs;
+  i32 block_runs;
+
+  GPUCI_INLINE i64 group() const {
+    return blockIdx.x % blocks_down() * block_groups() + threadIdx.x / warp_size / block_runs;
+  }
+  GPUCI_INLINE i64 run() const {
+    return (i64)(blockIdx.x / blocks_down()) * block_runs + threadIdx.x / warp_size % block_runs;
+  }
+  GPUCI_INLINE bool is_inside() const { return group() < groups && run() < runs; }
+
+ private:
+  GPUCI_INLINE u32 block_groups() const { return blockDim.x / warp_size / block_runs; }
+  GPUCI_INLINE u32 blocks_down() const { return (u32)((groups - 1) / block_groups() + 1); }
+};
+
+// Where a vector stores a square of rows from `top` and columns from `left`. Each lane knows a row.
+struct StoredRows {
+  struct Place {
+    i64 index;
+    bool exists;
+    double factor;  // As folding_factor.
+  };
+
+  GPUCI_INLINE StoredRows(const BlockLayout& layout, i64 top, i64 bottom, i64 left,
+                          bool is_folded) {
+    const i64 row = min(top + lane(), bottom - 1);
+    start_ = layout.offset[row] + left;
+    count_ = top + lane() < bottom ? (int)(layout.width(row) - left) : 0;
+    diagonal_ = is_folded ? (int)(top - layout.first[top] - left) : warp_size;
+  }
+
+  // All lanes call this together.
+  GPUCI_INLINE Place place(int row, int column) const {
+    return {__shfl_sync(all_lanes, start_, row) + column,
+            column < __shfl_sync(all_lanes, count_, row), column - row == diagonal_ ? root_half : 1};
+  }
+
+ private:
+  i64 start_;
+  int count_, diagonal_;
+};
+
+// Up to 32 consecutive rows of one class, and the most columns that any stores.
+struct Piece {
+  i64 begin, end, width;
+
+  GPUCI_INLINE Piece(const i64* pieces, i64 i)
+      : begin(pieces[3 * i]), end(pieces[3 * i + 1]), width(pieces[3 * i + 2]) {}
+};
+
+constexpr int transposing_warps = 8;
+
+// panels[piece][column][row of the piece] = C, so that the beta term reads whole lines too. A block
+// takes 32 columns of a piece.
+template <class T>
+__global__ void transpose_pieces(BlockLayout layout, const i64* pieces, i64 tiles, SourceRows<T> c,
+                                 T* panels) {
+  __shared__ T square[warp_size][warp_size + 1];
+  const i64 piece = blockIdx.x / tiles, left = blockIdx.x % tiles * warp_size;
+  const Piece rows(pieces, piece);
+  const i64 columns = layout.columns[rows.begin];
+  if (left >= columns) return;
+  for (int i = threadIdx.x / warp_size; i < warp_size; i += transposing_warps) {
+    const bool inside =
+        rows.begin + i < rows.end && layout.width(rows.begin + i) && left + lane() < columns;
+    square[i][lane()] = inside ? *c[rows.begin + i].at(left + lane()) : T{};
+  }
+  __syncthreads();
+  for (int j = threadIdx.x / warp_size; j < warp_size; j += transposing_warps)
+    panels[((i64)blockIdx.x * warp_size + j) * warp_size + lane()] = square[lane()][j];
+}
+
+#define GPUCI_SQUARE_BOUNDS(T) \
+  __launch_bounds__(SAME_THREADS, __CUDA_ARCH__ == 900 && sizeof(T) == sizeof(double) ? SAME_BLOCKS : 1)
+
+// out = C H_beta^T + shift C. A run is a piece, and groups are counted within the piece's class.
+template <class T>
+__global__ void GPUCI_SQUARE_BOUNDS(T)
+    multiply_beta(BlockLayout layout, Squares squares, const i64* pieces, const T* panels,
+                  GroupedMatrix<T> beta, const i64* group_of, double shift, bool is_folded,
+                  T* out) {
+  if (!squares.is_inside()) return;
+  const Piece rows(pieces, squares.run());
+  const i64 left = squares.group() * group_size, first = layout.first[rows.begin];
+  if (left >= rows.width) return;
+  const T* panel = panels + squares.run() * squares.groups * group_size * warp_size;
+  Square<T> square{};
+  square.multiply(beta, group_of[first] + squares.group(), warp_size,
+                  [&](i64 source) { return panel + (source - first) * warp_size; });
+  const StoredRows stored(layout, rows.begin, rows.end, left, is_folded);
+  square.for_each([&](int position, int string, T& sum) {
+    sum += shift * read_only(panel + (left + string) * warp_size + position);
+  });
+  square.for_each([&](int position, int string, T sum) {
+    const StoredRows::Place place = stored.place(position, string);
+    if (place.exists) out[place.index] = place.factor * sum;
+  });
+}
+
+// out += H_alpha C. A run is 32 columns, counted from the first that is present.
+template <class T>
+__global__ void GPUCI_SQUARE_BOUNDS(T)
+    multiply_alpha(BlockLayout layout, Squares squares, SourceRows<T> c, GroupedMatrix<T> alpha,
+                   bool is_folded, T* out) {
+  if (!squares.is_inside()) return;
+  const i64 top = alpha.edges[squares.group()], bottom = alpha.edges[squares.group() + 1];
+  const RowRange present = c.present(layout, top);
+  const i64 left = present.begin + squares.run() * warp_size;
+  const bool is_stored = top + lane() < bottom && left < layout.width(top + lane());
+  if (left >= present.end || !__any_sync(all_lanes, is_stored)) return;
+  Square<T> square{};
+  square.multiply(alpha, squares.group(), (int)min(present.end - left, (i64)warp_size),
+                  [&](i64 source) { return c[source].at(left); });
+  const StoredRows stored(layout, top, bottom, left, is_folded);
+  square.for_each([&](int position, int string, T& sum) {
+    const StoredRows::Place place = stored.place(string, position);
+    sum = place.factor * sum + out[place.exists ? place.index : 0];
+  });
+  square.for_each([&](int position, int string, T sum) {
+    const StoredRows::Place place = stored.place(string, position);
+    if (place.exists) out[place.index] = sum;
+  });
+}
+
+}  // namespace gpuci
