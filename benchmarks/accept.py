@@ -51,7 +51,7 @@ class Acceptance:
             return
         on_gpu = self._args.backend == "cuda" and not is_emulated()
         if on_gpu:
-            empty = {"CUPY_CACHE_DIR": str(self._folder / "empty cache")}
+            empty = dict.fromkeys(("CUPY_CACHE_DIR", "XDG_CACHE_HOME"), str(self._folder / "cache"))
             self._check("first start", partial(self._finding, "start", **empty))
             self._check("compile", partial(self._finding, "compile_kernels"))
         self._check("self-test", partial(self._finding, "self_test"))

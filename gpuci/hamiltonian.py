@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
-from .backends import select_backend
+from .backends import select_backend, work
 from .backends.protocol import Array, Backend, Coupling, Multiplier, Selection
 from .backends.sparse import build_csr
 from .checks import as_integer, as_numbers, as_real, is_on_device
@@ -48,7 +48,8 @@ class Hamiltonian(LinearOperator):
                 )
             self._split = split = Split(ranks, ints, dets, backend) if ranks else None
         self._integrals, self._determinants = ints, dets
-        self._engine: Backend = split.engine if split else select_backend(backend, len(dets))
+        solving = partial(work.solving, dets, ints.tables)
+        self._engine: Backend = split.engine if split else select_backend(backend, solving)
         super().__init__(ints.tables.dtype, (len(dets), len(dets)))
 
     @property

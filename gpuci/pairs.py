@@ -39,7 +39,7 @@ def excitations(
         raise InputError(f"bra has {bra.norb} orbitals but ket has {ket.norb}")
     if len(bra) and len(ket) and sum(bra.nelec) != sum(ket.nelec):
         raise InputError(f"no excitation joins different electron counts: {bra.nelec}, {ket.nelec}")
-    engine = _engine_for(backend, bra, ket, on_device)
+    engine = _engine_for(backend, on_device)
     if on_device:
         return Excitations(*engine.excitations(bra, ket))
     _require_block(bra, ket, 3, "work on slices of the lists")
@@ -62,7 +62,7 @@ def matrix_elements(
     """
     check_compatible(ints, bra, "bra")
     check_compatible(ints, ket, "ket")
-    return dense_block(_engine_for(backend, bra, ket, on_device), ints, bra, ket, on_device)
+    return dense_block(_engine_for(backend, on_device), ints, bra, ket, on_device)
 
 
 def dense_block(
@@ -99,10 +99,10 @@ def check_compatible(ints: Operator, dets: Determinants, name: str) -> None:
         raise InputError(f"the integrals are over spinors, so the β strings of {name} must be 0")
 
 
-def _engine_for(backend: str, bra: Determinants, ket: Determinants, on_device: bool) -> Backend:
+def _engine_for(backend: str, on_device: bool) -> Backend:
     if as_flag(on_device, "on_device") and isinstance(backend, str) and backend == "auto":
         backend = "cuda"
-    engine = select_backend(backend, max(len(bra), len(ket)))
+    engine = select_backend(backend)  # A dense array for the host is bound by writing it there.
     check_on_device(engine, on_device)
     return engine
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from .backends import select_backend
+from .backends import select_backend, work
 from .backends.protocol import Multiplier, Selection
 from .backends.sparse import build_csr
 from .checks import as_instance, as_real
@@ -35,7 +35,7 @@ def sparse_elements(
     check_compatible(as_instance(operator, Operator, "operator"), bra, "bra")
     check_compatible(operator, ket, "ket")
     selection = Selection(operator.core, as_real(threshold, "threshold", minimum=0.0))
-    engine = select_backend(backend, max(len(bra), len(ket)))
+    engine = select_backend(backend, lambda: work.multiplying(bra, ket, operator.tables))
     if bra.nelec != ket.nelec or not (len(bra) and len(ket)):
         return csr_array((len(bra), len(ket)), dtype=operator.tables.dtype)
     with engine.scope():
@@ -90,7 +90,7 @@ def _overlap(bra: State, ket: State) -> float | complex:
 
 def _without_core(operator: Operator, bra: State, ket: State, backend: str) -> float | complex:
     tables = operator.tables
-    engine = select_backend(backend, max(len(bra.dets), len(ket.dets)))
+    engine = select_backend(backend, lambda: work.multiplying(bra.dets, ket.dets, tables))
     if bra.dets.nelec != ket.dets.nelec or not (len(bra.dets) and len(ket.dets)):
         return np.result_type(tables.dtype, bra.vector, ket.vector).type(0).item()
     if not any(table.any() for table in tables.distinct):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .backends import select_backend
+from .backends import select_backend, work
 from .backends.protocol import Density
 from .checks import as_flag, as_one_particle, check_equal
 from .determinants import Determinants
@@ -81,7 +81,9 @@ def natural_orbitals(dm1: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def density(bra: State, ket: State, particles: int, backend: str) -> Density:
     """The density of any two states, from the backend's densities of their real parts."""
-    engine = select_backend(backend, max(len(bra.dets), len(ket.dets)))
+    engine = select_backend(
+        backend, lambda: work.multiplying(bra.dets, ket.dets) / 4 ** (2 - particles)
+    )
     norb, dtype = ket.dets.norb, np.result_type(bra.vector, ket.vector)
     if particles == 2 and norb > MAX_ORBITALS:
         raise TooLargeError(

@@ -22,7 +22,7 @@ if find_spec("hypothesis"):
 
 
 # Whether or not CuPy runs on the emulator by then, "auto" means the CPU in tests.
-gpuci.backends.CUDA_FROM_SIZE = math.inf
+gpuci.backends.CUDA_FROM_SECONDS = math.inf
 
 # threadpool_limits reaches only an OpenMP that is already loaded, whichever test comes first.
 with contextlib.suppress(gpuci.BackendError):

@@ -51,12 +51,13 @@ def machine(run: Run) -> Iterator[dict[str, Any]]:
 
 
 def start(run: Run) -> Iterator[dict[str, Any]]:
-    """How much longer the first solve of a process takes than the second."""
+    """How much longer a process's first solve takes than its second, if "auto" takes a GPU."""
     ints = gpuci.read_fcidump(inputs.bundled("n2_sto3g"))
+    gpuci.backends.CUDA_FROM_SECONDS = 0
 
     def solve() -> None:
-        dets = gpuci.fci_space(ints.norb, ints.nelec)[:1000]
-        gpuci.solve(gpuci.Hamiltonian(ints, dets, backend=run.backend))
+        dets = gpuci.fci_space(ints.norb, ints.nelec)
+        assert gpuci.solve(gpuci.Hamiltonian(ints, dets)).backend == "cuda"
 
     first, second = (timed(solve, "native")[0] for _ in range(2))
     yield {"seconds": first - second, "passed": True}

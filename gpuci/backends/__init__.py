@@ -2,23 +2,41 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from functools import cache
 
 from ..errors import BackendError, InputError
 from .cuda import detection
+from .native.module import compiled
 from .protocol import Backend
 
 BACKEND_NAMES = ("cuda", "native", "numpy")
-# From this many determinants on, "auto" uses a GPU. Below it, the CPU has usually finished before
-# CUDA has started.
-CUDA_FROM_SIZE: float = 100_000
+# "auto" uses a GPU for work that would take the CPU this many seconds, which repays even a first
+# start, with its compiling and self-test. docs/cuda.md has the measurements.
+CUDA_FROM_SECONDS = 5.0
+_THREAD_SCALING = 0.7  # The native backend's speed grows about as this power of its threads.
+_NUMPY_SLOWDOWN = 50
+
+# A function that predicts the seconds on one core, as those of `work` do.
+Work = Callable[[], float]
 
 
-def select_backend(name: str, size: int) -> Backend:
-    """The requested backend; for "auto", the best for `size` determinants."""
+def select_backend(name: str, work: Work = float) -> Backend:
+    """The requested backend; for "auto", the best for that work, which by default is negligible."""
     if (name := requested_backend(name)) != "auto":
         return load_backend(name)
-    return (_approved_gpu() if size >= CUDA_FROM_SIZE else None) or _best_on_cpu()
+    return (_approved_gpu() if repays_a_gpu(work) else None) or _best_on_cpu()
+
+
+def repays_a_gpu(work: Work) -> bool:
+    """Whether there may be a GPU, and the work outweighs its start-up. CuPy is not imported."""
+    if not detection.worth_trying():
+        return False
+    try:
+        speed = compiled().thread_count() ** _THREAD_SCALING
+    except BackendError:
+        speed = 1 / _NUMPY_SLOWDOWN
+    return work() / speed >= CUDA_FROM_SECONDS
 
 
 def requested_backend(name: str) -> str:
@@ -47,8 +65,6 @@ def load_backend(name: str) -> Backend:
 
 def _approved_gpu() -> Backend | None:
     """The current device, if there is one and it works; a warning if it does not work."""
-    if not detection.worth_trying():
-        return None
     try:
         backend = detection.current_backend()
         failure = _self_test_failure(backend)

@@ -1,32 +1,34 @@
 """What a rank does before it shares a Hamiltonian: take a backend, and compare its inputs."""
 
+import math
 import zlib
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from ..backends import requested_backend, select_backend
-from ..backends.cuda import detection
+from ..backends import Work, repays_a_gpu, requested_backend, select_backend
 from ..backends.protocol import Backend
 from ..determinants import Determinants
 from ..errors import InputError
 from ..identity import space_digest
 from ..integrals import Integrals
 from ..team import Team
+from .ranks import Ranks
 
 
-def own_backend(name: str, size: int, local_rank: int) -> Backend:
-    """`select_backend`, with this rank's GPU current if one may be used."""
+def own_backend(name: str, work: Work, team: Ranks) -> Backend:
+    """`select_backend` for an equal share of the work. A GPU that is used stays current."""
     wanted = requested_backend(name)
-    with ExitStack() as stack:
-        if wanted == "cuda" or (wanted == "auto" and detection.worth_trying()):
-            with suppress(Exception):  # The choice of backend explains what is wrong.
-                import cupy
+    # The ranks must agree, even if their threads differ.
+    repays = team.any(wanted == "auto" and repays_a_gpu(lambda: work() / team.size))
+    if wanted == "cuda" or (wanted == "auto" and repays):
+        with suppress(Exception):  # The choice of backend explains what is wrong.
+            import cupy
 
-                count = cupy.cuda.runtime.getDeviceCount()
-                stack.enter_context(cupy.cuda.Device(local_rank % count))
-        return select_backend(name, size)
+            # Going back to device 0 afterwards would open a context there for every rank.
+            cupy.cuda.Device(team.local_rank % cupy.cuda.runtime.getDeviceCount()).use()
+    return select_backend(name, lambda: math.inf if repays else 0.0)
 
 
 def check_agreement(team: Team, ints: Integrals, dets: Determinants, backend: str) -> None:

@@ -12,6 +12,7 @@ from .. import progress
 from ..backends.parts import DivisibleBlock
 from ..backends.protocol import Array, Backend, Coupling, Multiplier, Sector, Selection
 from ..backends.sparse import build_csr, csr_index_type
+from ..backends.work import solving
 from ..determinants import Determinants, ProductSpace
 from ..factored import is_factored
 from ..integrals import Integrals
@@ -39,7 +40,7 @@ class Split:
         self.team, self.dets, self._tables = team, dets, ints.tables
         self._workspace: ref[Workspace] | None = None
         with team.together():
-            self.engine = own_backend(backend, len(dets), team.local_rank)
+            self.engine = own_backend(backend, partial(solving, dets, ints.tables), team)
             check_agreement(team, ints, dets, self.engine.name)
             if is_factored(dets):
                 strings = np.arange(team.size + 1) * len(dets.alpha_strings) // team.size

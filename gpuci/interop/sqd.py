@@ -110,7 +110,7 @@ class _State(SCIState):
 
     def spin_square(self) -> float:
         """⟨S²⟩."""
-        engine = select_backend(self.backend, self.amplitudes.size)
+        engine = select_backend(self.backend)
         with engine.scope():
             operator = SpinSquare(engine, self._space())
             return float(operator.expectations(self.amplitudes.reshape(1, -1))[0])

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import progress
-from ..backends import select_backend
+from ..backends import select_backend, work
 from ..checks import as_flag, as_instance, as_integer, as_real
 from ..determinants import Determinants
 from ..errors import InputError
@@ -95,7 +95,8 @@ def select(
     if max_determinants is not None:
         cap = as_integer(max_determinants, "max_determinants", minimum=max(nroots, len(kept)))
     # The size that a threshold leads to is unknown, but it is seldom below this.
-    engine = select_backend(backend, int(min(dimension, cap, 10 / max(schedule[-1], 1e-9))))
+    size = min(dimension, cap, 10 / max(schedule[-1], 1e-9))
+    engine = select_backend(backend, partial(work.selecting, size))
     parities, wanted = _symmetry(ints, irrep)
     plan = Plan(
         ints=ints,

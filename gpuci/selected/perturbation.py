@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import progress
-from ..backends import select_backend
+from ..backends import select_backend, work
 from ..checks import as_instance, as_integer, as_real
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
@@ -69,7 +69,7 @@ def pt2(
             "from it is wrong; make it at least 100 times smaller than the selection's"
         )
         warnings.warn(message, UserWarning, stacklevel=2)
-    engine = select_backend(backend, len(dets))
+    engine = select_backend(backend, partial(work.perturbing, dets, len(vectors)))
     if max_memory is not None:
         max_memory = as_real(max_memory, "max_memory", minimum=0)
     explorer = make_explorer(engine, ints.tables, dets.nelec)

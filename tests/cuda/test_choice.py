@@ -8,10 +8,12 @@ from pathlib import Path
 import cupy
 import emulator
 import pytest
+from problems import random_integrals, random_list
+from threadpoolctl import threadpool_limits
 
 import gpuci
 from gpuci import backends
-from gpuci.backends import selftest
+from gpuci.backends import selftest, work
 from gpuci.backends.cuda import approval, detection, pairs
 
 pytestmark = pytest.mark.cuda
@@ -29,10 +31,14 @@ def first_run(monkeypatch, tmp_path):
     monkeypatch.setenv("GPUCI_EMULATOR_CACHE", str(emulator.toolchain.cache_directory()))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("GPUCI_BACKEND", raising=False)
-    monkeypatch.setattr(backends, "CUDA_FROM_SIZE", 1000)
+    monkeypatch.setattr(backends, "CUDA_FROM_SECONDS", 5.0)
     backends._self_test_failure.cache_clear()
     yield
     backends._self_test_failure.cache_clear()
+
+
+def long_work():
+    return 1e4
 
 
 def run_python(code, **environment):
@@ -51,15 +57,37 @@ def test_auto_picks_cuda_for_large_problems_after_one_self_test(monkeypatch):
         return selftest.run_self_test(backend, quick=quick)
 
     monkeypatch.setattr(approval, "run_self_test", counted)
-    assert (backends.select_backend("auto", 999).name, runs) == ("native", [])
-    assert (backends.select_backend("auto", 1000).name, runs) == ("cuda", [True])
+    assert (backends.select_backend("auto", lambda: 4.9).name, runs) == ("native", [])
+    assert (backends.select_backend("auto", long_work).name, runs) == ("cuda", [True])
     backends._self_test_failure.cache_clear()  # As in a new process.
-    assert (backends.select_backend("auto", 1000).name, runs) == ("cuda", [True])
+    assert (backends.select_backend("auto", long_work).name, runs) == ("cuda", [True])
     backends._self_test_failure.cache_clear()
     monkeypatch.setattr(cupy.cuda.runtime, "driverGetVersion", lambda: 99999)
     monkeypatch.setattr(approval, "run_self_test", lambda *_, **__: [("test", False, "")])
     with pytest.warns(RuntimeWarning):
-        assert backends.select_backend("auto", 1000).name == "native"
+        assert backends.select_backend("auto", long_work).name == "native"
+
+
+def test_auto_weighs_the_work_and_not_the_count_of_determinants(monkeypatch):
+    monkeypatch.setattr(approval, "self_test_failure", lambda backend: None)
+    molecule, chain = random_integrals(12, (6, 6))[0], gpuci.hubbard(12, u=4)
+    full, wide = gpuci.fci_space(12, (6, 6)), random_integrals(24, (2, 1))[0]
+    with threadpool_limits(2, "openmp"):
+        for ints, dets, expected in [
+            (molecule, full, "native"),  # 853,776 determinants, which factors make cheap.
+            (molecule, full[:300_000], "cuda"),  # Fewer, but in a list with 3e8 entries.
+            (chain, full[:300_000], "native"),  # The same list, with few entries.
+            (wide, gpuci.fci_space(24, (2, 1))[:], "native"),
+            (random_integrals(14, (7, 7))[0], gpuci.fci_space(14, (7, 7)), "cuda"),
+        ]:
+            assert gpuci.Hamiltonian(ints, dets).backend == expected
+
+
+@pytest.mark.parametrize("count", [20_000, 60_000])
+def test_the_sampled_number_of_coupled_pairs(count):
+    ints, dets = random_integrals(10, (5, 5))[0], random_list(10, (5, 5), count)
+    entries = gpuci.Hamiltonian(ints, dets, backend="native").to_csr().nnz
+    assert work.coupled_pairs(dets, dets, 2) == pytest.approx(entries, rel=0.05)
 
 
 def test_a_device_that_computes_wrongly_is_not_used(monkeypatch, tmp_path):
@@ -67,7 +95,7 @@ def test_a_device_that_computes_wrongly_is_not_used(monkeypatch, tmp_path):
     monkeypatch.setattr(pairs, "elements", lambda *given: right(*given[:3], given[3] + 1e-8))
     monkeypatch.setattr(selftest, "CHECKS", {"dense elements": selftest.CHECKS["dense elements"]})
     with pytest.warns(RuntimeWarning, match="CPU instead of the GPU.*dense elements.*differs"):
-        assert backends.select_backend("auto", 1000).name == "native"
+        assert backends.select_backend("auto", long_work).name == "native"
     assert not list(tmp_path.glob("gpuci/*"))
 
 
@@ -99,8 +127,8 @@ def test_each_cause_has_its_remedy(monkeypatch, recwarn, target, value, driver, 
     monkeypatch.setattr(getattr(cupy.cuda, module), name, value())
     monkeypatch.setattr(detection, "_has_driver", lambda: driver)
     with pytest.raises(gpuci.BackendError, match=message):
-        backends.select_backend("cuda", 1)
-    assert backends.select_backend("auto", 1000).name == "native"
+        backends.select_backend("cuda")
+    assert backends.select_backend("auto", long_work).name == "native"
     assert len(recwarn) == warns
 
 
@@ -120,7 +148,7 @@ def test_old_cards(monkeypatch, toolkit, capability, message):
 )
 def test_a_machine_without_cuda(setup, message):
     code = f"""{setup}\n{SOLVE}
-gpuci.backends.CUDA_FROM_SIZE = 1
+gpuci.backends.CUDA_FROM_SECONDS = 0
 assert hamiltonian().backend == "native"
 try:
     hamiltonian(backend="cuda")

@@ -376,6 +376,7 @@ def large_message():
 @scenario
 def devices():
     import cupy
+    import emulator
 
     ints = random_integrals(7, (3, 3))[0]
     shared, alone = both(ints, gpuci.fci_space(7, (3, 3)))
@@ -387,6 +388,8 @@ def devices():
         ours, expected = (lowest_states(h, Request(max_iterations=4)) for h in (shared, alone))
         close(ours.energies, expected.energies)
         close(ours.spin_square, expected.spin_square)
+    if emulator.active():
+        assert emulator.contexts() == {COMM.rank}
 
 
 if __name__ == "__main__":

@@ -106,7 +106,7 @@ class Densities(direct_spin1.FCIBase):
         return State(full_space(norb, nelec), vector.ravel())
 
     def _spin_square(self, state: State) -> float:
-        engine = select_backend(self.backend, len(state.dets))
+        engine = select_backend(self.backend)
         with engine.scope():
             return float(SpinSquare(engine, state.dets).expectations(state.vector[None])[0])
 

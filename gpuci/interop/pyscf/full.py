@@ -46,7 +46,7 @@ class FCISolver(Solver, direct_spin1.FCISolver):
     def contract_ss(self, fcivec: Any, norb: int, nelec: Any) -> np.ndarray:
         """S² on `fcivec`."""
         state = self._state(fcivec, norb, nelec)
-        engine = select_backend(self.backend, len(state.dets))
+        engine = select_backend(self.backend)
         with engine.scope():
             image = SpinSquare(engine, state.dets).apply(engine.to_device(state.vector[None]))
         return self._as_ci(state.dets, engine.to_host(image))
