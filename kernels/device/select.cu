@@ -143,7 +143,7 @@ GPUCI_INLINE int outside_slots(const TermTable& table, i32* found) {
   int count = 0;
   for (int offset = lane(); offset < slots_per_warp; offset += warp_size) {
     const i64 slot = warp_number() * slots_per_warp + offset;
-    const Recipe recipe{slot < table.slots ? table.recipes[slot] : 0};
+    const Recipe recipe{slot < table.slots ? *table.recipe(slot) : 0};
     const bool outside = recipe.code && recipe.kind() != Recipe::inside;
     const int place = claim_place(outside, count);
     if (outside) found[place] = (i32)slot;
@@ -161,10 +161,10 @@ __global__ void list_candidates(TermTable table, u64* count, u64* alpha, u64* be
   const int own = outside_slots(table, slots);
   const i64 first = __shfl_sync(all_lanes, lane() == 0 ? (i64)atomicAdd(count, (u64)own) : 0, 0);
   for (int i = lane(); squares && i < own; i += warp_size) {
-    const Target<W> det = table.target<W>(Recipe{table.recipes[slots[i]]});
+    const Target<W> det = table.target<W>(Recipe{*table.recipe(slots[i])});
     det.alpha.store(alpha, first + i, table.space.words);
     det.beta.store(beta, first + i, table.space.words);
-    squares[first + i] = double_from(table.sums[slots[i]]);
+    squares[first + i] = double_from(*table.sums(slots[i]));
   }
 }
 
@@ -197,7 +197,7 @@ __global__ void sum_second_order(TermTable table, OccupationEnergies energies, d
   __syncthreads();
   i32* const slots = found[threadIdx.x / warp_size];
   for (int i = lane(), own = outside_slots(table, slots); i < own; i += warp_size) {
-    const Target<W> det = table.target<W>(Recipe{table.recipes[slots[i]]});
+    const Target<W> det = table.target<W>(Recipe{*table.recipe(slots[i])});
     const auto level = [&](int p) { return energies.beta_level(det.alpha, p); };
     const double gap =
         energy - energies.of_alpha(det.alpha) - energies.of_string(1, det.beta, level);

@@ -53,8 +53,9 @@ struct TermTable {
   static constexpr int most_probes = 96;
 
   DeterminantList space, sources;
-  u64* recipes;
-  u64* sums;  // `parts` for each slot: two for complex sums.
+  // For each slot a recipe and `parts` sums, two if complex. They share a sector, since the speed is
+  // that of random access to memory.
+  u64* words;
   i32* overflowed;
   i64 slots;
   u32 share, shares;
@@ -62,6 +63,8 @@ struct TermTable {
   int combine;
   double unit;  // Of the fixed-point numbers.
 
+  GPUCI_INLINE u64* recipe(i64 slot) const { return words + slot * (1 + parts); }
+  GPUCI_INLINE u64* sums(i64 slot) const { return recipe(slot) + 1; }
   GPUCI_INLINE bool covers(u64 hash) const { return ((u32)hash & (shares - 1)) == share; }
 
   template <int W>
@@ -75,7 +78,7 @@ struct TermTable {
   GPUCI_INLINE i64 claim(Recipe recipe, Target<W> det) const {
     i64 slot = (i64)((det.hash() >> 32) * slots >> 32);
     for (int probe = 0; probe < most_probes; ++probe) {
-      const Recipe held{atomicCAS(recipes + slot, 0ull, recipe.code)};
+      const Recipe held{atomicCAS(this->recipe(slot), 0ull, recipe.code)};
       if (!held.code) return slot;
       const Target<W> other = target<W>(held);
       if (other.alpha == det.alpha && other.beta == det.beta)
@@ -89,27 +92,25 @@ struct TermTable {
   template <class T>
   GPUCI_INLINE void add(i64 slot, T term) const {
     if (combine == largest_square)
-      atomicMax(sums + slot, bits_of(squared(term)));
+      atomicMax(sums(slot), bits_of(squared(term)));
     else if (combine == sum_of_squares)
-      add_fixed(slot, squared(term));
+      add_fixed(sums(slot), squared(term));
     else
-      add_fixed(slot, term);
+      add_fixed(sums(slot), term);
   }
 
   // |sum|^2, or the sum of squares.
   GPUCI_INLINE double numerator(i64 slot) const {
-    const double re = (double)(i64)sums[slot * parts] * unit;
-    const double im = parts == 2 ? (double)(i64)sums[2 * slot + 1] * unit : 0.0;
+    const double re = (double)(i64)sums(slot)[0] * unit;
+    const double im = parts == 2 ? (double)(i64)sums(slot)[1] * unit : 0.0;
     // Spelled out, so that the last bit does not depend on what a compiler fuses.
     return combine == coherent_sum ? fma(re, re, im * im) : re;
   }
 
  private:
-  GPUCI_INLINE void add_fixed(i64 place, double x) const {
-    atomicAdd(sums + place, to_fixed(x / unit));
-  }
-  GPUCI_INLINE void add_fixed(i64 slot, Complex x) const {
-    add_fixed(2 * slot, x.re), add_fixed(2 * slot + 1, x.im);
+  GPUCI_INLINE void add_fixed(u64* sum, double x) const { atomicAdd(sum, to_fixed(x / unit)); }
+  GPUCI_INLINE void add_fixed(u64* sum, Complex x) const {
+    add_fixed(sum, x.re), add_fixed(sum + 1, x.im);
   }
 };
 

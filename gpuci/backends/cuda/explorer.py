@@ -28,6 +28,7 @@ MAX_DETERMINANTS = 2**26 - 1  # A recipe holds a row in 26 bits.
 _PADDED_WORDS = (1, 6)
 _SLOTS_PER_WARP, _SUM_LIMBS = 256, 67
 _LEAST_SLOTS, _MOST_SLOTS = 256, 2**30
+_SURE_SLOTS = 1 << 16  # So few are allocated without asking the driver what is free.
 _BUSY_WARPS = 1 << 12  # With fewer sources, several warps share each.
 _TERMS_PER_SLOT = 8  # A hopeful guess: most terms are forbidden, or reach a known determinant.
 
@@ -39,8 +40,7 @@ _TABLE = Struct(
     "TermTable",
     space=DETERMINANTS,
     sources=DETERMINANTS,
-    recipes="u64*?",
-    sums="u64*?",
+    words="u64*?",
     overflowed="i32*",
     slots="i64",
     share="u32",
@@ -109,8 +109,7 @@ class _TermTable:
     parts: int
     combine: int
     unit: float
-    recipes: Array = None
-    sums: Array = None
+    words: Array = None
     slots: int = 0
     share: int = 0
     shares: int = 1
@@ -203,16 +202,18 @@ class CudaExplorer:
         )
         self._spread(work, table)
         wanted, work.census = 2 * len(space) + int(work.census.get()[0]), None
-        room = min(memory, device.available_memory() // 2) // (8 + 8 * table.parts)
-        slots = max(_LEAST_SLOTS, min(wanted, room, piece_size(_MOST_SLOTS, small=0)))
-        recipes, sums = cupy.empty(slots, np.uint64), cupy.empty(slots * table.parts, np.uint64)
-        table = replace(table, recipes=recipes, sums=sums, slots=slots)
+        slot_bytes = 8 + 8 * table.parts
+        slots = min(wanted, memory // slot_bytes, piece_size(_MOST_SLOTS, small=0))
+        if slots > _SURE_SLOTS:
+            slots = min(slots, device.available_memory(2 * slots * slot_bytes) // (2 * slot_bytes))
+        slots = max(_LEAST_SLOTS, slots)
+        table = replace(table, words=cupy.empty((slots, 1 + table.parts), np.uint64), slots=slots)
         shares = 1 << (wanted // (_TERMS_PER_SLOT * slots)).bit_length()
         waiting, report = list(range(shares)), progress.reporter("screening")
         while waiting:
             report(1 - len(waiting) / shares)
             table = replace(table, share=waiting[-1], shares=shares)
-            for array in (recipes, sums, table.overflowed):
+            for array in (table.words, table.overflowed):
                 array.data.memset_async(0, array.nbytes)
             _MARK.launch(per_thread(len(space)), table, W=self._width)
             self._spread(work, table)
