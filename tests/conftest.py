@@ -2,6 +2,7 @@ import contextlib
 import math
 from importlib.util import find_spec
 
+import emulator
 import pytest
 from locations import SHARED
 
@@ -44,23 +45,19 @@ def pytest_pycollect_makemodule(module_path, parent):
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
-    """Tests marked cuda get a GPU or the emulator, and skip without CuPy."""
+    """Tests marked cuda get a GPU or the emulator, and skip if there can be neither."""
     marked = [item for item in items if item.get_closest_marker("cuda")]
-    if marked and find_spec("cupy"):
-        import emulator
-
-        emulator.install()
-    elif marked:
+    if marked and (reason := emulator.obstacle()):
         for item in marked:
-            item.add_marker(pytest.mark.skip(reason="needs CuPy"))
+            item.add_marker(pytest.mark.skip(reason=reason))
+    elif marked:
+        emulator.install()
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("whole_device") and hasattr(item.config, "workerinput"):
-        import emulator
-
-        if not emulator.active():
-            pytest.skip("it would starve the other workers; run pytest -m whole_device without -n")
+    is_parallel = hasattr(item.config, "workerinput")
+    if item.get_closest_marker("whole_device") and is_parallel and not emulator.active():
+        pytest.skip("it would starve the other workers; run pytest -m whole_device without -n")
 
 
 @pytest.fixture(

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import emulator
 import pytest
 from locations import ROOT
 
@@ -52,8 +53,6 @@ def test_native(tmp_path):
 
 @pytest.mark.cuda
 def test_cuda(tmp_path):
-    import emulator
-
     timed_only = "--only", "|".join(JOBS)
     status, report = accept(tmp_path, "--backend", "cuda", *timed_only, runner=("-m", "emulator"))
     assert status == 0 and report["machine"]["emulated"] == emulator.active()

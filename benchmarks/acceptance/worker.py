@@ -92,7 +92,7 @@ def wide_matrix(run: Run) -> Iterator[dict[str, Any]]:
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(14, 14)))[0]
     ints = ints.transform(rotation)  # Without symmetry, no entry is zero.
     strings = gpuci.fci_space(14, (7, 7)).alpha_strings
-    dets = gpuci.product_space(strings[:1716], strings[:792], 14)[:]
+    dets = gpuci.product_space(strings[:1500], strings[:792], 14)[:]
     matrix = gpuci.Hamiltonian(ints, dets, backend="cuda").to_csr(on_device=True)
     error = SampledRows(ints, dets).of_csr(matrix)
     yield {

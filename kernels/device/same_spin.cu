@@ -91,17 +91,12 @@ struct Square {
     }
   }
 
-  // visit(position, string, value)
-  template <class Visit>
-  GPUCI_INLINE void for_each(Visit visit) {
+  // read(position, string, value) and then write(...), for half of the positions at a time. The
+  // reads of a half overlap, which they could not if each followed a write.
+  template <class Read, class Write>
+  GPUCI_INLINE void finish(Read read, Write write) {
 #pragma unroll
-    for (int m = 0; m < tiles_down; ++m)
-#pragma unroll
-      for (int n = 0; n < tiles_across; ++n)
-#pragma unroll
-        for (int e = 0; e < 4; ++e)
-          visit(tile_height * m + Tile<T>::row(e), tile_width * n + Tile<T>::column(e),
-                tiles[m][n].of[e]);
+    for (int m = 0; m < tiles_down; ++m) for_each(m, read), for_each(m, write);
   }
 
  private:
@@ -132,6 +127,16 @@ struct Square {
 #pragma unroll
         for (int m = 0; m < tiles_down; ++m) add_product(tiles[m][n], a[s][m], entry);
       }
+  }
+
+  template <class Visit>
+  GPUCI_INLINE void for_each(int m, Visit visit) {
+#pragma unroll
+    for (int n = 0; n < tiles_across; ++n)
+#pragma unroll
+      for (int e = 0; e < 4; ++e)
+        visit(tile_height * m + Tile<T>::row(e), tile_width * n + Tile<T>::column(e),
+              tiles[m][n].of[e]);
   }
 
   static GPUCI_INLINE u32 bit_of_row(int tile) { return 1u << (tile_width * tile + quad()); }
@@ -231,10 +236,10 @@ __global__ void GPUCI_SQUARE_BOUNDS(T)
   square.multiply(beta, group_of[first] + squares.group(), warp_size,
                   [&](i64 source) { return panel + (source - first) * warp_size; });
   const StoredRows stored(layout, rows.begin, rows.end, left, is_folded);
-  square.for_each([&](int position, int string, T& sum) {
+  const auto read = [&](int position, int string, T& sum) {
     sum += shift * read_only(panel + (left + string) * warp_size + position);
-  });
-  square.for_each([&](int position, int string, T sum) {
+  };
+  square.finish(read, [&](int position, int string, T sum) {
     const StoredRows::Place place = stored.place(position, string);
     if (place.exists) out[place.index] = place.factor * sum;
   });
@@ -255,11 +260,11 @@ __global__ void GPUCI_SQUARE_BOUNDS(T)
   square.multiply(alpha, squares.group(), (int)min(present.end - left, (i64)warp_size),
                   [&](i64 source) { return c[source].at(left); });
   const StoredRows stored(layout, top, bottom, left, is_folded);
-  square.for_each([&](int position, int string, T& sum) {
+  const auto read = [&](int position, int string, T& sum) {
     const StoredRows::Place place = stored.place(string, position);
     sum = place.factor * sum + out[place.exists ? place.index : 0];
-  });
-  square.for_each([&](int position, int string, T sum) {
+  };
+  square.finish(read, [&](int position, int string, T sum) {
     const StoredRows::Place place = stored.place(string, position);
     if (place.exists) out[place.index] = sum;
   });

@@ -1,20 +1,17 @@
-from importlib.util import find_spec
-
+import emulator
 import numpy as np
 import pytest
 
 
 class _NeedsCupy(pytest.Module):
     def collect(self):
-        pytest.skip("needs CuPy", allow_module_level=True)
+        pytest.skip(emulator.obstacle(), allow_module_level=True)
 
 
 def pytest_pycollect_makemodule(module_path, parent):
     """The modules here import CuPy, which the emulator must come before."""
-    if find_spec("cupy") is None:
+    if emulator.obstacle():
         return _NeedsCupy.from_parent(parent, path=module_path)
-    import emulator
-
     emulator.install()
     return None
 

@@ -95,7 +95,7 @@ from .compilation import (
     kernel_resources,
     supported_architectures,
 )
-from .installation import install
+from .installation import install, obstacle
 from .machine import active, contexts, memory_limit, reversed_order
 from .replay import capture_launches, record_launches, replay
 from .runtime_api import pinned_bytes
@@ -115,6 +115,7 @@ __all__ = [
     "kernel_parameters",
     "kernel_resources",
     "memory_limit",
+    "obstacle",
     "pinned_bytes",
     "record_launches",
     "replay",

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import importlib
+import importlib.metadata
 import importlib.util
 import os
 import sys
@@ -70,9 +71,23 @@ def _defer_libraries(package):
     package.__getattr__ = load
 
 
+@functools.cache
+def obstacle():
+    """Why CUDA code can run neither on a GPU nor on the emulator, or None."""
+    if importlib.util.find_spec("cupy") is None:
+        return "needs CuPy"
+    if real_gpu_present():
+        return None
+    names = importlib.metadata.packages_distributions().get("cupy", ())
+    if any(importlib.metadata.version(name).startswith("14.3.") for name in names):
+        return None
+    # Earlier releases link the CUDA runtime statically, where nothing can replace it.
+    return "needs a GPU, or CuPy 14.3 for the emulator"
+
+
 def install():
-    """Emulates the GPU, unless there is a real one or no CuPy. Returns whether it is emulated."""
-    if machine.installed or importlib.util.find_spec("cupy") is None or real_gpu_present():
+    """Emulates the GPU, unless there is a real one or an obstacle. Returns whether it does."""
+    if machine.installed or real_gpu_present() or obstacle():
         return machine.installed
     if "cupy_backends.cuda.api.runtime" in sys.modules:
         raise RuntimeError("emulator.install() must be called before CuPy is imported")
