@@ -30,11 +30,13 @@ def test_every_source_is_checked():
 
 
 @pytest.mark.parametrize("source", SOURCES)
-def test_no_floating_point_atomics(source):
+def test_no_atomics_that_round_or_that_loop(source):
     text = emulator.compile_ptx(
         source_text(source), options=ladder.OPTIONS, names=list(ladder.instances(source))
     )
     assert not re.search(r"\b(atom|red)\.\S*\.f\d\d", text)
+    # In shared memory, hardware makes a 64-bit addition a loop of compare-and-swap.
+    assert not re.search(r"\b(atom|red)\.shared\.add\.u64", text)
 
 
 @pytest.mark.parametrize("newest", [False, True], ids=["sm_70", "sm_120"])

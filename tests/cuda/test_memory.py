@@ -10,6 +10,7 @@ from problems import random_integrals, random_list
 import gpuci
 from gpuci.backends import load_backend
 from gpuci.backends.cuda import transfers
+from gpuci.solver import Request, lowest_states
 
 pytestmark = pytest.mark.cuda
 
@@ -25,28 +26,32 @@ def test_the_free_part_of_a_split_block_is_not_counted():
         assert backend.available_memory(np.inf) == 1 << 20
 
 
-def solves_with(free, ints, dets, energy, **options):
-    with emulator.memory_limit(free, **options):
-        try:
-            result = gpuci.solve(gpuci.Hamiltonian(ints, dets[:], backend="cuda"), tol=1e-4)
-        except gpuci.TooLargeError as error:
-            assert "GPU" in str(error)
-            return False
-    assert result.energies[0] == pytest.approx(energy, abs=1e-6)
-    return True
+def assert_more_memory_never_hurts(ints, dets, sizes, nroots, **options):
+    """A few steps allocate all that a solve needs."""
+    guess = np.eye(nroots, len(dets))
+    request = Request(nroots=nroots, guess=guess, search=False, max_iterations=4)
+    exact = gpuci.solve(gpuci.Hamiltonian(ints, dets, backend="native")).energies[0]
+    first = np.linalg.eigvalsh(gpuci.matrix_elements(ints, dets[:nroots], dets[:nroots]))[0]
 
+    def solves_with(free):
+        with emulator.memory_limit(free, **options):
+            try:
+                result = lowest_states(gpuci.Hamiltonian(ints, dets[:], backend="cuda"), request)
+            except gpuci.TooLargeError as error:
+                assert "GPU" in str(error)
+                return False
+        assert exact - 1e-9 <= result.energies[0] < first
+        return True
 
-def assert_more_memory_never_hurts(ints, dets, sizes, **options):
-    energy = gpuci.solve(gpuci.Hamiltonian(ints, dets, backend="native")).energies[0]
-    assert solves_with(sizes[-1], ints, dets, energy, **options)  # This also loads the kernels.
-    outcomes = [solves_with(free, ints, dets, energy, **options) for free in sizes]
+    assert solves_with(sizes[-1])  # This also loads the kernels.
+    outcomes = [solves_with(free) for free in sizes]
     assert outcomes == sorted(outcomes) and not outcomes[0], dict(zip(sizes, outcomes, strict=True))
 
 
 def test_a_stored_matrix_never_crowds_out_the_subspace():
-    """The index of this list is as large as its matrix, so a plan that omits it fails."""
-    ints, dets = random_integrals(12, (5, 5))[0], random_list(12, (5, 5), 2500)
-    assert_more_memory_never_hurts(ints, dets, range(400_000, 3_000_001, 200_000))
+    """The index, the matrix and the subspace are of one size, so a plan that omits any fails."""
+    ints, dets = random_integrals(9, (4, 4))[0], random_list(9, (4, 4), 1200)
+    assert_more_memory_never_hurts(ints, dets, range(1_000_000, 3_000_001, 250_000), nroots=12)
 
 
 @pytest.mark.whole_device
@@ -54,9 +59,9 @@ def test_more_memory_never_hurts_on_a_device_that_is_really_full():
     if emulator.active():
         norb, count, sizes = 8, 600, range(100_000, 1_000_001, 300_000)
     else:
-        norb, count, sizes = 16, 200_000, [int(2e7 * 1.25**k) for k in range(20)]
+        norb, count, sizes = 16, 200_000, [int(2e7 * 1.25**k) for k in range(22)]
     ints, dets = random_integrals(norb, (3, 3))[0], random_list(norb, (3, 3), count)
-    assert_more_memory_never_hurts(ints, dets, sizes, ballast=True)
+    assert_more_memory_never_hurts(ints, dets, sizes, nroots=4, ballast=True)
 
 
 @pytest.mark.parametrize(
