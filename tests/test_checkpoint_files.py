@@ -200,6 +200,7 @@ def test_a_full_disk_loses_neither_the_file_nor_the_job(hamiltonian, unfinished,
     ],
 )
 def test_version_1_files_still_resume(name, job, tmp_path):
+    """tests/release has every kind of checkpoint, and shows that their work is used."""
     shutil.copy(DATA / f"checkpoint_{name}_version_1.npz", tmp_path / "job")
     outcome = run(*job, "--checkpoint", tmp_path / "job", "--json")
     assert "resuming from" in outcome.err

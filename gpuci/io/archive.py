@@ -13,7 +13,11 @@ from ..errors import InputError
 from ..memory import require_memory
 from .source import Source, check_expansion, quoted
 
-FORMAT_VERSION = 1
+# What the array "format" of each kind of file says; a list of determinants has none.
+LIST, RESULT, MATRIX, SHARDS = None, "gpuci result", "csr", "gpuci shards"
+CHECKPOINT = "gpuci checkpoint"
+# The version of each that is written, and the newest that is read.
+VERSIONS = {LIST: 1, RESULT: 1, MATRIX: 1, SHARDS: 1, CHECKPOINT: 1}
 WRITE_AGAIN = "; write it again"
 
 
@@ -51,12 +55,21 @@ def read_arrays(source: Source, names: Iterable[str], *, copies: int = 4) -> dic
         members = {wanted[m.filename]: m for m in archive.infolist() if m.filename in wanted}
         check_expansion(sum(member.file_size for member in members.values()), source.size)
         arrays = {name: _read_member(archive, member, copies) for name, member in members.items()}
-    if "format_version" in arrays and scalar(arrays, "format_version") > FORMAT_VERSION:
-        raise InputError(
-            f"its format version is {scalar(arrays, 'format_version')}, but this gpuci reads up "
-            f"to {FORMAT_VERSION}; install a newer gpuci"
-        )
+        version = scalar(arrays, "format_version") if "format_version" in arrays else 1
+        if version > (newest := _newest_version(archive) if version > 1 else 1):
+            raise InputError(
+                f"its format version is {version}, but this gpuci reads up to {newest}; install a "
+                "newer gpuci"
+            )
     return arrays
+
+
+def _newest_version(archive: zipfile.ZipFile) -> int:
+    """For the kind of file that this is, which need not be the kind that its reader wants."""
+    if "format.npy" not in archive.namelist():
+        return VERSIONS[LIST]
+    kind = _read_member(archive, archive.getinfo("format.npy"), 1)
+    return VERSIONS.get(str(kind.astype(str)), 1)
 
 
 def scalar(arrays: dict[str, np.ndarray], name: str) -> int:

@@ -3,7 +3,6 @@
 import json
 import zipfile
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import IO
 
 import numpy as np
@@ -12,19 +11,18 @@ from ..errors import InputError
 from ..identity import Identity
 from ..journal import Entry, Spread
 from ..team import Share, Team
-from .archive import FORMAT_VERSION, as_damage, read_arrays, read_header, stored_format
+from .archive import CHECKPOINT, VERSIONS, as_damage, read_arrays, read_header, stored_format
 from .columns import shared_archive
 from .source import Source
 
-FORMAT = "gpuci checkpoint"
 _PIECE = 1 << 18  # Numbers that are read at once.
 
 
 def write_checkpoint(team: Team, path: str, job: Identity, entries: Mapping[str, Entry]) -> None:
     """Replace the file atomically. Rank 0 writes, and takes the others' vectors in pieces."""
     with shared_archive(team, path) as archive:
-        archive.add("format", FORMAT)
-        archive.add("format_version", FORMAT_VERSION)
+        archive.add("format", CHECKPOINT)
+        archive.add("format_version", VERSIONS[CHECKPOINT])
         for name, entry in entries.items():
             for key, array in entry.arrays.items():
                 archive.add(f"{name}/{key}", array)
@@ -33,7 +31,12 @@ def write_checkpoint(team: Team, path: str, job: Identity, entries: Mapping[str,
                 archive.add(f"{name}/{key}.runs", team.join(runs))
                 archive.add_columns(f"{name}/{key}", spread.rows, spread.to_host)
         contents = {
-            "job": asdict(job),
+            "job": {
+                "task": job.task,
+                "sketches": job.sketches,
+                "space": job.space,
+                "options": job.options,
+            },
             "entries": {
                 name: {"facts": x.facts, "arrays": list(x.arrays), "vectors": list(x.vectors)}
                 for name, x in entries.items()
@@ -55,7 +58,7 @@ class StoredCheckpoint:
     """
 
     def __init__(self, source: Source) -> None:
-        if stored_format(source) != FORMAT:
+        if stored_format(source) != CHECKPOINT:
             raise InputError("it is not a checkpoint of gpuci" if source.size else "it is empty")
         self._source = source
         with as_damage():
@@ -64,7 +67,8 @@ class StoredCheckpoint:
             if contents["checksums"] != _checksums(self._archive):
                 raise ValueError("its arrays are not those that were written")
             self.stamp = self._archive.getinfo("contents.npy").CRC
-            self.job = Identity(**contents["job"])
+            job = contents["job"]
+            self.job = Identity(job["task"], job["sketches"], job["space"], job["options"])
             self._entries = contents["entries"]
             self.facts = {name: entry["facts"] for name, entry in self._entries.items()}
 

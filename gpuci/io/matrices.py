@@ -10,11 +10,10 @@ from scipy.sparse import csr_array, vstack
 from ..determinants import Determinants
 from ..errors import InputError
 from ..team import ALONE, Team
-from .archive import FORMAT_VERSION, is_archive, read_arrays, scalar
+from .archive import MATRIX, SHARDS, VERSIONS, is_archive, read_arrays, scalar
 from .atomic import atomic_write
 from .source import FilePath, as_path, opened
 
-_SHARDED = "gpuci shards"
 _CSR = ("data", "indices", "indptr")
 
 
@@ -31,7 +30,7 @@ def write_matrix(
     With several ranks, each one's rows go to a shard, and `path` gets the rest.
     """
     entries: dict[str, Any] = {name: getattr(matrix, name) for name in _CSR}
-    entries |= {"format": b"csr", "_is_array": True, "shape": matrix.shape}
+    entries |= {"format": MATRIX.encode(), "_is_array": True, "shape": matrix.shape}
     listing: dict[str, Any] = {"alpha": dets.alpha, "beta": dets.beta, "norb": dets.norb}
     listing |= {"threshold": threshold, "triangle": triangle or "both"}
     if team.size == 1:
@@ -42,7 +41,7 @@ def write_matrix(
         build = team.share(np.random.default_rng().integers(2**63))
         files = {shard_path(path, team.rank): entries | {"build": build, "start": edges[team.rank]}}
         if team.rank == 0:
-            files[as_path(path)] = listing | {"format": _SHARDED, "build": build, "edges": edges}
+            files[as_path(path)] = listing | {"format": SHARDS, "build": build, "edges": edges}
         _write(files, team)
 
 
@@ -60,7 +59,7 @@ def load_matrix(path: FilePath, *, rows: range | None = None) -> csr_array:
         rows: Only these consecutive rows, such as `H.rows`. Only their shards are read.
     """
     index = _read(path, ("format", "build", "edges"))
-    if str(index.get("format")) != _SHARDED:
+    if str(index.get("format")) != SHARDS:
         matrix = _read_rows(path, {})
         return _cut(matrix, 0, _as_rows(rows, matrix.shape[0]))
     edges = index.get("edges", np.zeros(0))
@@ -80,7 +79,8 @@ def _write(files: dict[str, dict[str, Any]], team: Team) -> None:
     with ExitStack() as drafts:
         for path, arrays in files.items():
             stream = drafts.enter_context(atomic_write(path))
-            np.savez(stream, format_version=FORMAT_VERSION, **arrays)
+            version = VERSIONS[SHARDS if arrays["format"] == SHARDS else MATRIX]
+            np.savez(stream, format_version=version, **arrays)
             if team.size > 1:
                 stream.flush()
                 os.fsync(stream.fileno())
@@ -99,7 +99,9 @@ def _read_rows(path: FilePath, expected: dict[str, Any]) -> csr_array:
     try:
         if any(not np.array_equal(arrays.get(name, ()), x) for name, x in expected.items()):
             raise ValueError("it is a shard of another build")
-        if arrays.get("format", np.zeros(0)).tolist() != b"csr" or {"shape", *_CSR} - set(arrays):
+        if arrays.get("format", np.zeros(0)).tolist() != MATRIX.encode() or {"shape", *_CSR} - set(
+            arrays
+        ):
             raise ValueError("it holds no CSR matrix")
         shape = tuple(scalar({"shape": x}, "shape") for x in arrays["shape"])
         matrix = csr_array(tuple(arrays[name] for name in _CSR), shape)

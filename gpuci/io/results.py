@@ -10,12 +10,19 @@ from ..errors import InputError
 from ..solver import Result
 from ..solver.result import SplitResult
 from ..team import ALONE
-from .archive import FORMAT_VERSION, WRITE_AGAIN, is_archive, read_arrays, scalar, stored_format
-from .checkpoint_file import FORMAT as CHECKPOINT
+from .archive import (
+    CHECKPOINT,
+    RESULT,
+    VERSIONS,
+    WRITE_AGAIN,
+    is_archive,
+    read_arrays,
+    scalar,
+    stored_format,
+)
 from .columns import read_columns, write_columns
 from .source import FilePath, opened
 
-_FORMAT = "gpuci result"
 _LIST = ("alpha", "beta")
 _PRODUCT = ("alpha_strings", "beta_strings")
 # Each field of Result, with the kinds of dtype that it may have and its axes.
@@ -44,7 +51,7 @@ def save(path: FilePath, result: Result) -> None:
         _check_fields(arrays, len(result.rows))
         for name in _PRODUCT if isinstance(dets, ProductSpace) else _LIST:
             arrays[name] = getattr(dets, name)
-        arrays |= {"format": _FORMAT, "format_version": FORMAT_VERSION, "norb": dets.norb}
+        arrays |= {"format": RESULT, "format_version": VERSIONS[RESULT], "norb": dets.norb}
         vectors = arrays.pop("vectors")
         write_columns(team, path, arrays, "vectors", vectors)
 
@@ -52,7 +59,7 @@ def save(path: FilePath, result: Result) -> None:
 def own_vectors(path: FilePath, dets: Determinants, rows: range) -> np.ndarray | None:
     """Only these columns of a saved result's vectors; None unless it is over just this product."""
     with opened(path) as source:
-        if not isinstance(dets, ProductSpace) or stored_format(source) != _FORMAT:
+        if not isinstance(dets, ProductSpace) or stored_format(source) != RESULT:
             return None
         arrays = read_arrays(source, _PRODUCT)
     fits = all(np.array_equal(arrays.get(name, ()), getattr(dets, name)) for name in _PRODUCT)
@@ -66,7 +73,7 @@ def load(path: FilePath) -> Result:
             raise InputError("it is not an .npz file, so it holds no saved result")
         if (kind := stored_format(source)) == CHECKPOINT:
             raise InputError("it is a checkpoint; run its job again with -o FILE, and load that")
-        if kind != _FORMAT:
+        if kind != RESULT:
             raise InputError(
                 "it is not a saved result; read a list with gpuci.read_determinants, "
                 "or a matrix with gpuci.load_matrix"

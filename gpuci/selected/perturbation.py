@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
@@ -80,7 +80,8 @@ def pt2(
         images = Hamiltonian(ints, dets, backend=engine.name) @ vectors.T
         energies = np.vecdot(vectors, images.T).real
     accuracy = _Accuracy(epsilon, None if target_error is None else float(target_error), seed)
-    identify = cache(partial(identify_correction, ints, dets, vectors, asdict(accuracy)))
+    options = {"epsilon": epsilon, "target_error": accuracy.target_error, "seed": seed}
+    identify = cache(partial(identify_correction, ints, dets, vectors, options))
     with open_journal(checkpoint, identify, ALONE) as journal:
         saved = SavedSums(explorer, journal, identify()) if journal else None
         states = [

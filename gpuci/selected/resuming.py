@@ -5,7 +5,7 @@ very last solves go on from a step: the vectors of the others select determinant
 change in them would give another space and another energy.
 """
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -55,15 +55,30 @@ def note_state(plan: Plan, state: State) -> None:
     if plan.journal is None:
         return
     arrays = {"parities": plan.parities}
-    facts = _flatten(state, "", arrays, without=("branches", "stages"))
-    facts["branches"] = [
-        _flatten(branch, f"branch{n}.", arrays)
-        for n, branch in enumerate(() if state.finished else state.branches)
-    ]
-    facts["stages"] = [
-        _flatten(stage, f"stage{n}.", arrays, without=("_earlier",))
-        for n, stage in enumerate(state.stages)
-    ]
+    branches = () if state.finished else state.branches
+    for n, branch in enumerate(branches):
+        arrays |= _stored_states(f"branch{n}.", branch)
+    for n, stage in enumerate(state.stages):
+        arrays |= _stored_states(f"stage{n}.", stage)
+        arrays[f"stage{n}.spin_square"] = stage.spin_square
+        arrays[f"stage{n}.residuals"] = stage.residuals
+        arrays[f"stage{n}.converged"] = stage.converged
+    facts = {
+        "threshold": float(state.threshold),
+        "judged_size": state.judged_size,
+        "decided": bool(state.decided),
+        "finished": bool(state.finished),
+        "branches": [{"label": int(branch.label)} for branch in branches],
+        "stages": [
+            {
+                "iterations": int(stage.iterations),
+                "backend": stage.backend,
+                "notes": stage.notes,
+                "epsilon": float(stage.epsilon),
+            }
+            for stage in state.stages
+        ],
+    }
     plan.journal.note(_NAME, Entry(facts, arrays), alone=True, now=state.finished)
 
 
@@ -73,38 +88,50 @@ def recall_state(plan: Plan, nelec: tuple[int, int]) -> tuple[Plan, State] | Non
         return None
     with plan.journal.reading():
         entry = plan.journal.recall(_NAME)
+        facts, arrays = entry.facts, entry.arrays
 
-        def gathered(facts: dict[str, Any], prefix: str) -> dict[str, Any]:
-            own = {
-                k.removeprefix(prefix): x for k, x in entry.arrays.items() if k.startswith(prefix)
+        def states(prefix: str) -> dict[str, Any]:
+            strings = arrays[f"{prefix}alpha"], arrays[f"{prefix}beta"]
+            return {
+                "determinants": trusted_list(*strings, plan.ints.norb, nelec),
+                "energies": arrays[f"{prefix}energies"],
+                "vectors": arrays[f"{prefix}vectors"],
             }
-            dets = trusted_list(own.pop("alpha"), own.pop("beta"), plan.ints.norb, nelec)
-            return facts | own | {"determinants": dets}
 
-        branches = [
-            Branch(**gathered(facts, f"branch{n}."))
-            for n, facts in enumerate(entry.facts["branches"])
-        ]
+        branches = tuple(
+            Branch(label=branch["label"], **states(f"branch{n}."))
+            for n, branch in enumerate(facts["branches"])
+        )
         stages: tuple[SelectedResult, ...] = ()
-        for n, facts in enumerate(entry.facts["stages"]):
-            stage = gathered(facts | {"notes": tuple(facts["notes"])}, f"stage{n}.")
-            stages += (SelectedResult(**stage, _earlier=stages),)
-        scalars = {k: x for k, x in entry.facts.items() if k not in ("branches", "stages")}
-        state = State(branches=tuple(branches), stages=stages, **scalars)
-        return replace(plan, parities=entry.arrays["parities"]), state
+        for n, stage in enumerate(facts["stages"]):
+            result = SelectedResult(
+                **states(f"stage{n}."),
+                spin_square=arrays[f"stage{n}.spin_square"],
+                residuals=arrays[f"stage{n}.residuals"],
+                converged=arrays[f"stage{n}.converged"],
+                iterations=stage["iterations"],
+                backend=stage["backend"],
+                notes=tuple(stage["notes"]),
+                epsilon=stage["epsilon"],
+                _earlier=stages,
+            )
+            stages += (result,)
+        state = State(
+            branches=branches,
+            threshold=facts["threshold"],
+            stages=stages,
+            judged_size=facts["judged_size"],
+            decided=facts["decided"],
+            finished=facts["finished"],
+        )
+        return replace(plan, parities=arrays["parities"]), state
 
 
-def _flatten(
-    record: Any, prefix: str, arrays: dict[str, np.ndarray], without: tuple[str, ...] = ()
-) -> dict[str, Any]:
-    """The plain fields of a dataclass. Its arrays and determinants are added to `arrays`."""
-    facts = {}
-    for name in (field.name for field in fields(record) if field.name not in without):
-        value = getattr(record, name)
-        if isinstance(value, Determinants):
-            arrays |= {f"{prefix}alpha": value.alpha, f"{prefix}beta": value.beta}
-        elif isinstance(value, np.ndarray):
-            arrays[prefix + name] = value
-        else:
-            facts[name] = value.item() if isinstance(value, np.generic) else value
-    return facts
+def _stored_states(prefix: str, states: Branch | SelectedResult) -> dict[str, np.ndarray]:
+    """The keys are the stored format, so they are written out and not taken from field names."""
+    return {
+        f"{prefix}alpha": states.determinants.alpha,
+        f"{prefix}beta": states.determinants.beta,
+        f"{prefix}energies": states.energies,
+        f"{prefix}vectors": states.vectors,
+    }

@@ -14,6 +14,11 @@ from ..identity import Identity, digest, identify, vector_digest
 from ..integrals import Integrals
 from ..journal import Entry, Journal
 
+# A partial sum ends at a place in the order of the hash of kernels/select.h, and finished sums are
+# matched to the batches of sums.py by position. A change to either must raise its version here,
+# or an older checkpoint would resume to a wrong energy.
+_HASH_VERSION, _SAMPLING_VERSION = 1, 1
+
 
 def identify_correction(
     ints: Integrals, dets: Determinants, vectors: np.ndarray, options: dict[str, Any]
@@ -32,8 +37,11 @@ class SavedSums:
         if journal.facts(self._name) is not None:
             with journal.reading():
                 facts = journal.recall(self._name).facts
+                if facts.get("sampling_version", 1) != _SAMPLING_VERSION:
+                    return
                 self._sums, self._finished = list(facts["sums"]), facts["finished"]
-                self._place, self._partial = facts["place"], facts["partial"]
+                if facts.get("hash_version", 1) == _HASH_VERSION:
+                    self._place, self._partial = facts["place"], facts["partial"]
 
     def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
         return self._explorer.candidates(space, sources, memory)
@@ -60,5 +68,6 @@ class SavedSums:
     def _note(self, place: int, partial: float) -> None:
         self._place, self._partial = place, partial
         facts = {"sums": list(self._sums), "place": place, "partial": partial}
-        entry = Entry(facts | {"finished": self._finished})
+        versions = {"hash_version": _HASH_VERSION, "sampling_version": _SAMPLING_VERSION}
+        entry = Entry(facts | versions | {"finished": self._finished})
         self._journal.note(self._name, entry, now=self._finished)

@@ -8,8 +8,7 @@ from ... import strings
 from ...checks import as_instance, as_numbers
 from ...determinants import Determinants, ProductSpace
 from ...errors import InputError
-from .. import checkpoint_file
-from ..archive import FORMAT_VERSION, read_arrays, scalar, stored_format
+from ..archive import CHECKPOINT, LIST, VERSIONS, read_arrays, scalar, stored_format
 from ..atomic import atomic_write
 from ..source import FilePath, Source
 from .listing import ASK_NORB, Listing, Request, require_list_memory
@@ -33,14 +32,14 @@ def write_determinants(path: FilePath, dets: Determinants, *, vectors: Any = Non
     if vectors is not None:
         arrays["vectors"] = _as_vectors(vectors, len(dets))
     with atomic_write(path) as stream:
-        np.savez(stream, format_version=FORMAT_VERSION, **arrays)
+        np.savez(stream, format_version=VERSIONS[LIST], **arrays)
 
 
 def read_npz(source: Source, request: Request) -> Listing:
     arrays = read_arrays(source, (*_LIST, *_PRODUCT, "norb"))
     has_list, has_product = (all(name in arrays for name in names) for names in (_LIST, _PRODUCT))
     if not has_list and not has_product:
-        if stored_format(source) == checkpoint_file.FORMAT:
+        if stored_format(source) == CHECKPOINT:
             raise InputError(
                 "this is a checkpoint, which only resumes its own job; use a saved result or a list"
             )
