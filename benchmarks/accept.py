@@ -10,7 +10,7 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -19,7 +19,7 @@ from typing import Any
 from acceptance import tools
 from acceptance.jobs import SIZES, Jobs
 from acceptance.machine import is_emulated
-from acceptance.processes import StepError, findings, python
+from acceptance.processes import StepError, findings, last_finding, python
 from harness import duration
 
 from gpuci import InputError
@@ -36,15 +36,24 @@ class Acceptance:
         self._args, self._folder = args, folder
         self._sizes = "small" if args.small else args.backend
         self._began = time.perf_counter()
+        self._matches = 0
         self.report: Finding = {"machine": {}, "rows": [], "checks": [], "untested": []}
+        self.report |= {"finished": False, "passed": False}
 
-    @property
-    def passed(self) -> bool:
-        rows, checks = self.report["rows"], self.report["checks"]
-        return all(row["agrees"] for row in rows) and all(check["passed"] for check in checks)
-
-    def run(self) -> None:
+    def run(self) -> bool:
+        """Whether everything that could run passed."""
         self._save()
+        self._run_steps()
+        if self.report["machine"] and not self._matches:
+            detail = f"no step's name matches {self._args.only.pattern!r}"
+            self._record({"name": "--only", "seconds": 0.0, "passed": False, "detail": detail})
+        rows, checks = self.report["rows"], self.report["checks"]
+        passed = all(row["agrees"] for row in rows) and all(check["passed"] for check in checks)
+        self.report |= {"finished": True, "passed": passed}
+        self._save("ok" if passed else "FAILED", "in all", f"see {self._args.report}")
+        return passed
+
+    def _run_steps(self) -> None:
         self._record(self._attempt("machine", self._describe_machine))
         if not self.report["machine"]:
             self._skip("everything else", f"the {self._args.backend} backend does not start")
@@ -96,14 +105,18 @@ class Acceptance:
 
     def _time_jobs(self) -> None:
         """After a job that raises or hangs, a new process takes up the rest."""
-        left = [name for name in Jobs(SIZES[self._sizes], self._folder).by_name()]
-        left = [name for name in left if self._is_wanted(name)]
+        left = list(filter(self._is_wanted, Jobs(SIZES[self._sizes], self._folder).by_name()))
         while left:
             try:
-                for row in self._findings("jobs", *left):
-                    self._add_row({"name": left.pop(0), **row})
-            except StepError as error:
-                failure = {"seconds": None, "agrees": False, "error": str(error)}
+                for row in findings(self._worker("jobs", *left), self._args.limit):
+                    left.remove(row["name"])
+                    self._add_row(row)
+                if left:
+                    raise StepError("it ended without a result")
+            except InputError:
+                raise
+            except Exception as error:
+                failure = {"seconds": None, "agrees": False, "error": _described(error)}
                 self._add_row({"name": left.pop(0) if left else "exit", **failure})
 
     def _worker(self, step: str, *names: str) -> list[str]:
@@ -111,15 +124,13 @@ class Acceptance:
             "acceptance.worker", step, self._args.backend, self._sizes, self._folder, *names
         )
 
-    def _findings(self, step: str, *names: str, **environment: str) -> Iterator[Finding]:
-        return findings(self._worker(step, *names), self._args.limit, **environment)
-
     def _finding(self, step: str, **environment: str) -> Finding:
-        return list(self._findings(step, **environment))[-1]
+        return last_finding(self._worker(step), self._args.limit, **environment)
 
     def _is_wanted(self, name: str) -> bool:
-        if wanted := bool(self._args.only.search(name)):
-            return wanted
+        if self._args.only.search(name):
+            self._matches += 1
+            return True
         self.report["untested"].append({"name": name, "reason": "--only leaves it out"})
         return False
 
@@ -133,8 +144,8 @@ class Acceptance:
             finding = step()
         except tools.Untested as reason:
             return {"name": name, "reason": str(reason)}
-        except StepError as error:
-            finding = {"passed": False, "detail": str(error)}
+        except Exception as error:  # Such as a tool's output in a form that is not expected.
+            finding = {"passed": False, "detail": _described(error)}
         return {"name": name, "seconds": time.perf_counter() - start, **finding}
 
     def _record(self, finding: Finding) -> None:
@@ -178,17 +189,28 @@ def main() -> int:
         "--only", type=_pattern, default="", metavar="REGEX", help="the steps whose names match"
     )
     parser.add_argument(
-        "--limit", type=float, default=120, metavar="SECONDS", help="for one job (default: 120)"
+        "--limit", type=_seconds, default=120, metavar="SECONDS", help="for one job (default: 120)"
     )
     args = parser.parse_args()
     sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
     with tempfile.TemporaryDirectory() as folder:
         acceptance = Acceptance(args, Path(folder))
         try:
-            acceptance.run()
+            return 0 if acceptance.run() else 1
         except InputError as error:  # The report cannot be written.
             parser.exit(2, f"{error}\n")
-    return 0 if acceptance.passed else 1
+        except KeyboardInterrupt:
+            parser.exit(130, f"interrupted; {args.report} has the steps that had ended\n")
+
+
+def _described(error: Exception) -> str:
+    return str(error) if isinstance(error, StepError) else f"{type(error).__name__}: {error}"
+
+
+def _seconds(text: str) -> float:
+    if not 0 < float(text) < 1e6:
+        raise argparse.ArgumentTypeError(f"{text} is not between 0 and a million seconds")
+    return float(text)
 
 
 def _pattern(text: str) -> re.Pattern[str]:

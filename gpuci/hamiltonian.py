@@ -7,10 +7,10 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
-from .backends import select_backend, work
+from .backends import requested_backend, select_backend, work
 from .backends.protocol import Array, Backend, Coupling, Multiplier, Selection
 from .backends.sparse import build_csr
-from .checks import as_integer, as_numbers, as_real, is_on_device
+from .checks import as_flag, as_integer, as_numbers, as_real, is_on_device
 from .determinants import Determinants, ProductSpace
 from .distributed.ranks import ranks_of
 from .distributed.split import Split
@@ -29,7 +29,8 @@ class Hamiltonian(LinearOperator):
         ints: The integrals.
         dets: The determinants.
         backend: "auto", "cuda", "native" or "numpy". With CUDA, H stays on the device that is
-            current now, and each method's `on_device=True` leaves its result there.
+            current now, and each method's `on_device=True` leaves its result there. If "auto"
+            chose the CPU, that option and device vectors still use the GPU.
         comm: An mpi4py communicator. Its ranks all pass the same arguments, and then make the
             same calls. Each works on its own GPU, and gives and gets only its own `rows` of
             vectors and matrices.
@@ -50,6 +51,7 @@ class Hamiltonian(LinearOperator):
         self._integrals, self._determinants = ints, dets
         solving = partial(work.solving, dets, ints.tables)
         self._engine: Backend = split.engine if split else select_backend(backend, solving)
+        self._may_move = not split and requested_backend(backend) == "auto"
         super().__init__(ints.tables.dtype, (len(dets), len(dets)))
 
     @property
@@ -74,6 +76,8 @@ class Hamiltonian(LinearOperator):
 
     def diagonal(self, *, on_device: bool = False) -> Array:
         """⟨I|H|I⟩, which is real."""
+        if moved := self._moved(on_device):
+            return moved.diagonal(on_device=True)
         with self._team.together("H.diagonal"), self._engine.scope():
             check_on_device(self._engine, on_device)
             if on_device:
@@ -84,6 +88,8 @@ class Hamiltonian(LinearOperator):
 
     def to_dense(self, *, on_device: bool = False) -> Array:
         """The whole matrix as an array."""
+        if moved := self._moved(on_device):
+            return moved.to_dense(on_device=True)
         dets = self._determinants
         with self._team.together("H.to_dense"):
             check_on_device(self._engine, on_device)
@@ -104,6 +110,8 @@ class Hamiltonian(LinearOperator):
             triangle: Keep only this triangle, with the diagonal.
             on_device: Return a matrix of `cupyx.scipy.sparse`.
         """
+        if moved := self._moved(on_device):
+            return moved.to_csr(threshold=threshold, triangle=triangle, on_device=True)
         with self._team.together("H.to_csr"):
             if not isinstance(triangle, str | None) or triangle not in (None, "upper", "lower"):
                 raise InputError(f"triangle must be 'upper', 'lower' or None, not {triangle!r}")
@@ -133,6 +141,8 @@ class Hamiltonian(LinearOperator):
             if irrep is not None or spin_flip:
                 raise InputError("irrep and spin_flip describe a vector or a block of vectors")
             return super().dot(x)
+        if moved := self._moved(is_on_device(x)):
+            return moved.dot(x, irrep=irrep, spin_flip=spin_flip)
         with self._team.together("H @ v"):
             return self._times(x, irrep, spin_flip)
 
@@ -185,6 +195,17 @@ class Hamiltonian(LinearOperator):
 
     def _adjoint(self) -> "Hamiltonian":
         return self
+
+    def _moved(self, on_device: Any) -> "Hamiltonian | None":
+        """H on the GPU, for work that is wanted there although "auto" chose the CPU."""
+        is_needed = self._may_move and self._engine.xp is np and as_flag(on_device, "on_device")
+        return self._on_gpu if is_needed else None
+
+    @cached_property
+    def _on_gpu(self) -> "Hamiltonian | None":
+        if select_backend("auto", lambda: np.inf).xp is np:
+            return None
+        return Hamiltonian(self._integrals, self._determinants, backend="cuda")
 
     def _multiplier(self, irrep: int | None, spin_flip: int, *, inspect: bool) -> Multiplier:
         irrep = None if irrep is None else as_integer(irrep, "irrep", minimum=-(2**62))

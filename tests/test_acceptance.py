@@ -19,6 +19,8 @@ right = gpuci.rdm12
 gpuci.rdm12 = lambda *given, **options: [1.000001 * x for x in right(*given, **options)]
 gpuci.Hamiltonian.to_csr = lambda *_, **__: os._exit(9)
 gpuci.Hamiltonian.to_dense = lambda *_, **__: time.sleep(600)
+gpuci.Hamiltonian.dot = lambda *given, dot=gpuci.Hamiltonian.dot: print(end="stray") or dot(*given)
+gpuci.pt2 = lambda *_, **__: os._exit(0)
 """
 
 
@@ -41,6 +43,7 @@ def assert_complete(report, reference):
     for row in report["rows"]:
         assert row["agrees"] is True and row["seconds"] > 0 and row[f"{reference}_seconds"] > 0
         assert "H·v" not in row["name"] or row["floor_seconds"] > 0
+    assert report["finished"] and report["passed"]
     assert report["machine"]["bandwidth"] > 0 and report["machine"]["dgemm_rate"] > 0
     assert any("MPI" in entry["name"] for entry in report["untested"])
 
@@ -61,13 +64,20 @@ def test_cuda(tmp_path):
 
 def test_a_crash_a_hang_and_a_wrong_answer_stop_nothing_else(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(FAULTS)
-    chosen = "CSR build|dense block,|2-RDM, H6|solve, H6"
+    chosen = "CSR build|list H·v|dense block,|PT2|2-RDM, H6"
     status, report = accept(tmp_path, "--backend", "native", "--only", chosen, "--limit", "15")
-    crashed, hung, solved, wrong = report["rows"]
-    assert status == 1 and [row["agrees"] for row in report["rows"]] == [False, False, True, False]
+    crashed, noisy, hung, silent, wrong = rows = report["rows"]
+    assert (status, report["finished"], report["passed"]) == (1, True, False)
+    assert [row["agrees"] for row in rows] == [False, True, False, False, False]
     assert "exit status 9" in crashed["error"] and "stopped after 15 s" in hung["error"]
-    assert solved["errors"]["energy against PySCF"] < 1e-8 and wrong["seconds"] > 0
-    assert any(entry["name"].startswith("PT2") for entry in report["untested"])
+    assert noisy["name"].startswith("list H·v") and "without a result" in silent["error"]
+    assert wrong["errors"]["energy against ⟨v|H·v⟩"] > 1e-8
+    assert any(entry["name"].startswith("solve") for entry in report["untested"])
+
+
+def test_a_run_of_nothing_does_not_pass(tmp_path):
+    status, report = accept(tmp_path, "--backend", "native", "--only", "misspelt")
+    assert status == 1 and not report["passed"] and "misspelt" in report["checks"][-1]["detail"]
 
 
 def test_without_a_gpu_it_says_why_and_fails(tmp_path):

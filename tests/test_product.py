@@ -135,7 +135,7 @@ def test_a_string_with_more_replacements_than_one_pass_takes(backend, kind, norb
     check_whole(backend, ints, space, reference_matrix(ints, space))
 
 
-@pytest.mark.parametrize("scale", [1e-280, 1e-30, 1e280])
+@pytest.mark.parametrize("scale", [1e-305, 1e-30, 1e300])
 def test_the_size_of_a_vector_costs_no_accuracy(backend, scale):
     """The GPU sums in fixed point, with a unit that it takes from the vector."""
     ints, raw = random_integrals(5, (3, 2))

@@ -59,7 +59,7 @@ def output_lines(command: Sequence[str], seconds: float, **environment: str) -> 
             if line.startswith(MARK):
                 timer.cancel()
                 timer = watch()
-            else:
+            elif line.strip():
                 last_lines.append(line)
             yield line
         status = child.wait()
@@ -79,6 +79,12 @@ def findings(
     for line in output_lines(command, seconds, **environment):
         if line.startswith(MARK):
             yield json.loads(line.removeprefix(MARK))
+
+
+def last_finding(command: Sequence[str], seconds: float, **environment: str) -> dict[str, Any]:
+    if not (found := list(findings(command, seconds, **environment))):
+        raise StepError("it ended without a result")
+    return found[-1]
 
 
 def _kill(child: subprocess.Popen[str]) -> None:

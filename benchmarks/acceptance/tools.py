@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from .processes import ROOT, StepError, findings, output_lines, python
+from .processes import ROOT, StepError, last_finding, output_lines, python
 
 SANITIZERS = ("memcheck", "racecheck", "initcheck", "synccheck")
 # A test that skips for any other reason fails the step, since it would pass unnoticed.
@@ -74,7 +74,7 @@ def sanitize(tool: str, worker: Sequence[str], seconds: float) -> dict[str, Any]
     only_ours = [] if tool == "initcheck" else ["--kernel-name", "kns=gpuci"]
     options = ["--tool", tool, "--error-exitcode", "86", "--report-api-errors", "no", *only_ours]
     try:
-        return list(findings([_program("compute-sanitizer"), *options, *worker], seconds))[-1]
+        return last_finding([_program("compute-sanitizer"), *options, *worker], seconds)
     except StepError as error:
         if "Device not supported" in str(error):
             raise Untested("compute-sanitizer does not support this device") from None

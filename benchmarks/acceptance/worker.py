@@ -104,7 +104,7 @@ def wide_matrix(run: Run) -> Iterator[dict[str, Any]]:
 def jobs(run: Run) -> Iterator[dict[str, Any]]:
     makers, rates = run.jobs, json.loads((run.folder / "machine.json").read_text())
     for name in run.names:
-        yield _measure(makers[name](), run, rates)
+        yield {"name": name, **_measure(makers[name](), run, rates)}
 
 
 def profile(run: Run) -> Iterator[dict[str, Any]]:
@@ -204,7 +204,8 @@ def main() -> None:
     step, backend, sizes, folder, *names = sys.argv[1:]
     try:
         for finding in globals()[step](Run(backend, sizes, Path(folder), names)):
-            print(MARK + json.dumps(finding, default=lambda number: number.item()), flush=True)
+            text = json.dumps(finding, default=lambda number: number.item())
+            print(f"\n{MARK}{text}", flush=True)  # A library may have left a line unfinished.
     except gpuci.BackendError as error:
         sys.exit(str(error))
 

@@ -36,7 +36,7 @@ def repays_a_gpu(work: Work) -> bool:
         speed = compiled().thread_count() ** _THREAD_SCALING
     except BackendError:
         speed = 1 / _NUMPY_SLOWDOWN
-    return work() / speed >= CUDA_FROM_SECONDS
+    return work() / speed > CUDA_FROM_SECONDS
 
 
 def requested_backend(name: str) -> str:

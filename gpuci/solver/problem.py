@@ -1,15 +1,14 @@
 """The eigenproblem of one sector: its operator, its spin and a small exact model of it."""
 
 import math
-import os
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from ..backends.protocol import Array, Backend, Block, Sector
+from ..backends.threads import side_by_side
 from ..determinants import Determinants, trusted_list
 from ..hamiltonian import Hamiltonian
 from ..spin import SpinSquare
@@ -86,10 +85,10 @@ class Problem:
 
     @cached_property
     def model(self) -> Model:
-        return self.start_model(None)()
+        return self.prepare_model()()
 
-    def start_model(self, pool: Executor | None) -> Callable[[], Model]:
-        """A function that returns the model. With a `pool`, that diagonalises it meanwhile."""
+    def prepare_model(self) -> Callable[[], Model]:
+        """A function that diagonalises the model, and needs nothing more of the backend."""
         # Diagonalising it should cost about as much as one product on a CPU.
         count = max(int(np.clip(4 * self.dimension ** (1 / 3), 64, 600)), 4 * self._request.nroots)
         places, diagonal = _lowest_places(self.engine, self.diagonal, count)
@@ -97,9 +96,8 @@ class Problem:
         chosen = np.lexsort((coordinates, diagonal))[:count]
         chosen = chosen[np.argsort(coordinates[chosen])]
         coordinates = coordinates[chosen]
-        diagonalise = partial(self.team.eigh, self.matrix(coordinates))
-        pairs = pool.submit(diagonalise).result if pool else diagonalise
-        return lambda: Model(coordinates, diagonal[chosen], *pairs(), *self.share.find(coordinates))
+        matrix, held = self.matrix(coordinates), self.share.find(coordinates)
+        return lambda: Model(coordinates, diagonal[chosen], *self.team.eigh(matrix), *held)
 
     @cached_property
     def model_places(self) -> Array:
@@ -196,10 +194,9 @@ class Problem:
 def prepare_models(problems: list[Problem]) -> None:
     """Diagonalise the models side by side where a GPU leaves the host's cores idle."""
     if len(problems) > 1 and problems[0].engine.xp is not np and problems[0].team.size == 1:
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            started = [problem.start_model(pool) for problem in problems]
-            for problem, finish in zip(problems, started, strict=True):
-                problem.model = finish()
+        models = side_by_side([problem.prepare_model() for problem in problems])
+        for problem, model in zip(problems, models, strict=True):
+            problem.model = model
 
 
 def _lowest_places(engine: Backend, values: Array, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -158,7 +158,7 @@ struct Pass {
 
   // Terms past the last have no weight, and read the row of the first.
   GPUCI_INLINE void stage(const OppositeSpin<T>& h, const SourceRows<T>& c, AlphaTerms terms,
-                          int first_term) const {
+                          int first_term, double boost) const {
     const int steps = 2 * double_steps(), warps = blockDim.x / warp_size;
     if (threadIdx.x < steps * tile_depth)
       sources[threadIdx.x] = c[terms[first_term + (threadIdx.x < count ? threadIdx.x : 0)].source()];
@@ -174,7 +174,7 @@ struct Pass {
         T weight = with_parity(integrals[pair], parity);
         if (term.count > 1) weight = h.mixed.weight(h.alpha, term, pair);
         weights[(tile * steps / 2 + step / 2) * warp_size + lane()].of[step % 2] =
-            t < count ? weight : T{};
+            t < count ? boost * weight : T{};
       }
     }
   }
@@ -261,8 +261,9 @@ __global__ void __launch_bounds__(__CUDA_ARCH__ == 900 && sizeof(T) == sizeof(do
     if (!width) continue;
     const double bound = row_bound(h, maxima, row);
     if (bound == 0) continue;
-    // A power of two, which brings the bound below 2^62.
-    const int exponent = max((int)(bits_of(bound) >> 52) & 0x7ff, 64) - 1022;
+    // Two powers of two bring the bound just below 2^62. One alone could overflow.
+    const double boost = bound < 0x1p-900 ? 0x1p200 : 1;
+    const int exponent = (int)(bits_of(boost * bound) >> 52 & 0x7ff) - 1022;
     const double scale = double_from((u64)(1023 + 62 - exponent) << 52);
     const FixedRow<Spilled> sums{words, width * parts<T>};
     __syncthreads();
@@ -284,7 +285,7 @@ __global__ void __launch_bounds__(__CUDA_ARCH__ == 900 && sizeof(T) == sizeof(do
         for (; pass.first_tile < end_tile; pass.first_tile += pass.tiles) {
           pass.tiles = min(most_tiles, end_tile - pass.first_tile);
           __syncthreads();
-          pass.stage(h, c, terms, first_term);
+          pass.stage(h, c, terms, first_term, boost);
           __syncthreads();
           for (i64 left = present.begin + threadIdx.x / warp_size * warp_columns;
                left < present.end; left += blockDim.x / warp_size * warp_columns)
@@ -301,7 +302,7 @@ __global__ void __launch_bounds__(__CUDA_ARCH__ == 900 && sizeof(T) == sizeof(do
       T sum;
       sums.get(column, sum);
       const double factor = is_folded ? folding_factor(layout, row, layout.first[row] + column) : 1;
-      out[layout.offset[row] + column] += factor * (unit * sum);
+      out[layout.offset[row] + column] += factor / boost * (unit * sum);
     }
   }
 }

@@ -131,14 +131,19 @@ __global__ void add_diagonals(DeterminantList dets, const u64* weights, i64 chun
   if (sum) totals.view().add_occupied(spin, p, other, block * warp_size + lane(), sum);
 }
 
-// The replacements between the strings of two product spaces.
-struct DensityLinks {
-  const i64* alpha_start;  // By bra string.
-  const Link* alpha;       // To the ket string, with p * norb + q as the index.
-  const i32* beta_pairs;   // [chunk][32]: the pairs that occur, padded with repeats.
-  const u32* replaced;     // Replaced[chunk][step of 4 ket strings][lane]: the bra string.
+// The replacements between the alpha strings of two product spaces, in chunks of 40 for each row.
+struct AlphaLinks {
+  const i64* start;   // By bra string.
+  const Link* links;  // To the ket string, with p * norb + q as the index.
   i64 rows;
-  i32 alpha_chunks, beta_chunks;
+  i32 chunks;
+};
+
+// Some of the beta pairs that occur, in chunks of 32.
+struct BetaPairs {
+  const i32* pairs;     // The padding repeats a pair, and reaches no string.
+  const u32* replaced;  // Replaced[chunk][step of 4 ket strings][lane]: the bra string.
+  i32 chunks;
 };
 
 struct Matrix {
@@ -151,22 +156,22 @@ constexpr int link_tiles = 5, chunk_links = link_tiles * tile_width;
 // The opposite-spin density of two product spaces. For one row of the bra, a warp multiplies that
 // row as 32 beta pairs rearrange it by the rows of the ket that 40 alpha replacements name.
 __global__ void __launch_bounds__(128)
-    add_mixed(DensityLinks links, Matrix left, Matrix right, double scale, i64 pairs, u64* mixed) {
-  const i64 task = warp_number() / links.beta_chunks, row = task / links.alpha_chunks;
-  if (row >= links.rows) return;
-  const i64 first = links.alpha_start[row] + task % links.alpha_chunks * chunk_links;
-  const i64 end = links.alpha_start[row + 1], chunk = warp_number() % links.beta_chunks;
+    add_mixed(AlphaLinks alpha, BetaPairs beta, Matrix left, Matrix right, double scale, i64 pairs, u64* mixed) {
+  const i64 task = warp_number() / beta.chunks, row = task / alpha.chunks;
+  if (row >= alpha.rows) return;
+  const i64 first = alpha.start[row] + task % alpha.chunks * chunk_links;
+  const i64 end = alpha.start[row + 1], chunk = warp_number() % beta.chunks;
   if (first >= end) return;
   const double* kets[link_tiles];
 #pragma unroll
   for (int n = 0; n < link_tiles; ++n) {
-    const Link link = links.alpha[min(first + tile_width * n + quad(), end - 1)];
+    const Link link = alpha.links[min(first + tile_width * n + quad(), end - 1)];
     kets[n] = right.data + link_target(link) * right.width;
   }
   const double* bra = left.data + row * left.width;
   const u32 last = (u32)right.width - 1, steps = last / tile_depth + 1;
   const Replaced* replaced =
-      reinterpret_cast<const Replaced*>(links.replaced) + chunk * steps * warp_size + lane();
+      reinterpret_cast<const Replaced*>(beta.replaced) + chunk * steps * warp_size + lane();
 
   Tile<double> sums[2][link_tiles] = {};
 #pragma unroll 1
@@ -194,8 +199,8 @@ __global__ void __launch_bounds__(128)
       const i64 place = first + tile_width * (i / 2) + Tile<double>::column(e);
       const u64 value = to_fixed(scale * sums[i % 2][i / 2].of[e]);
       if (place >= end || !value) continue;
-      const Link link = links.alpha[place];
-      const i32 rs = links.beta_pairs[(2 * chunk + i % 2) * tile_height + Tile<double>::row(e)];
+      const Link link = alpha.links[place];
+      const i32 rs = beta.pairs[(2 * chunk + i % 2) * tile_height + Tile<double>::row(e)];
       atomicAdd(mixed + link_index(link) * pairs + rs, negated_if(value, link_parity(link)));
     }
 }

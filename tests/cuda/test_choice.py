@@ -83,6 +83,35 @@ def test_auto_weighs_the_work_and_not_the_count_of_determinants(monkeypatch):
             assert gpuci.Hamiltonian(ints, dets).backend == expected
 
 
+def test_work_that_is_wanted_on_the_device_goes_there_whatever_auto_chose(monkeypatch):
+    monkeypatch.setattr(approval, "self_test_failure", lambda backend: None)
+    H = gpuci.Hamiltonian(random_integrals(5, (2, 2))[0], random_list(5, (2, 2), 40))
+    dense = H.to_dense()
+    assert H.backend == "native"
+    for found, expected in [
+        (H @ cupy.ones(40), dense.sum(axis=1)),
+        (H.diagonal(on_device=True), dense.diagonal()),
+        (H.to_dense(on_device=True), dense),
+        (H.to_csr(on_device=True).data, H.to_csr().data),
+    ]:
+        assert found.get() == pytest.approx(expected, abs=1e-12)
+
+
+def test_a_thread_may_outlive_the_main_one():
+    code = """
+import emulator, threading, time
+emulator.install()
+import gpuci, numpy as np
+def work():
+    time.sleep(0.5)
+    backend = gpuci.backends.load_backend("cuda")
+    print(backend.to_host(backend.to_device(np.ones(1 << 20))).sum())
+gpuci.backends.load_backend("cuda")
+threading.Thread(target=work).start()
+"""
+    assert run_python(code, OMP_NUM_THREADS="2") == ("1048576.0\n", "")
+
+
 @pytest.mark.parametrize("count", [20_000, 60_000])
 def test_the_sampled_number_of_coupled_pairs(count):
     ints, dets = random_integrals(10, (5, 5))[0], random_list(10, (5, 5), count)

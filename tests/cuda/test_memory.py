@@ -64,15 +64,25 @@ def test_more_memory_never_hurts_on_a_device_that_is_really_full():
     assert_more_memory_never_hurts(ints, dets, sizes, nroots=4, ballast=True)
 
 
+def test_the_density_of_a_lopsided_product_space_takes_little_memory(rng, monkeypatch):
+    monkeypatch.setattr("gpuci.backends.cuda.density._TABLE_ENTRIES", 1 << 16)
+    strings = np.unique((1 << rng.random((3000, 20)).argsort()[:, :4]).sum(axis=1))
+    space = gpuci.product_space([1, 2], strings, 20)
+    vector = rng.normal(size=len(space))
+    with emulator.memory_limit(4 * 20**2 * len(strings)):  # A table of every string and pair.
+        found = gpuci.rdm12(space, vector, backend="cuda")[1]
+    assert found == pytest.approx(gpuci.rdm12(space, vector, backend="native")[1], abs=1e-9)
+
+
 @pytest.mark.parametrize(
     "shaped",
     [lambda x: x, lambda x: x.T, lambda x: x[::2], lambda x: x.astype(">f8"), lambda x: x + 1j],
     ids=["rows", "columns", "strided", "big-endian", "complex"],
 )
 def test_large_arrays_cross_in_pieces(monkeypatch, rng, shaped):
+    transfers._buffers()  # They are made once, and must have their usual size.
     monkeypatch.setattr(transfers, "BUFFER_BYTES", 300_001)
     monkeypatch.setattr(transfers, "_THREAD_BYTES", 70_000)
-    monkeypatch.setattr(transfers, "_staging", [])
     backend, array = load_backend("cuda"), shaped(rng.normal(size=(701, 503)))
     moved = backend.to_device(array)
     assert_array_equal(moved.get(), array)

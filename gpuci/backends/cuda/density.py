@@ -1,5 +1,6 @@
 """Density matrices through the kernels of kernels/device/rdm.cu."""
 
+from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from ...states import State, are_products
 from ..density import FixedSums, Lists, links_by_pair, product_density
 from ..links import make_links, split_links
+from ..pieces import piece_size
 from ..protocol import Array, Density
 from . import device
 from .inputs import DETERMINANTS, device_list
@@ -20,19 +22,12 @@ from .transfers import download, upload
 
 _PIECE = 8 * WARP_SIZE  # The columns that a warp holds: columns_per_lane in rdm.cu.
 _DIAGONAL_ROWS = 16 * WARP_SIZE
+_TABLE_ENTRIES = 1 << 22
 _CHUNK_LINKS, _CHUNK_PAIRS, _STEP = 40, 32, 4  # As in rdm.cu.
 
 _SUMS = Struct("FixedSums", array="i64*", scale="double", norb="i32", particles="i32", half="i32")
-_LINKS = Struct(
-    "DensityLinks",
-    alpha_start="const i64*",
-    alpha="const u64*",
-    beta_pairs="const i32*",
-    replaced="const u32*",
-    rows="i64",
-    alpha_chunks="i32",
-    beta_chunks="i32",
-)
+_ALPHA = Struct("AlphaLinks", start="const i64*", links="const u64*", rows="i64", chunks="i32")
+_BETA = Struct("BetaPairs", pairs="const i32*", replaced="const u32*", chunks="i32")
 _MATRIX = Struct("Matrix", data="const double*", width="i64")
 _EXCITATIONS = Kernel(
     "rdm.cu",
@@ -59,7 +54,8 @@ _MIXED = Kernel(
     "rdm.cu",
     "add_mixed",
     parameters={
-        "links": _LINKS,
+        "alpha": _ALPHA,
+        "beta": _BETA,
         "left": _MATRIX,
         "right": _MATRIX,
         "scale": "double",
@@ -123,34 +119,48 @@ def _summed(sums: FixedSums, lists: Lists, left: Array, right: Array) -> Density
 def _mixed(sums: FixedSums, alphas: Lists, betas: Lists, left: Array, right: Array) -> np.ndarray:
     norb = sums.norb
     device.require_memory(8 * norb**4, f"the density matrices of {norb} orbitals")
-    mixed, links = cupy.zeros((norb,) * 4, np.uint64), _density_links(alphas, betas, sums.half)
-    matrices = (_Matrix(matrix, matrix.shape[1]) for matrix in (left, right))
-    grid = per_warp(links.rows * links.alpha_chunks * links.beta_chunks)
-    _MIXED.launch(grid, links, *matrices, sums.scale, norb * norb, mixed)
+    mixed, alpha = cupy.zeros((norb,) * 4, np.uint64), _alpha_links(alphas, sums.half)
+    matrices = [_Matrix(matrix, matrix.shape[1]) for matrix in (left, right)]
+    for beta in _beta_batches(betas):
+        grid = per_warp(alpha.rows * alpha.chunks * beta.chunks)
+        _MIXED.launch(grid, alpha, beta, *matrices, sums.scale, norb * norb, mixed)
+        del beta
     return download(mixed).view(np.int64) / sums.scale
 
 
-def _density_links(alphas: Lists, betas: Lists, half: bool) -> SimpleNamespace:
-    pair, bra, ket, parity = _replacements(alphas, half)
-    counts = np.bincount(bra, minlength=len(alphas[0]))
-    alpha = make_links(ket, pair, parity)[np.argsort(bra, kind="stable")]
-
-    pair, bra, ket, parity = _replacements(betas, False)
-    pairs, place = np.unique(pair, return_inverse=True)
-    shape = -(-len(pairs) // _CHUNK_PAIRS), -(-len(betas[1]) // _STEP), 4 * WARP_SIZE
-    chunk, place = np.divmod(place, _CHUNK_PAIRS)
-    # Within a step, the entry of (pair, string) is [pair % 8][string][pair / 8].
-    within = place % 8 * 16 + ket % _STEP * 4 + place // 8
-    places = (chunk * shape[1] + ket // _STEP) * shape[2] + within
+def _alpha_links(lists: Lists, half: bool) -> SimpleNamespace:
+    pair, bra, ket, parity = _replacements(lists, half)
+    counts = np.bincount(bra, minlength=len(lists[0]))
     return uploaded(
-        alpha_start=np.append(0, np.cumsum(counts)),
-        alpha=alpha,
-        beta_pairs=np.resize(pairs, shape[0] * _CHUNK_PAIRS).astype(np.int32),
-        replaced=replaced_table(shape, places, bra, parity),
+        start=np.append(0, np.cumsum(counts)),
+        links=make_links(ket, pair, parity)[np.argsort(bra, kind="stable")],
         rows=len(counts),
-        alpha_chunks=-(-int(counts.max()) // _CHUNK_LINKS),
-        beta_chunks=shape[0],
+        chunks=-(-int(counts.max()) // _CHUNK_LINKS),
     )
+
+
+def _beta_batches(lists: Lists) -> Iterator[SimpleNamespace]:
+    """The table has an entry for every string and pair, so it is made for a few pairs at a time."""
+    pair, bra, ket, parity = _replacements(lists, False)
+    pairs, number = np.unique(pair, return_inverse=True)
+    steps = -(-len(lists[1]) // _STEP)
+    most = _CHUNK_PAIRS * max(
+        1, piece_size(_TABLE_ENTRIES, small=0) // (steps * _STEP * _CHUNK_PAIRS)
+    )
+    for first in range(0, len(pairs), most):
+        own, chunks = (
+            slice(*np.searchsorted(number, [first, first + most])),
+            -(-len(pairs[first : first + most]) // _CHUNK_PAIRS),
+        )
+        chunk, place = np.divmod(number[own] - first, _CHUNK_PAIRS)
+        step, string = np.divmod(ket[own], _STEP)
+        # Within a step, the entry of (pair, string) is [pair % 8][string][pair / 8].
+        places = (chunk * steps + step) * 128 + place % 8 * 16 + string * 4 + place // 8
+        yield uploaded(
+            pairs=np.resize(pairs[first:], chunks * _CHUNK_PAIRS).astype(np.int32),
+            replaced=replaced_table((chunks, steps, 128), places, bra[own], parity[own]),
+            chunks=chunks,
+        )
 
 
 def _replacements(lists: Lists, half: bool) -> tuple[np.ndarray, ...]:

@@ -11,12 +11,14 @@ from typing import Any
 import cupy
 
 from ...errors import TooLargeError
+from . import device
 from .signatures import Bindings, Packer, Struct, template_argument
 from .sources import OPTIONS, source_text
 
 SCALARS = ("double", "Complex")
 WORDS = (1, 0)  # One word, held in a register, or any number of them.
 WARP_SIZE = 32
+_USUAL_SHARED_BYTES = 32 << 10  # A kernel must ask for much more dynamic shared memory than this.
 _MAX_BLOCKS = 2**31 - 1
 
 _REGISTRY: list["Kernel"] = []
@@ -51,13 +53,13 @@ class _Instance:
     """A kernel with its template arguments, on one device.
 
     Attributes:
-        shared_bytes: The dynamic shared memory that it may use. More must be asked for.
+        has_all_shared: Whether it has been allowed all the shared memory that the device offers.
     """
 
     bindings: Bindings
     packers: list[Packer]
     function: Any = None
-    shared_bytes: int = 32 << 10
+    has_all_shared: bool = False
 
 
 class Kernel:
@@ -121,9 +123,10 @@ class Kernel:
             return
         if instance.function is None:
             instance.function = self.compiled(instance.bindings)
-        if grid.shared_bytes > instance.shared_bytes:
-            instance.function.max_dynamic_shared_size_bytes = grid.shared_bytes
-            instance.shared_bytes = grid.shared_bytes
+        if grid.shared_bytes > _USUAL_SHARED_BYTES and not instance.has_all_shared:
+            most = device.limits().block_bytes - instance.function.shared_size_bytes
+            instance.function.max_dynamic_shared_size_bytes = most
+            instance.has_all_shared = True
         self.start(instance.function, grid, tuple(packed))
 
     def start(self, function: Any, grid: Grid, packed: tuple[Any, ...]) -> None:

@@ -160,12 +160,14 @@ def _beta_moves(links: StringLinks) -> SimpleNamespace:
     bra = np.repeat(np.tile(within_class, slots), np.diff(links.link_start))
     ket, pair, parity = split_links(links.links)
     shape = 2 * len(string_firsts), len(pair_firsts), 128
-    replaced = replaced_table(shape, of_string[ket] + of_pair[pair], bra, parity)
+    places = of_string[ket] + of_pair[pair]
+    nearest = np.full(shape[0] * shape[1], NO_STRING)
+    np.minimum.at(nearest, places // 128, bra)
     return uploaded(
         pairs=pairs,
         slot_start=np.searchsorted(pair_firsts, links.pair_start),
-        replaced=replaced,
-        nearest=(replaced & NO_STRING).min(axis=2),
+        replaced=replaced_table(shape, places, bra, parity),
+        nearest=nearest.astype(np.uint32),
         tile_of=string_places // _TILE_HEIGHT,
         slots=slots,
     )

@@ -5,45 +5,23 @@ and keep it, so large arrays pass through two fixed buffers instead: while one i
 several threads copy the other.
 """
 
-import os
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from functools import cache, partial
 from typing import Any
 
 import cupy
 import numpy as np
 
 from ..protocol import Array
+from ..threads import side_by_side, thread_count
 
 BUFFER_BYTES = 32 << 20
 _SMALL_BYTES = 1 << 20  # Up to here, the driver's own staging is as fast.
 _THREAD_BYTES = 2 << 20  # The least that is worth handing to a thread.
-_MOST_THREADS = 8
-
-
-class _Staging:
-    """The two buffers, and the threads that fill and empty them."""
-
-    def __init__(self) -> None:
-        # Not from CuPy's pool, which rounds up; and portable, so that every device may use them.
-        memory = cupy.cuda.PinnedMemory(2 * BUFFER_BYTES, cupy.cuda.runtime.hostAllocPortable)
-        self.buffers = np.split(
-            np.frombuffer(cupy.cuda.PinnedMemoryPointer(memory, 0), np.uint8), 2
-        )
-        self._count = min(_MOST_THREADS, os.cpu_count() or 1)
-        self._threads = ThreadPoolExecutor(self._count)
-
-    def copy(self, target: np.ndarray, source: np.ndarray) -> None:
-        step = max(_THREAD_BYTES, -(-len(source) // self._count))
-        parts = [slice(start, start + step) for start in range(0, len(source), step)]
-        others = [self._threads.submit(np.copyto, target[part], source[part]) for part in parts[1:]]
-        target[:step] = source[:step]
-        for other in others:
-            other.result()
-
 
 _lock = threading.Lock()
-_staging: list[_Staging] = []
+_under_way: deque[tuple[Any, np.ndarray]] = deque()  # Small uploads: an event, and the source.
 
 
 def upload(array: Any) -> Array:
@@ -55,22 +33,23 @@ def upload(array: Any) -> Array:
     array = np.asarray(array, array.dtype.newbyteorder("="), order="C")
     result, stream = cupy.empty(array.shape, array.dtype), cupy.cuda.get_current_stream()
     if array.nbytes <= _SMALL_BYTES:
-        # The driver has copied pageable memory when this returns. Page-locked memory, which a
-        # caller's array might be, would be read later.
         source = array.copy()
         result.data.copy_from_host_async(source.ctypes.data, source.nbytes, stream)
+        with _lock:  # Some drivers read the source only when the copy's turn comes.
+            while _under_way and _under_way[0][0].done:
+                _under_way.popleft()
+            _under_way.append((stream.record(), source))
         return result
     source = _bytes_of(array)
     with _lock:
-        staging = _shared_staging()
         sent: list[Any] = []
         try:
             for number, start in enumerate(range(0, len(source), BUFFER_BYTES)):
                 part = source[start : start + BUFFER_BYTES]
-                buffer = staging.buffers[number % 2][: len(part)]
+                buffer = _buffers()[number % 2][: len(part)]
                 if number >= 2:
                     sent[number - 2].synchronize()
-                staging.copy(buffer, part)
+                _copy(buffer, part)
                 (result.data + start).copy_from_host_async(buffer.ctypes.data, len(part), stream)
                 sent.append(stream.record())
         finally:
@@ -89,27 +68,34 @@ def download(array: Array, out: np.ndarray | None = None) -> np.ndarray:
     assert (out.shape, out.dtype) == (array.shape, array.dtype) and out.flags.c_contiguous
     target = _bytes_of(out)
     with _lock:
-        staging, arriving = _shared_staging(), None
+        arriving = None
         try:
             for number, start in enumerate(range(0, len(target), BUFFER_BYTES)):
                 part = target[start : start + BUFFER_BYTES]
-                buffer = staging.buffers[number % 2][: len(part)]
+                buffer = _buffers()[number % 2][: len(part)]
                 (array.data + start).copy_to_host_async(buffer.ctypes.data, len(part), stream)
                 arrived, arriving = arriving, (stream.record(), part, buffer)
                 if arrived:
                     arrived[0].synchronize()
-                    staging.copy(*arrived[1:])
+                    _copy(*arrived[1:])
         finally:
             stream.synchronize()
         assert arriving is not None
-        staging.copy(*arriving[1:])
+        _copy(*arriving[1:])
     return out
 
 
-def _shared_staging() -> _Staging:
-    if not _staging:
-        _staging.append(_Staging())
-    return _staging[0]
+@cache
+def _buffers() -> list[np.ndarray]:
+    # Not from CuPy's pool, which rounds up; and portable, so that every device may use them.
+    memory = cupy.cuda.PinnedMemory(2 * BUFFER_BYTES, cupy.cuda.runtime.hostAllocPortable)
+    return np.split(np.frombuffer(cupy.cuda.PinnedMemoryPointer(memory, 0), np.uint8), 2)
+
+
+def _copy(target: np.ndarray, source: np.ndarray) -> None:
+    step = max(_THREAD_BYTES, -(-len(source) // thread_count()))
+    parts = [slice(start, start + step) for start in range(0, len(source), step)]
+    side_by_side([partial(np.copyto, target[part], source[part]) for part in parts])
 
 
 def _bytes_of(array: np.ndarray) -> np.ndarray:
