@@ -13,6 +13,7 @@ plugins:
         python:
           paths: [.]
           options:
+            docstring_style: numpy
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             filters: ["!^_", "!^tables$"]
             heading_level: 3

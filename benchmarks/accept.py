@@ -23,7 +23,7 @@ from acceptance.processes import StepError, findings, last_finding, python
 from harness import duration
 
 from gpuci import InputError
-from gpuci.io.atomic import atomic_write
+from gpuci.storage.atomic import atomic_write
 
 Finding = dict[str, Any]
 _WIDE_MATRIX_BYTES = 45e9

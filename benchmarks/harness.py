@@ -28,7 +28,7 @@ from threadpoolctl import threadpool_info
 
 from gpuci import BackendError
 from gpuci.backends import load_backend
-from gpuci.memory import format_bytes
+from gpuci.runtime.memory import format_bytes
 
 RESULTS = Path(__file__).parent / "results"
 THREADS = int(os.environ.get("OMP_NUM_THREADS") or os.cpu_count() or 1)

@@ -20,10 +20,9 @@ import numpy as np
 from harness import Bench, Timing, check_equal, peak_memory, require
 
 import gpuci
-from gpuci.factored import is_factored
-from gpuci.solver import Request
-from gpuci.solver.blocks import make_blocks
-from gpuci.solver.sectors import find_sectors
+from gpuci.hamiltonian.blocks import make_blocks
+from gpuci.hamiltonian.product import is_factored
+from gpuci.hamiltonian.sectors import find_sectors
 
 # The name, the integrals, and how often each way of solving takes its turn.
 CASES = {
@@ -81,13 +80,13 @@ def meet(world: Any) -> None:
 
 
 def against_the_model(hamiltonian: gpuci.Hamiltonian, world: Any) -> dict[str, float]:
-    dets, sectors = hamiltonian.determinants, find_sectors(hamiltonian, Request())
+    dets, sectors = hamiltonian.determinants, find_sectors(hamiltonian)
     sector, block = next(iter(make_blocks(hamiltonian, sectors).items()))
-    team, vectors = hamiltonian._team, hamiltonian._engine.xp.ones((2, 1, block.size))
-    before = team.received
+    comm, vectors = hamiltonian._comm, hamiltonian._engine.xp.ones((2, 1, block.size))
+    before = comm.received
     block.multiply(vectors[0], vectors[1], 0.0)
     figures = {
-        "received": float(np.mean(world.allgather(team.received - before))),
+        "received": float(np.mean(world.allgather(comm.received - before))),
         "modelled traffic": modelled_traffic(block.share.dimension, sector.spin_flip, world.size),
     }
     if is_factored(dets):

@@ -10,11 +10,16 @@ from pkgutil import extend_path
 __path__ = extend_path(__path__, __name__)
 del extend_path
 
+from .checkpoint.file import Checkpoint
 from .determinants import Determinants
-from .energy import energy_parts
+from .determinants.spaces import excitation_space, fci_space, product_space
 from .errors import BackendError, InputError, TooLargeError
 from .hamiltonian import Hamiltonian
-from .integrals import Integrals
+from .hamiltonian.pairs import excitations, matrix_elements
+from .integrals import Integrals, Operator
+from .integrals.lattices import hubbard
+from .integrals.orbitals import lowdin
+from .integrals.reference import lowest_determinant
 from .io import (
     read_determinants,
     read_fcidump,
@@ -22,20 +27,14 @@ from .io import (
     write_determinants,
     write_fcidump,
 )
-from .io.checkpoints import Checkpoint
 from .io.matrices import load_matrix
 from .io.plot import plot_convergence
 from .io.results import load, save
-from .lattices import hubbard
-from .operators import Operator
-from .orbitals import lowdin
-from .pairs import excitations, matrix_elements
-from .properties import expectation, overlap, sparse_elements
-from .rdm import natural_orbitals, rdm1, rdm12
-from .reference import lowest_determinant
+from .properties.energy import energy_parts
+from .properties.expectation import expectation, overlap, sparse_elements
+from .properties.rdm import natural_orbitals, rdm1, rdm12
 from .selected import extrapolate, pt2, select
 from .solver import ConvergenceWarning, Result, solve
-from .spaces import excitation_space, fci_space, product_space
 
 __version__ = "0.1.0"
 

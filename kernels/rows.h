@@ -5,8 +5,8 @@
 
 namespace gpuci {
 
-// The fields of gpuci.backends.protocol.Selection.
-struct Selection {
+// The fields of gpuci.backends.protocol.EntryFilter.
+struct EntryFilter {
   double shift;
   double threshold;
   int triangle;  // 1 upper, -1 lower, 0 both

@@ -70,7 +70,7 @@ GPUCI_INLINE u32 orbital_pair(int first, int second) { return (u32)first | (u32)
 GPUCI_INLINE int first_orbital(u32 pair) { return (int)(pair & 0xFFFF); }
 GPUCI_INLINE int second_orbital(u32 pair) { return (int)(pair >> 16); }
 
-// The arrays of gpuci.backends.moves.Moves: lists of orbital pairs by falling |value|.
+// The arrays of gpuci.backends.heat_bath.Moves: lists of orbital pairs by falling |value|.
 template <class T>
 struct Moves {
   const i64* start;

@@ -5,7 +5,7 @@
 
 namespace gpuci {
 
-// The arrays of gpuci.tables.Tables. Spin 0 is alpha.
+// The arrays of gpuci.integrals.tables.Tables. Spin 0 is alpha.
 template <class T>
 struct Tables {
   using Scalar = T;

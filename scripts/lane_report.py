@@ -16,7 +16,7 @@ import emulator  # noqa: E402
 import ladder  # noqa: E402
 
 import gpuci  # noqa: E402
-from gpuci.backends.protocol import RitzPairs, Selection  # noqa: E402
+from gpuci.backends.protocol import EntryFilter, RitzPairs  # noqa: E402
 
 PRODUCT_STRINGS = 256  # Of each spin.
 PT2_DETERMINANTS = 500
@@ -37,7 +37,7 @@ def list_work(ints, dets):
     yield "CSR", H.to_csr
     yield "H·v", lambda: H @ block[:, 0]
     yield "H·v, 4 vectors", lambda: H @ block
-    stored, rows = engine.store(H._coupling, Selection()), engine.to_device(block.T.copy())
+    stored, rows = engine.store(H._coupling, EntryFilter()), engine.to_device(block.T.copy())
     yield "stored H·v", lambda: stored.multiply(rows[:1], engine.xp.empty_like(rows[:1]), 0.0)
     yield "stored, 4 vectors", lambda: stored.multiply(rows, engine.xp.empty_like(rows), 0.0)
 

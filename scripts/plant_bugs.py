@@ -73,7 +73,7 @@ ladder.replay([c for c in captures if c.name in ladder.instances(source)])
 """
 _TESTS = """
 import pytest
-files = ["tests/test_elements.py", "tests/cuda/test_traversal.py"]
+files = ["tests/hamiltonian/test_elements.py", "tests/backends/cuda/test_traversal.py"]
 raise SystemExit(pytest.main(["-qx", "-m", "cuda", "-k", "not (sanitizers or 129)", *files]))
 """
 STEPS = {
@@ -87,7 +87,7 @@ _PRELUDE = "import ladder\nARCHITECTURES = ladder.emulator.supported_architectur
 
 
 def catches(step, bug, copy):
-    path = os.pathsep.join(str(copy / folder) for folder in (".", "tests", "tests/cuda"))
+    path = os.pathsep.join(str(copy / folder) for folder in (".", "tests", "tests/backends/cuda"))
     environment = {**os.environ, "PYTHONPATH": path, "PYTHONDONTWRITEBYTECODE": "1"}
     command = [sys.executable, "-c", f"{_PRELUDE}source = {bug.source!r}\n{STEPS[step]}"]
     try:

@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 import emulator
 import pytest
-from locations import SHARED
+from support.locations import SHARED
 
 import gpuci.backends
 

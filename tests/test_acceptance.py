@@ -7,7 +7,7 @@ import sys
 
 import emulator
 import pytest
-from locations import ROOT
+from support.locations import ROOT
 
 import gpuci
 

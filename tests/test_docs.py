@@ -3,8 +3,8 @@
 import re
 
 import pytest
-from locations import ROOT
-from pages import code_of, run_page
+from support.locations import ROOT
+from support.pages import code_of, run_page
 
 import gpuci
 

@@ -6,7 +6,7 @@ from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
-from locations import ROOT
+from support.locations import ROOT
 
 
 @pytest.fixture(scope="module")

@@ -9,8 +9,8 @@ import re
 from pkgutil import resolve_name
 
 import pytest
-from commands import run
-from locations import ROOT
+from support.commands import run
+from support.locations import ROOT
 
 import gpuci
 

@@ -7,7 +7,7 @@ import numpy as np
 import gpuci
 from gpuci.backends.links import Parents
 from gpuci.determinants import ProductSpace
-from gpuci.tables import pair_index
+from gpuci.integrals.tables import pair_index
 
 ENTRY_BYTES = 12  # A float64 value and an int32 column.
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import gpuci
 from gpuci.backends import load_backend
-from gpuci.backends.protocol import Selection
+from gpuci.backends.protocol import EntryFilter
 
 from .floors import ENTRY_BYTES, Work, density_work, product_work
 from .references import Error, SampledRows
@@ -103,7 +103,7 @@ class Space:
         if hasattr(self.dets, "alpha_strings"):
             return product_work(self.ints, self.dets)
         coupling = load_backend("native").couple(self.ints.tables, self.dets, self.dets)
-        return Work(ENTRY_BYTES * int(coupling.count(Selection()).sum()))
+        return Work(ENTRY_BYTES * int(coupling.count(EntryFilter()).sum()))
 
     def fresh(self, backend: str) -> gpuci.Hamiltonian:
         """Over a copy of the determinants, so that uploading and indexing them is timed."""

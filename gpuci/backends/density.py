@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..determinants import Determinants
-from ..states import State
+from ..determinants.vectors import CIVector
 from .links import INDEX_SHIFT, Parents, fellows, make_links
 from .protocol import Array, Density
 
@@ -21,7 +21,7 @@ class FixedSums:
     the kernels take each pair of determinants once (`half`), and the adjoint is added here.
     """
 
-    def __init__(self, bra: State, ket: State, particles: int, mixed: bool = True) -> None:
+    def __init__(self, bra: CIVector, ket: CIVector, particles: int, mixed: bool = True) -> None:
         self.norb, self.particles, self.half = ket.dets.norb, particles, bra is ket
         bound = bra.norm * ket.norm
         self.scale = math.ldexp(1.0, 62 - math.frexp(bound)[1])
@@ -91,8 +91,8 @@ def links_by_pair(
 
 
 def product_density(
-    bra: State,
-    ket: State,
+    bra: CIVector,
+    ket: CIVector,
     particles: int,
     one_spin: Callable[[FixedSums, Lists, Array, Array], Density],
     opposite: Callable[[FixedSums, Lists, Lists, Array, Array], np.ndarray],
@@ -100,11 +100,15 @@ def product_density(
 ) -> Density:
     """The density of two product spaces, from a backend's two parts.
 
-    Args:
-        one_spin: The density of lists of strings, summed over the columns of two matrices.
-        opposite: `Density.mixed` from the α strings, the β strings and the two matrices. With
-            `half` sums, they are one state and only p ≥ q is needed.
-        to_device: Moves the matrices to where those two want them.
+    Parameters
+    ----------
+    one_spin
+        The density of lists of strings, summed over the columns of two matrices.
+    opposite
+        `Density.mixed` from the α strings, the β strings and the two matrices. With
+        `half` sums, they are one state and only p ≥ q is needed.
+    to_device
+        Moves the matrices to where those two want them.
     """
     half, sums = bra is ket, FixedSums(bra, ket, particles, mixed=False)
     (ket_alpha, ket_beta, right), (bra_alpha, bra_beta, left) = ket.factors(), bra.factors()

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..determinants import ProductSpace
-from ..tables import Tables
+from ..integrals import Tables
 from .factors import shared_factors
 from .layout import Layout
 from .parts import OwnRows, Panel

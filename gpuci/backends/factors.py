@@ -9,23 +9,29 @@ from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
-from .. import progress, strings
-from ..determinants import ProductSpace
-from ..tables import Tables, pair_orbitals
+from ..determinants import ProductSpace, strings
+from ..integrals import Tables
+from ..integrals.tables import pair_orbitals
+from ..runtime import progress
 from .layout import StringClasses, one_spin_list, string_labels
 from .links import Parents, make_links
-from .protocol import Backend, Selection
+from .protocol import Backend, EntryFilter
 from .sparse import build_csr
 
 
 class StringLinks:
     """The single replacements between the strings of one spin. No integral's value enters.
 
-    Args:
-        rows: The strings.
-        pair_index: As in `Tables`.
-        slots: The slot of each orbital pair, or -1 to leave it out.
-        parities: Renumber the strings by these labels; None keeps the caller's order.
+    Parameters
+    ----------
+    rows
+        The strings.
+    pair_index
+        As in `Tables`.
+    slots
+        The slot of each orbital pair, or -1 to leave it out.
+    parities
+        Renumber the strings by these labels; None keeps the caller's order.
     """
 
     def __init__(
@@ -82,7 +88,7 @@ class SpinFactor:
         self.links = links
         dets = one_spin_list(links.strings, tables.norb, spin)
         with progress.listening(None):
-            matrix = build_csr(backend.couple(tables, dets, dets), Selection())
+            matrix = build_csr(backend.couple(tables, dets, dets), EntryFilter())
         self.energies = np.ascontiguousarray(matrix.diagonal().real)
         start, columns, self.values = matrix.indptr.astype(np.int64), matrix.indices, matrix.data
         sizes = np.diff(links.classes.start)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..checks import on_host
-from ..memory import available_memory
-from .protocol import Coupling, Multiplier, Selection
+from ..runtime.checks import on_host
+from ..runtime.memory import available_memory
+from .protocol import Coupling, EntryFilter, Multiplier
 from .sparse import build_csr
 
 
@@ -35,7 +35,7 @@ class HostBackend(ABC):
     def fill_uniform(self, generator: np.random.PCG64, out: np.ndarray) -> None:
         np.random.Generator(generator).random(out=out)
 
-    def store(self, coupling: Coupling, selection: Selection) -> Multiplier:
+    def store(self, coupling: Coupling, selection: EntryFilter) -> Multiplier:
         return self.stored(build_csr(coupling, selection))
 
     @abstractmethod

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..determinants import Determinants, trusted_list
-from ..strings import electron_counts, to_bits
+from ..determinants.strings import electron_counts, to_bits
 
 
 def one_spin_list(strings: np.ndarray, norb: int, spin: int) -> Determinants:
@@ -26,10 +26,14 @@ def string_labels(strings: np.ndarray, parities: np.ndarray) -> np.ndarray:
 class StringClasses:
     """The strings of one spin, renumbered so that those of one label, a class, are adjacent.
 
-    Attributes:
-        order: The caller's position of each renumbered string.
-        labels: The label of each class, ascending.
-        start: The first string of each class, and the number of strings.
+    Attributes
+    ----------
+    order
+        The caller's position of each renumbered string.
+    labels
+        The label of each class, ascending.
+    start
+        The first string of each class, and the number of strings.
     """
 
     order: np.ndarray
@@ -49,10 +53,14 @@ class Layout:
     Under spin flip both spins have the same numbering, and a row stores only the β strings up
     to its own (for -1: below its own).
 
-    Attributes:
-        first, columns: The first β string of each row, and how many there are.
-        width: How many of those are stored.
-        offset: Where each row starts in a vector; the last entry is the size.
+    Attributes
+    ----------
+    first, columns
+        The first β string of each row, and how many there are.
+    width
+        How many of those are stored.
+    offset
+        Where each row starts in a vector; the last entry is the size.
     """
 
     def __init__(self, alpha: StringClasses, beta: StringClasses, label: int, flip: int) -> None:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import strings
-from ..memory import require_memory
+from ..determinants import strings
+from ..runtime.memory import require_memory
 
 INDEX_SHIFT = 31  # As in kernels/links.h.
 
@@ -34,11 +34,16 @@ def fellows(start: np.ndarray, groups: np.ndarray, nbytes: int) -> tuple[np.ndar
 class Parents:
     """Strings grouped by what is left of them when one electron is removed.
 
-    Attributes:
-        ids: (strings, electrons): the parent that each removal leaves, numbered in ascending order.
-        orbitals: (strings, electrons): the orbital that it empties.
-        members: Flat indices into those arrays, sorted by parent and then by orbital.
-        start: The first member of each parent, and the number of members.
+    Attributes
+    ----------
+    ids
+        (strings, electrons): the parent that each removal leaves, numbered in ascending order.
+    orbitals
+        (strings, electrons): the orbital that it empties.
+    members
+        Flat indices into those arrays, sorted by parent and then by orbital.
+    start
+        The first member of each parent, and the number of members.
     """
 
     ids: np.ndarray

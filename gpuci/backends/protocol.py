@@ -10,20 +10,25 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..determinants import Determinants, ProductSpace
-from ..states import State
-from ..tables import Tables
+from ..determinants.vectors import CIVector
+from ..integrals import Tables
+from .heat_bath import HeatBath
 
 Array = Any  # An array of the backend's `xp`: on the device for CUDA, else on the host.
 
 
 @dataclass(frozen=True)
-class Selection:
+class EntryFilter:
     """Which entries a sparse matrix stores. Zeros never are.
 
-    Attributes:
-        shift: Added where the bra and ket determinants are equal.
-        threshold: Entries between different determinants must exceed this in magnitude.
-        triangle: Keep column ≥ row ("upper") or column ≤ row ("lower").
+    Attributes
+    ----------
+    shift
+        Added where the bra and ket determinants are equal.
+    threshold
+        Entries between different determinants must exceed this in magnitude.
+    triangle
+        Keep column ≥ row ("upper") or column ≤ row ("lower").
     """
 
     shift: float = 0.0
@@ -42,11 +47,11 @@ class Coupling(Multiplier, Protocol):
     shape: tuple[int, int]
     dtype: np.dtype
 
-    def count(self, selection: Selection, rows: np.ndarray | None = None) -> np.ndarray:
+    def count(self, selection: EntryFilter, rows: np.ndarray | None = None) -> np.ndarray:
         """The stored entries in each row, or in each of `rows`: int64, on the host."""
 
     def fill(
-        self, selection: Selection, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
+        self, selection: EntryFilter, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
     ) -> None:
         """Write each row, sorted, into host arrays; `indptr` (int64) sums up `count`."""
 
@@ -55,12 +60,16 @@ class Coupling(Multiplier, Protocol):
 class Sector:
     """A symmetry block of a space.
 
-    Attributes:
-        parities: A uint64 label per orbital, as from `Tables.conserved_parities`. Integrals
-            that break them are taken as zero.
-        label: The XOR of those labels over the electrons of each determinant in the block.
-        spin_flip: 1 or -1 for vectors with c(β, α) = ±c(α, β), which holds the states of even
-            or of odd S; 0 for no such restriction.
+    Attributes
+    ----------
+    parities
+        A uint64 label per orbital, as from `Tables.conserved_parities`. Integrals
+        that break them are taken as zero.
+    label
+        The XOR of those labels over the electrons of each determinant in the block.
+    spin_flip
+        1 or -1 for vectors with c(β, α) = ±c(α, β), which holds the states of even
+        or of odd S; 0 for no such restriction.
     """
 
     parities: np.ndarray
@@ -93,10 +102,14 @@ class Block(Multiplier, Protocol):
 class Density:
     """Host arrays of ⟨bra|…|ket⟩. The last two are empty if only `one` was asked for.
 
-    Attributes:
-        one: [spin, p, q] is p†q.
-        same: [spin, r(r−1)/2 + p, s(s−1)/2 + q] is p†r†sq, for p < r and q < s.
-        mixed: [p, q, r, s] is p†r†sq, where p and q are α and r and s are β.
+    Attributes
+    ----------
+    one
+        [spin, p, q] is p†q.
+    same
+        [spin, r(r−1)/2 + p, s(s−1)/2 + q] is p†r†sq, for p < r and q < s.
+    mixed
+        [p, q, r, s] is p†r†sq, where p and q are α and r and s are β.
     """
 
     one: np.ndarray
@@ -108,11 +121,16 @@ class Density:
 class RitzPairs:
     """k approximate eigenpairs in a subspace of m vectors. The last three are host arrays.
 
-    Attributes:
-        basis, images: (m, N): the vectors, and the operator's products with them.
-        weights: (k, m), C-contiguous and of the basis's dtype.
-        values: (k,).
-        floors: (k,), the least denominator of each pair's correction.
+    Attributes
+    ----------
+    basis, images
+        (m, N): the vectors, and the operator's products with them.
+    weights
+        (k, m), C-contiguous and of the basis's dtype.
+    values
+        (k,).
+    floors
+        (k,), the least denominator of each pair's correction.
     """
 
     basis: Array
@@ -142,11 +160,16 @@ class VectorAlgebra(Protocol):
 class Replacements:
     """⟨bra|p†q|ket⟩ = sign between the strings of one spin, in groups by bra or by orbital pair.
 
-    Attributes:
-        start: int64: the first entry of each group, and the number of entries.
-        other: int32: whichever of bra and pair does not name the group.
-        ket: int32.
-        sign: float64.
+    Attributes
+    ----------
+    start
+        int64: the first entry of each group, and the number of entries.
+    other
+        int32: whichever of bra and pair does not name the group.
+    ket
+        int32.
+    sign
+        float64.
     """
 
     start: np.ndarray
@@ -164,39 +187,6 @@ class ExchangeLinks:
     pairs: int
     alpha: Replacements
     beta: Replacements
-
-
-@dataclass(frozen=True, eq=False)
-class Sources:
-    """Determinants i whose terms ⟨a|H|i⟩·amplitudes[i] count where |⟨a|H|i⟩| > cutoffs[i].
-
-    The arrays are C-contiguous and on the host, and the amplitudes have the tables' dtype.
-    """
-
-    determinants: Determinants
-    amplitudes: np.ndarray
-    cutoffs: np.ndarray
-
-
-Candidates = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-
-class Explorer(Protocol):
-    """The terms that reach determinants a outside a space from at least one source in it.
-
-    `memory` is the bytes to use beyond a few times those of the space and the sources.
-    """
-
-    def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
-        """(α, β, the largest |term|²) of each a, on the host and in any order; or MemoryError."""
-
-    def second_order(
-        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
-    ) -> float:
-        """Σₐ |Σ terms|² / (energy − ⟨a|H|a⟩), or with Σ |term|² if not `coherent`.
-
-        It is infinite if a determinant that is reached has that very energy.
-        """
 
 
 class Backend(Hashable, Protocol):
@@ -230,10 +220,10 @@ class Backend(Hashable, Protocol):
     def product(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> Block:
         """A block of a product space; for None the whole space, in its own order."""
 
-    def density(self, bra: State, ket: State, particles: int) -> Density:
+    def density(self, bra: CIVector, ket: CIVector, particles: int) -> Density:
         """Up to 1 or 2 particles, for real, non-zero vectors of equal (nα, nβ)."""
 
-    def store(self, coupling: Any, selection: Selection) -> Multiplier:
+    def store(self, coupling: Any, selection: EntryFilter) -> Multiplier:
         """Products with a Coupling's matrix, kept in this backend's memory.
 
         It may have fewer rows than columns; a product's shift must then be zero.
@@ -250,7 +240,7 @@ class Backend(Hashable, Protocol):
     def exchange(self, links: ExchangeLinks) -> Multiplier:
         """For real or complex vectors."""
 
-    def explorer(self, tables: Tables, nelec: tuple[int, int]) -> Explorer:
+    def heat_bath(self, tables: Tables, nelec: tuple[int, int]) -> HeatBath:
         """Heat-bath screening for Hermitian tables."""
 
     def stored(self, matrix: csr_array) -> Multiplier:

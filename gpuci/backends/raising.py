@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from .. import strings
-from ..determinants import Determinants
+from ..determinants import Determinants, strings
 from ..errors import TooLargeError
-from ..memory import require_memory
+from ..runtime.memory import require_memory
 
 _BATCH = 1 << 14
 _ODD = np.uint64(0x9E3779B97F4A7C15)

@@ -3,15 +3,16 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..memory import available_memory, require_memory
-from .protocol import Coupling, Selection
+from ..errors import Remedy
+from ..runtime.memory import available_memory, require_memory
+from .protocol import Coupling, EntryFilter
 
 _SAMPLED_ROWS = 256
 _COUNTED_AT_ONCE = 1 << 20  # Larger matrices are sized from a sample first, to refuse quickly.
 _NARROW_LIMIT = np.iinfo(np.int32).max
 
 
-def build_csr(coupling: Coupling, selection: Selection) -> csr_array:
+def build_csr(coupling: Coupling, selection: EntryFilter) -> csr_array:
     if coupling.shape[0] > _COUNTED_AT_ONCE:
         # The exact count decides the cases that sampling error could.
         _require_matrix(coupling, estimate_entries(coupling, selection), margin=2)
@@ -30,7 +31,7 @@ def build_csr(coupling: Coupling, selection: Selection) -> csr_array:
     return matrix
 
 
-def estimate_entries(coupling: Coupling, selection: Selection) -> int:
+def estimate_entries(coupling: Coupling, selection: EntryFilter) -> int:
     """The number of stored entries, from a seeded sample of rows."""
     rows = coupling.shape[0]
     if rows <= _SAMPLED_ROWS:
@@ -55,5 +56,5 @@ def _require_matrix(coupling: Coupling, entries: int, margin: float = 1) -> None
         require_memory(
             size,
             f"a sparse matrix of {coupling.shape[0]:,} rows and {entries:,} entries",
-            "store one triangle, set a threshold, or work matrix-free with H @ v or solve",
+            Remedy.SMALLER_MATRIX,
         )

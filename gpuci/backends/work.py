@@ -6,8 +6,8 @@ The rates are those of benchmarks/accept.py, and are good to about a factor of t
 import numpy as np
 
 from ..determinants import Determinants, ProductSpace
-from ..spaces import excitation_count
-from ..tables import Tables
+from ..determinants.spaces import excitation_count
+from ..integrals import Tables
 
 # Seconds for each coupled pair of determinants in one H·v, and the H·v that a solve is worth. A
 # list's solve stores its matrix, after which products are cheap.

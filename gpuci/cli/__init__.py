@@ -7,9 +7,9 @@ import traceback
 from collections.abc import Sequence
 from contextlib import ExitStack
 
-from .. import memory
 from ..errors import InputError
-from ..signals import interruptible
+from ..runtime import memory
+from ..runtime.signals import interruptible
 from . import console, status
 from .bar import showing_progress
 from .parser import make_parser
@@ -26,7 +26,7 @@ def _main(argv: Sequence[str] | None, stack: ExitStack) -> int:
     try:
         with interruptible(), console.prepared():
             ranks = join_ranks(stack)
-            with ranks.team.together("gpuci"):
+            with ranks.comm.collective("gpuci"):
                 args = make_parser().parse_args(argv, ranks)
             with together(args):
                 return _run(args)
@@ -36,7 +36,7 @@ def _main(argv: Sequence[str] | None, stack: ExitStack) -> int:
         console.tell("interrupted")
         return status.INTERRUPTED
     except InputError as error:
-        console.tell(f"error: {console.in_options(str(error))}")
+        console.tell(f"error: {console.in_options(error)}")
         return status.BAD_INPUT
     except MemoryError as error:
         console.tell(f"error: out of memory ({str(error) or 'no size given'}); use a smaller space")
@@ -56,7 +56,7 @@ def _run(args: argparse.Namespace) -> int:
     command = importlib.import_module(f".{args.command}", __name__)
     with memory.capped(args.max_memory), showing_progress(not args.quiet):
         outcome: int = command.run(args)
-    peak = int(args.team.max(memory.peak_memory()))
+    peak = int(args.comm.max(memory.peak_memory()))
     if args.max_memory and peak > args.max_memory:
         console.tell(f"warning: the peak memory, {memory.format_bytes(peak)}, passed --max-memory")
     return outcome

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .. import progress
+from ..runtime import progress
 from . import console
 
 # Seconds before the first showing, and between showings.

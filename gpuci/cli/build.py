@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
-from ..backends.protocol import Selection
+from ..backends.protocol import EntryFilter
 from ..backends.sparse import csr_bytes
 from ..io.matrices import shard_path, write_matrix
-from ..memory import format_bytes
+from ..runtime.memory import format_bytes
 from . import status
 from .outputs import check_outputs
 from .problem import make_hamiltonian
@@ -19,13 +19,13 @@ def run(args: Namespace) -> int:
     dets = hamiltonian.determinants
     dets.alpha  # noqa: B018  List a product space now: a refusal after the build would waste it.
     if split := hamiltonian._split:
-        matrix = split.shard(Selection(hamiltonian.integrals.core, args.threshold, args.triangle))
+        matrix = split.shard(EntryFilter(hamiltonian.integrals.core, args.threshold, args.triangle))
     else:
         matrix = hamiltonian.to_csr(threshold=args.threshold, triangle=args.triangle)
-    write_matrix(args.output, matrix, dets, args.threshold, args.triangle, args.team)
+    write_matrix(args.output, matrix, dets, args.threshold, args.triangle, args.comm)
 
-    entries = int(args.team.sum(matrix.nnz))
-    size = int(args.team.sum(csr_bytes(matrix.shape, matrix.nnz, matrix.dtype)))
+    entries = int(args.comm.sum(matrix.nnz))
+    size = int(args.comm.sum(csr_bytes(matrix.shape, matrix.nnz, matrix.dtype)))
     description = f"{entries:,} entries, {format_bytes(size)}"
     if args.triangle:
         description += f", {args.triangle} triangle"
@@ -34,8 +34,8 @@ def run(args: Namespace) -> int:
     report.add_problem(hamiltonian.integrals, dets, hamiltonian.backend)
     report.add_field("matrix", description, entries=entries, bytes=size)
     report.add_field("saved to", args.output, output=args.output)
-    if args.team.size > 1:
-        shards = [shard_path(args.output, rank) for rank in range(args.team.size)]
+    if args.comm.size > 1:
+        shards = [shard_path(args.output, rank) for rank in range(args.comm.size)]
         report.add_field("shards", f"{shards[0]} to {shards[-1]}", shards=shards)
     report.show()
     return status.SUCCESS

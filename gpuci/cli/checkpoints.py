@@ -5,28 +5,28 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
+from ..checkpoint.file import Checkpoint
+from ..checkpoint.fingerprint import JobFingerprint
+from ..checkpoint.store import CheckpointStore
 from ..errors import InputError
-from ..identity import Identity
-from ..io.checkpoints import Checkpoint
-from ..journal import Journal
-from ..team import Team
+from ..runtime.communicator import Communicator
 from . import console
 
 
 class CommandCheckpoint(Checkpoint):
-    """Says what it does. Within `kept_open`, later calls share the first one's journal."""
+    """Says what it does. Within `kept_open`, later calls share the first one's store."""
 
     _stack: ExitStack | None = None
-    _journal: Journal | None = None
+    _store: CheckpointStore | None = None
 
     def _tell(self, message: str) -> None:
         console.tell(f"note: {message}")
 
-    def _open(self, job: Identity, team: Team) -> Any:
+    def _open(self, job: JobFingerprint, comm: Communicator) -> Any:
         if self._stack is None:
-            return super()._open(job, team)
-        self._journal = self._journal or self._stack.enter_context(super()._open(job, team))
-        return nullcontext(self._journal)
+            return super()._open(job, comm)
+        self._store = self._store or self._stack.enter_context(super()._open(job, comm))
+        return nullcontext(self._store)
 
 
 def checkpoint_of(args: Namespace) -> CommandCheckpoint | None:

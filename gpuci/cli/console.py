@@ -15,7 +15,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import Argument, InputError, Remedy, spelled
 
 _SPELLINGS = {"×": "x", "−": "-", "–": "-", "⟨": "<", "⟩": ">", "²": "^2", "≥": ">=", "≤": "<="}
 
@@ -37,6 +37,21 @@ _OPTIONS = {
     r"dets\.spin_complete\(\)": "--spin-complete",
     r"store one triangle, set a threshold, or .* solve": "use --triangle, --threshold or solve",
 }
+# The library's arguments whose flags have another name, and its remedies in the command's terms.
+_FLAGS = {
+    "nroots": "roots",
+    "max_determinants": "max-dets",
+    "format": "dets-format",
+    "beta": "beta-dets",
+}
+_REMEDIES = {
+    Remedy.CONTINUE_SOLVE: "save with -o and continue with --guess",
+    Remedy.CONTINUE_SELECTION: "save with -o and continue with --dets",
+    Remedy.MORE_STAGES: "give higher thresholds in --epsilon, or raise --max-dets",
+    Remedy.READ_LIST: "use a result that was saved with -o",
+    Remedy.SPIN_COMPLETE: "--spin-complete",
+    Remedy.SMALLER_MATRIX: "use --triangle, --threshold or solve",
+}
 
 _passing_width = 0  # Of the text that `show_passing` has left on the terminal's last line.
 
@@ -53,7 +68,7 @@ def prepared() -> Iterator[None]:
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            tell(f"warning: {in_options(str(message))}")
+            tell(f"warning: {in_options(message)}")
 
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
@@ -82,7 +97,9 @@ def tell(message: str) -> None:
         _write(sys.stderr, f"gpuci: {' '.join(message.splitlines())}\n")
 
 
-def in_options(message: str) -> str:
+def in_options(message: str | BaseException) -> str:
+    """A message of the library, with the command's flags in place of its arguments."""
+    message = spelled(message, _as_option)
     for pattern, option in _OPTIONS.items():
         message = re.sub(rf"(?<!\S){pattern}", option, message)
     return message
@@ -107,6 +124,16 @@ def table(rows: Sequence[Sequence[str]], alignments: str) -> str:
     return "\n".join(layout.format(*row).rstrip() for row in rows)
 
 
+def _as_option(part: Argument | Remedy) -> str:
+    if isinstance(part, Remedy):
+        return _REMEDIES[part]
+    flag, value = _FLAGS.get(part.name, part.name.replace("_", "-")), part.value
+    if value is None or isinstance(value, bool):
+        return f"--no-{flag}" if value is False else f"--{flag}"
+    shown = ",".join(map(str, value)) if isinstance(value, tuple) else format(value, part.spec)
+    return f"--{flag} {shown}"
+
+
 def _write(stream: TextIO | None, text: str) -> None:
     if stream is None:
         return
@@ -125,10 +152,10 @@ def _spell_out(error: UnicodeError) -> tuple[str, int]:
     symbol = error.object[error.start]
     name = unicodedata.name(symbol, "").split()
     if name[:1] == ["GREEK"]:
-        spelled = name[-1].capitalize() if symbol.isupper() else name[-1].lower()
+        text = name[-1].capitalize() if symbol.isupper() else name[-1].lower()
     else:
-        spelled = _SPELLINGS.get(symbol) or ascii(symbol)[1:-1]
-    return spelled, error.start + 1
+        text = _SPELLINGS.get(symbol) or ascii(symbol)[1:-1]
+    return text, error.start + 1
 
 
 def _plain(value: Any) -> Any:

@@ -5,8 +5,14 @@ from typing import Any
 
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
-from ..memory import RESIDENT_SCATTER, available_memory, cap_needed, format_bytes, require_under_cap
-from ..reference import lowest_determinant
+from ..integrals.reference import lowest_determinant
+from ..runtime.memory import (
+    RESIDENT_SCATTER,
+    available_memory,
+    cap_needed,
+    format_bytes,
+    require_under_cap,
+)
 from ..solver import Request
 from . import console, status
 from .problem import describe_space, format_count, read_file, space_name

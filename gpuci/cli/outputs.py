@@ -4,9 +4,9 @@ import os
 from argparse import Namespace
 
 from ..errors import InputError
-from ..io.atomic import remove_drafts, try_draft
 from ..io.matrices import shard_path
-from ..io.source import as_path
+from ..storage.atomic import remove_drafts, try_draft
+from ..storage.source import as_path
 
 _INPUTS = ("fcidump", "dets", "beta_dets")
 _OUTPUTS = ("output", "plot", "checkpoint")
@@ -15,9 +15,9 @@ _OUTPUTS = ("output", "plot", "checkpoint")
 def check_outputs(args: Namespace) -> None:
     """Also deletes the halves of these files that killed runs have left."""
     taken = _paths(args, _INPUTS)
-    written = _paths(args, _OUTPUTS) if args.team.rank == 0 else []
-    if args.team.size > 1 and args.command == "build":
-        written.append(shard_path(args.output, args.team.rank))
+    written = _paths(args, _OUTPUTS) if args.comm.rank == 0 else []
+    if args.comm.size > 1 and args.command == "build":
+        written.append(shard_path(args.output, args.comm.rank))
     for path in written:
         if any(_same_file(path, other) for other in taken):
             raise InputError(f"cannot write {path}: this command also uses it; choose another name")

@@ -3,14 +3,14 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from ..backends.protocol import Selection
+from ..backends.protocol import EntryFilter
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals
 from ..io.fcidump.reader import Fcidump, load_fcidump
 from ..io.lists import listing
 from ..io.lists.reader import DeterminantFile, load_determinants
-from ..memory import available_memory, cap_needed, require_memory, require_under_cap
+from ..runtime.memory import available_memory, cap_needed, require_memory, require_under_cap
 from ..solver import Request
 from . import console
 from .sizes import Size
@@ -60,11 +60,11 @@ def describe_space(args: Namespace, ints: Integrals) -> Size:
         size = Size(ints, space_name(args), args.backend)
     else:
         size = Size(ints, read_list(args, ints).determinants, args.backend)
-    size = replace(size, ranks=args.team.size if args.command != "info" else 1)
+    size = replace(size, ranks=args.comm.size if args.command != "info" else 1)
     if args.spin_complete and size.space != "fci":
         size = replace(size, space=size.determinants.spin_complete())
     if args.command == "build":
-        return replace(size, selection=Selection(ints.core, args.threshold, args.triangle))
+        return replace(size, selection=EntryFilter(ints.core, args.threshold, args.triangle))
     size = replace(size, resumable=getattr(args, "checkpoint", None) is not None)
     return replace(size, request=Request(nroots=args.roots, spin=getattr(args, "spin", None)))
 
@@ -74,7 +74,7 @@ def make_hamiltonian(args: Namespace) -> Hamiltonian:
     base = cap_needed(0)
     size = describe_space(args, ints)
     _refuse_if_too_large(args, size, base)
-    return Hamiltonian(ints, size.determinants, backend=args.backend, comm=args.comm)
+    return Hamiltonian(ints, size.determinants, backend=args.backend, comm=args.mpi_comm)
 
 
 def _refuse_if_too_large(args: Namespace, size: Size, base: int) -> None:

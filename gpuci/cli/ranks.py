@@ -8,33 +8,33 @@ from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdo
 
 from threadpoolctl import threadpool_limits
 
-from .. import memory
-from ..distributed.launch import launched_world
-from ..distributed.ranks import Ranks, ranks_of
 from ..errors import InputError
-from ..team import ALONE
+from ..parallel.launch import launched_world
+from ..parallel.mpi import MpiCommunicator, communicator_of
+from ..runtime import memory
+from ..runtime.communicator import SERIAL
 
 _FILES = ("fcidump", "dets", "beta_dets", "guess")
 
 
 def join_ranks(stack: ExitStack) -> Namespace:
-    """Options `comm` and `team`. Until `stack` closes, only rank 0 prints."""
-    comm = launched_world()
-    team = None if comm is None else ranks_of(comm)
-    if team is not None:
-        _share_cores(team)
-        if team.rank:
+    """Options `mpi_comm` and `comm`. Until `stack` closes, only rank 0 prints."""
+    mpi_comm = launched_world()
+    comm = None if mpi_comm is None else communicator_of(mpi_comm)
+    if comm is not None:
+        _share_cores(comm)
+        if comm.rank:
             nowhere = stack.enter_context(open(os.devnull, "w"))  # noqa: SIM115
             stack.enter_context(redirect_stdout(nowhere))
             stack.enter_context(redirect_stderr(nowhere))
-    return Namespace(comm=comm, team=team or ALONE)
+    return Namespace(mpi_comm=mpi_comm, comm=comm or SERIAL)
 
 
 @contextmanager
 def together(args: Namespace) -> Iterator[None]:
     """Refuse what ranks cannot share, and end all of them with the error of any."""
-    with args.team.together(f"gpuci {args.command}"), ExitStack() as stack:
-        if args.team.size > 1:
+    with args.comm.collective(f"gpuci {args.command}"), ExitStack() as stack:
+        if args.comm.size > 1:
             _check_shared(args)
         if args.command in ("info", "doctor"):  # They describe a run in one process.
             stack.enter_context(memory.shared_by(1))
@@ -56,8 +56,8 @@ def _check_shared(args: Namespace) -> None:
                 raise InputError(f"{path} is a pipe, which several ranks cannot read; use a file")
 
 
-def _share_cores(team: Ranks) -> None:
+def _share_cores(comm: MpiCommunicator) -> None:
     """Each rank would otherwise start a thread for every core of the machine."""
     if not os.environ.get("OMP_NUM_THREADS"):
-        os.environ["OMP_NUM_THREADS"] = str(team.cores)
-        threadpool_limits(team.cores)
+        os.environ["OMP_NUM_THREADS"] = str(comm.cores)
+        threadpool_limits(comm.cores)

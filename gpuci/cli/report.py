@@ -7,7 +7,7 @@ from typing import Any
 from .. import __version__
 from ..determinants import Determinants, ProductSpace
 from ..integrals import Integrals
-from ..memory import format_bytes, peak_memory
+from ..runtime.memory import format_bytes, peak_memory
 from . import console
 from .problem import space_name
 
@@ -55,13 +55,13 @@ class Report:
             text += f" ({len(dets.alpha_strings):,} x {len(dets.beta_strings):,} strings)"
         self.add_field("space", text, space=name, dimension=len(dets))
         self.add_field("backend", backend, backend=backend)
-        if (ranks := self._args.team.size) > 1:
+        if (ranks := self._args.comm.size) > 1:
             self.add_field("ranks", str(ranks), ranks=ranks)
 
     def show(self, *, with_cost: bool = True) -> None:
         if with_cost:
             seconds = time.perf_counter() - self._start
-            peak = int(self._args.team.max(peak_memory()))
+            peak = int(self._args.comm.max(peak_memory()))
             text = f"{seconds:.2f} s, {format_bytes(peak)} of memory"
             self.add_field("took", text, seconds=round(seconds, 3), peak_memory=peak)
         if self._args.json:

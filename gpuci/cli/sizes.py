@@ -7,20 +7,20 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backends.protocol import Selection
+from ..backends.protocol import EntryFilter
 from ..backends.sparse import csr_bytes, estimate_entries
 from ..determinants import Determinants, ProductSpace
+from ..determinants.spaces import excitation_count, excitation_space, fci_space
+from ..determinants.strings import electron_counts, word_count
 from ..errors import TooLargeError
-from ..factored import is_factored
 from ..hamiltonian import Hamiltonian
+from ..hamiltonian.pairs import excitations, matrix_elements
+from ..hamiltonian.product import is_factored
+from ..hamiltonian.sectors import find_sectors
 from ..integrals import Integrals
-from ..pairs import excitations, matrix_elements
-from ..reference import lowest_determinant
+from ..integrals.reference import lowest_determinant
 from ..solver import Request
 from ..solver.budget import Shape, capacities
-from ..solver.sectors import find_sectors
-from ..spaces import excitation_count, excitation_space, fci_space
-from ..strings import electron_counts, word_count
 
 SPACE_LEVELS = {"cis": 1, "cisd": 2, "cisdt": 3, "cisdtq": 4, "fci": None}
 
@@ -40,7 +40,7 @@ class Size:
     ints: Integrals
     space: Determinants | str
     backend: str
-    selection: Selection = field(default_factory=Selection)
+    selection: EntryFilter = field(default_factory=EntryFilter)
     request: Request = field(default_factory=Request)
     resumable: bool = False
     ranks: int = 1  # Bytes are those of one rank.
@@ -145,7 +145,7 @@ class Size:
         if self._is_quickly_listed:
             with suppress(TooLargeError):
                 hamiltonian = Hamiltonian(self.ints, self.determinants, backend=self.backend)
-                sector = min(size, max(find_sectors(hamiltonian, self.request).values()))
+                sector = min(size, max(find_sectors(hamiltonian, spin=self.request.spin).values()))
         nroots, itemsize = min(self.request.nroots, size), self.ints.tables.dtype.itemsize
         shape = Shape(size, sector, nroots, itemsize, self.request.spin is not None)
         shape = replace(shape, resumable=self.resumable)

@@ -45,7 +45,7 @@ def run(args: Namespace) -> int:
 
 def _read_guess(args: Namespace, hamiltonian: Hamiltonian) -> np.ndarray | Wavefunction:
     dets = hamiltonian.determinants
-    if args.team.size > 1 and (own := own_vectors(args.guess, dets, hamiltonian.rows)) is not None:
+    if args.comm.size > 1 and (own := own_vectors(args.guess, dets, hamiltonian.rows)) is not None:
         return own
     return read_wavefunction(args.guess, norb=dets.norb, nelec=dets.nelec)
 

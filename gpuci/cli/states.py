@@ -32,7 +32,10 @@ def add_states(report: Report, result: Result, ints: Integrals, leading: int) ->
         rows = _largest(vector, leading)
         rows, coefficients = rows + result.rows.start, vector[rows]
         if isinstance(result, SplitResult):
-            rows, coefficients = result._team.join(rows), result._team.join(coefficients)
+            rows, coefficients = (
+                result._comm.allgatherv(rows),
+                result._comm.allgatherv(coefficients),
+            )
             best = _largest(coefficients, leading)
             rows, coefficients = rows[best], coefficients[best]
         dets = result.determinants[rows]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_integer, as_real
 from ..errors import InputError
+from ..runtime.checks import as_integer, as_real
 from ..solver import estimate_memory
 
 _CHEAP = 100_000  # Determinants up to which a few more steps go unnoticed.

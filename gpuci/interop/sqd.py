@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..backends import select_backend
-from ..checks import as_electrons, as_real
 from ..determinants import ProductSpace
+from ..determinants.spaces import product_space
+from ..determinants.strings import to_integers
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
+from ..hamiltonian.spin import SpinSquare
 from ..integrals import Integrals
-from ..rdm import rdm1, rdm12
+from ..properties.rdm import rdm1, rdm12
+from ..runtime.checks import as_electrons, as_real
 from ..solver import ConvergenceWarning, Penalty, Request, Result, lowest_states
-from ..spaces import product_space
-from ..spin import SpinSquare
-from ..strings import to_integers
 from .options import memory_limit, require_extra, residual_tolerance, spin_of, step_limit
 
 require_extra("qiskit_addon_sqd", "sqd")
@@ -49,23 +49,38 @@ def solve_sci_batch(
 ) -> list[SCIResult]:
     """The lowest state in each subspace, with its occupancies and density matrices.
 
-    Args:
-        ci_strings: A pair (α strings, β strings) per subspace, which is their product.
-        one_body_tensor: h[p,q].
-        two_body_tensor: (pq|rs).
-        norb: The number of orbitals.
-        nelec: (nα, nβ).
-        spin_sq: The S(S+1) to favour, by the penalty of the add-on's own solver. The subspace is
-            not enlarged, and the energy is ⟨H⟩ without the penalty.
-        shift: The strength of that penalty.
-        tol: The tolerance on the energy.
-        max_cycle: The most steps in each symmetry sector.
-        max_memory: Megabytes to aim for. By default, most of what is available.
-        backend: "auto", "cuda", "native" or "numpy".
-        ignored: PySCF's `davidson_only`, `lindep`, `max_space`, `pspace_size` and `verbose`.
+    Parameters
+    ----------
+    ci_strings
+        A pair (α strings, β strings) per subspace, which is their product.
+    one_body_tensor
+        h[p,q].
+    two_body_tensor
+        (pq|rs).
+    norb
+        The number of orbitals.
+    nelec
+        (nα, nβ).
+    spin_sq
+        The S(S+1) to favour, by the penalty of the add-on's own solver. The subspace is
+        not enlarged, and the energy is ⟨H⟩ without the penalty.
+    shift
+        The strength of that penalty.
+    tol
+        The tolerance on the energy.
+    max_cycle
+        The most steps in each symmetry sector.
+    max_memory
+        Megabytes to aim for. By default, most of what is available.
+    backend
+        "auto", "cuda", "native" or "numpy".
+    ignored
+        PySCF's `davidson_only`, `lindep`, `max_space`, `pspace_size` and `verbose`.
 
-    Warns:
-        ConvergenceWarning: If `max_cycle` steps were too few. The result is still returned.
+    Warns
+    -----
+    ConvergenceWarning
+        If `max_cycle` steps were too few. The result is still returned.
     """
     if unknown := sorted(set(ignored) - _IGNORED):
         raise InputError(f"solve_sci_batch has no option {', '.join(unknown)}")

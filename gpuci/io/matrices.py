@@ -9,10 +9,10 @@ from scipy.sparse import csr_array, vstack
 
 from ..determinants import Determinants
 from ..errors import InputError
-from ..team import ALONE, Team
-from .archive import MATRIX, SHARDS, VERSIONS, is_archive, read_arrays, scalar
-from .atomic import atomic_write
-from .source import FilePath, as_path, opened
+from ..runtime.communicator import SERIAL, Communicator
+from ..storage.archive import MATRIX, SHARDS, VERSIONS, is_archive, read_arrays, scalar
+from ..storage.atomic import atomic_write
+from ..storage.source import FilePath, as_path, opened
 
 _CSR = ("data", "indices", "indptr")
 
@@ -23,7 +23,7 @@ def write_matrix(
     dets: Determinants,
     threshold: float,
     triangle: str | None,
-    team: Team = ALONE,
+    comm: Communicator = SERIAL,
 ) -> None:
     """An uncompressed .npz that `scipy.sparse.load_npz` and `read_determinants` both open.
 
@@ -33,16 +33,16 @@ def write_matrix(
     entries |= {"format": MATRIX.encode(), "_is_array": True, "shape": matrix.shape}
     listing: dict[str, Any] = {"alpha": dets.alpha, "beta": dets.beta, "norb": dets.norb}
     listing |= {"threshold": threshold, "triangle": triangle or "both"}
-    if team.size == 1:
-        _write({as_path(path): entries | listing}, team)
+    if comm.size == 1:
+        _write({as_path(path): entries | listing}, comm)
         return
-    with team.together():
-        edges = np.append(0, np.cumsum(team.collect(matrix.shape[0])))
-        build = team.share(np.random.default_rng().integers(2**63))
-        files = {shard_path(path, team.rank): entries | {"build": build, "start": edges[team.rank]}}
-        if team.rank == 0:
+    with comm.collective():
+        edges = np.append(0, np.cumsum(comm.allgather(matrix.shape[0])))
+        build = comm.bcast(np.random.default_rng().integers(2**63))
+        files = {shard_path(path, comm.rank): entries | {"build": build, "start": edges[comm.rank]}}
+        if comm.rank == 0:
             files[as_path(path)] = listing | {"format": SHARDS, "build": build, "edges": edges}
-        _write(files, team)
+        _write(files, comm)
 
 
 def shard_path(path: FilePath, rank: int | str) -> str:
@@ -54,9 +54,12 @@ def shard_path(path: FilePath, rank: int | str) -> str:
 def load_matrix(path: FilePath, *, rows: range | None = None) -> csr_array:
     """The matrix that `gpuci build -o path` wrote, on any number of ranks. It needs no MPI.
 
-    Args:
-        path: The name that was given to `-o`.
-        rows: Only these consecutive rows, such as `H.rows`. Only their shards are read.
+    Parameters
+    ----------
+    path
+        The name that was given to `-o`.
+    rows
+        Only these consecutive rows, such as `H.rows`. Only their shards are read.
     """
     index = _read(path, ("format", "build", "edges"))
     if str(index.get("format")) != SHARDS:
@@ -74,17 +77,17 @@ def load_matrix(path: FilePath, *, rows: range | None = None) -> csr_array:
     return parts[0] if len(parts) == 1 else vstack(parts or [csr_array((0, size))], format="csr")
 
 
-def _write(files: dict[str, dict[str, Any]], team: Team) -> None:
+def _write(files: dict[str, dict[str, Any]], comm: Communicator) -> None:
     """No file is replaced until all files of all ranks are safely on disk."""
     with ExitStack() as drafts:
         for path, arrays in files.items():
             stream = drafts.enter_context(atomic_write(path))
             version = VERSIONS[SHARDS if arrays["format"] == SHARDS else MATRIX]
             np.savez(stream, format_version=version, **arrays)
-            if team.size > 1:
+            if comm.size > 1:
                 stream.flush()
                 os.fsync(stream.fileno())
-        team.any(False)  # Raises the error of any rank.
+        comm.any(False)  # Raises the error of any rank.
 
 
 def _read(path: FilePath, names: tuple[str, ...]) -> dict[str, np.ndarray]:

@@ -4,7 +4,7 @@ import math
 import re
 
 from ..errors import InputError
-from .source import quoted
+from ..storage.source import quoted
 
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
 _REAL = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([-+]?\d+)|([-+]\d{3}))?", re.I | re.A)

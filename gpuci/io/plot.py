@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError
 from ..selected.extrapolation import as_curves, extrapolate
 from ..selected.result import Correction
-from .atomic import atomic_write
+from ..storage.atomic import atomic_write
 
 _FORMATS = ("png", "pdf", "svg")
 
@@ -38,9 +38,12 @@ def check_plot(path: str | os.PathLike[str]) -> str:
 def plot_convergence(points: Iterable[Correction], path: str | os.PathLike[str]) -> None:
     """Draw each root's energies against the size of the space and against the PT2 correction.
 
-    Args:
-        points: The results of `pt2`. With three or more spaces, the extrapolation is drawn too.
-        path: A .png, .pdf or .svg file.
+    Parameters
+    ----------
+    points
+        The results of `pt2`. With three or more spaces, the extrapolation is drawn too.
+    path
+        A .png, .pdf or .svg file.
     """
     kind = check_plot(path)
     from matplotlib.figure import Figure

@@ -4,24 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_instance, as_numbers, on_host
 from ..determinants import Determinants, ProductSpace
 from ..errors import InputError
+from ..runtime.checks import as_instance, as_numbers, on_host
+from ..runtime.communicator import SERIAL
 from ..solver import Result
 from ..solver.result import SplitResult
-from ..team import ALONE
-from .archive import (
+from ..storage.archive import (
     CHECKPOINT,
     RESULT,
     VERSIONS,
     WRITE_AGAIN,
     is_archive,
     read_arrays,
+    read_columns,
     scalar,
     stored_format,
+    write_columns,
 )
-from .columns import read_columns, write_columns
-from .source import FilePath, opened
+from ..storage.source import FilePath, opened
 
 _LIST = ("alpha", "beta")
 _PRODUCT = ("alpha_strings", "beta_strings")
@@ -44,8 +45,8 @@ def save(path: FilePath, result: Result) -> None:
     If ranks share the result, all must call this. They write one ordinary file.
     """
     dets = as_instance(as_instance(result, Result, "result").determinants, Determinants, "its list")
-    team = result._team if isinstance(result, SplitResult) else ALONE
-    with team.together():
+    comm = result._comm if isinstance(result, SplitResult) else SERIAL
+    with comm.collective():
         arrays: dict[str, Any] = {x: np.asarray(on_host(getattr(result, x))) for x in _FIELDS}
         arrays["notes"] = arrays["notes"].astype(str)
         _check_fields(arrays, len(result.rows))
@@ -53,7 +54,7 @@ def save(path: FilePath, result: Result) -> None:
             arrays[name] = getattr(dets, name)
         arrays |= {"format": RESULT, "format_version": VERSIONS[RESULT], "norb": dets.norb}
         vectors = arrays.pop("vectors")
-        write_columns(team, path, arrays, "vectors", vectors)
+        write_columns(comm, path, arrays, "vectors", vectors)
 
 
 def own_vectors(path: FilePath, dets: Determinants, rows: range) -> np.ndarray | None:

@@ -10,24 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from .. import progress
 from ..backends import select_backend, work
-from ..checks import as_flag, as_instance, as_integer, as_real
+from ..checkpoint.store import Keeper, open_store
 from ..determinants import Determinants
 from ..errors import InputError
+from ..hamiltonian.pairs import check_compatible
 from ..integrals import Integrals
-from ..irreps import IRREP_BITS, irrep_readings
-from ..journal import Keeper, open_journal
-from ..memory import cap_needed
-from ..pairs import check_compatible
-from ..reference import lowest_determinant
+from ..integrals.irreps import IRREP_BITS, irrep_readings
+from ..integrals.reference import lowest_determinant
+from ..runtime import progress
+from ..runtime.checks import as_flag, as_instance, as_integer, as_real
+from ..runtime.communicator import SERIAL
+from ..runtime.memory import cap_needed
 from ..solver import ConvergenceWarning
 from ..solver.request import DEFAULT_TOLERANCE
-from ..team import ALONE
 from .plan import Plan, State
 from .result import Round, SelectedResult
 from .resuming import identify_selection, note_state, recall_state
-from .room import make_explorer
+from .room import make_heat_bath
 from .rounds import advance
 from .seeds import first_state
 from .sources import as_wavefunction
@@ -54,28 +54,47 @@ def select(
 ) -> SelectedResult:
     """Heat-bath CI: add each determinant a with some |⟨a|H|i⟩cᵢ| > epsilon, solve, and repeat.
 
-    Args:
-        ints: The integrals.
-        epsilon: The threshold, or a falling sequence of them; `.stages` has a result for each.
-        nroots: The number of states. A determinant that any of them selects is added.
-        start: Determinants to begin with and keep, or an earlier result or wave function, whose
-            vectors are then the first guess. By default, the lowest determinant.
-        max_determinants: Stop at this size, having added the most important determinants.
-        spin_complete: Add each determinant's spin partners, which gives pure spin states.
-        spin: Only states of this total spin S. It implies `spin_complete`.
-        irrep: Only states of this irrep, numbered as in the integrals' `orbsym`.
-        search: Look for lower states of other symmetry or spin. False follows those of `start`.
-        tol: The largest residual norm of the final states.
-        max_memory: Bytes that a round may allocate. By default, most of what is available.
-        callback: Called after each round with its `.epsilon`, `.dimension` and `.energies`.
-        checkpoint: A `gpuci.Checkpoint`, to save the work in and to resume from.
-        backend: "auto", "cuda", "native" or "numpy".
+    Parameters
+    ----------
+    ints
+        The integrals.
+    epsilon
+        The threshold, or a falling sequence of them; `.stages` has a result for each.
+    nroots
+        The number of states. A determinant that any of them selects is added.
+    start
+        Determinants to begin with and keep, or an earlier result or wave function, whose
+        vectors are then the first guess. By default, the lowest determinant.
+    max_determinants
+        Stop at this size, having added the most important determinants.
+    spin_complete
+        Add each determinant's spin partners, which gives pure spin states.
+    spin
+        Only states of this total spin S. It implies `spin_complete`.
+    irrep
+        Only states of this irrep, numbered as in the integrals' `orbsym`.
+    search
+        Look for lower states of other symmetry or spin. False follows those of `start`.
+    tol
+        The largest residual norm of the final states.
+    max_memory
+        Bytes that a round may allocate. By default, most of what is available.
+    callback
+        Called after each round with its `.epsilon`, `.dimension` and `.energies`.
+    checkpoint
+        A `gpuci.Checkpoint`, to save the work in and to resume from.
+    backend
+        "auto", "cuda", "native" or "numpy".
 
-    Raises:
-        TooLargeError: From an early round, if a forecast shows that the last will not fit.
+    Raises
+    ------
+    TooLargeError
+        From an early round, if a forecast shows that the last will not fit.
 
-    Warns:
-        ConvergenceWarning: If a root did not converge. The result is still returned.
+    Warns
+    -----
+    ConvergenceWarning
+        If a root did not converge. The result is still returned.
     """
     as_instance(ints, Integrals, "ints")
     schedule, nroots = _as_schedule(epsilon), as_integer(nroots, "nroots", minimum=1)
@@ -113,12 +132,12 @@ def select(
         max_memory=None if max_memory is None else as_real(max_memory, "max_memory", minimum=0),
         parities=parities,
         backend=engine.name,
-        explorer=make_explorer(engine, ints.tables, dets.nelec),
+        heat_bath=make_heat_bath(engine, ints.tables, dets.nelec),
         baseline=cap_needed(0),
     )
     identify = partial(identify_selection, plan, dets, guess, irrep)
-    with open_journal(checkpoint, identify, ALONE) as journal:
-        plan = replace(plan, journal=journal)
+    with open_store(checkpoint, identify, SERIAL) as store:
+        plan = replace(plan, store=store)
         if not (begun := recall_state(plan, dets.nelec)):
             note_state(*(begun := first_state(plan, dets, guess)))
         result = run(*begun, callback)

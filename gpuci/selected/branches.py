@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..determinants import Determinants
+from ..determinants.strings import electron_counts
 from ..hamiltonian import Hamiltonian
 from ..solver import Request, Result, lowest_states
 from ..solver.criteria import DEGENERATE
-from ..strings import electron_counts
 from .plan import Branch, Plan
 from .result import SelectedResult
 from .resuming import page_for

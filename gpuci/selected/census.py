@@ -7,10 +7,10 @@ terms reach that one. So a sample of terms gives the count in little time and me
 import numpy as np
 
 from ..backends import load_backend
-from ..backends.protocol import Selection
+from ..backends.protocol import EntryFilter
 from ..backends.sparse import build_csr
 from ..determinants import Determinants, trusted_list
-from ..strings import unique_rows
+from ..determinants.strings import unique_rows
 from .plan import Plan
 from .room import ONE_SOURCE_WORKSPACE
 from .sources import joined, partner_counts, screened, take
@@ -30,7 +30,9 @@ def sample_additions(
         count = max(1, int(np.searchsorted(np.cumsum(partner_counts(reached)), _MOST_PARTNERS)))
         reached, weights = take(reached, np.arange(count)), weights[:count] * len(weights) / count
     rows = plan.completed(take(reached, _families(plan, reached)[0]))
-    matrix = build_csr(load_backend(plan.backend).couple(plan.ints.tables, rows, dets), Selection())
+    matrix = build_csr(
+        load_backend(plan.backend).couple(plan.ints.tables, rows, dets), EntryFilter()
+    )
     matrix.data = 1.0 * (np.abs(matrix.data) * sizes[matrix.indices] > threshold)
     own, families = np.split(_families(plan, joined(reached, rows))[1], [len(reached)])
     terms = np.bincount(families, matrix.sum(axis=1))
@@ -57,7 +59,7 @@ def _sampled_terms(
     for row, draws in zip(*np.unique(drawn, return_counts=True), strict=True):
         source = take(dets, row[None])
         terms = screened(source, sizes[row, None].astype(plan.ints.tables.dtype), threshold)
-        alpha, beta, _ = plan.explorer.candidates(source, terms, ONE_SOURCE_WORKSPACE)
+        alpha, beta, _ = plan.heat_bath.candidates(source, terms, ONE_SOURCE_WORKSPACE)
         if len(alpha):
             # Sorted, since the order in which they come depends on the threads.
             picks = np.lexsort(np.hstack([beta, alpha]).T)

@@ -19,8 +19,10 @@ def extrapolate(points: Iterable[Correction]) -> Extrapolation:
     measures of curvature: the shift that a parabola gives, and half of the distance from the
     best point.
 
-    Args:
-        points: The results of `pt2` for three or more spaces, such as the `stages` of `select`.
+    Parameters
+    ----------
+    points
+        The results of `pt2` for three or more spaces, such as the `stages` of `select`.
     """
     x, y, noise = as_curves(points)
     if len(x.T) < 3:

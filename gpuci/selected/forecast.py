@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..determinants import Determinants
-from ..memory import available_memory, cap_needed, require_memory, require_under_cap
+from ..determinants.strings import electron_counts
+from ..runtime.memory import available_memory, cap_needed, require_memory, require_under_cap
 from ..solver.budget import Shape, capacities
-from ..strings import electron_counts
 from .census import sample_additions
 from .plan import FINEST_RUNG, Branch, Plan, State
 from .room import screening_bytes
@@ -25,8 +25,10 @@ _CREEPING_ROUNDS, _FASTEST_CREEP = 9, 0.35  # Fitted to Hubbard chains.
 class _Load:
     """What the memory of a branch depends on.
 
-    Attributes:
-        exchanges: The mean number of entries in a row of S², if the solves need that matrix.
+    Attributes
+    ----------
+    exchanges
+        The mean number of entries in a row of S², if the solves need that matrix.
     """
 
     size: float
@@ -144,8 +146,7 @@ def _bytes(plan: Plan, loads: Sequence[_Load]) -> float:
 def _solve_bytes(plan: Plan, load: _Load) -> float:
     size, itemsize = int(load.size), plan.ints.tables.dtype.itemsize
     shape = Shape(size, size, load.states, itemsize, plan.spin is not None)
-    shape = replace(shape, resumable=plan.journal is not None)
-    # The index links the strings, of which there are more for each determinant in a larger basis.
-    index = 32 * plan.kept.alpha.shape[1] + 16 + 2 * min(plan.ints.norb, 100)
-    guesses = 2 * load.states * itemsize
-    return shape.bytes(capacities(load.states)[0]) + size * (index + guesses + 32 * load.exchanges)
+    shape = replace(
+        shape, resumable=plan.store is not None, list_norb=plan.ints.norb, exchanges=load.exchanges
+    )
+    return shape.bytes(capacities(load.states)[0]) + size * 2 * load.states * itemsize

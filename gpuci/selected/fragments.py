@@ -11,11 +11,11 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..determinants import Determinants
+from ..determinants.spaces import fci_space
+from ..determinants.strings import electron_counts
 from ..errors import TooLargeError
-from ..irreps import IRREP_BITS
-from ..spaces import fci_space
-from ..strings import electron_counts
-from ..tables import Tables
+from ..integrals import Tables
+from ..integrals.irreps import IRREP_BITS
 from .branches import solved, state_count
 from .plan import Plan
 from .room import ONE_SOURCE_WORKSPACE
@@ -77,7 +77,7 @@ def _group_count(links: np.ndarray, weak: float) -> int:
 def _is_led_by_hops(plan: Plan, origin: Determinants) -> bool:
     """Whether elements that move one electron far outweigh those that move two."""
     terms = screened(origin, np.ones(1, plan.ints.tables.dtype), plan.schedule[-1] / _HOPS_LEAD)
-    alpha, beta, squares = plan.explorer.candidates(origin, terms, ONE_SOURCE_WORKSPACE)
+    alpha, beta, squares = plan.heat_bath.candidates(origin, terms, ONE_SOURCE_WORKSPACE)
     moved = electron_counts(alpha & ~origin.alpha) + electron_counts(beta & ~origin.beta)
     single, double = (np.sqrt(squares[moved == level].max(initial=0)) for level in (1, 2))
     return single > max(_HOPS_LEAD * double, plan.schedule[-1])

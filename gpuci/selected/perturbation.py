@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import progress
 from ..backends import select_backend, work
-from ..checks import as_instance, as_integer, as_real
+from ..checkpoint.store import Keeper, open_store
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
+from ..hamiltonian.pairs import check_compatible, matrix_elements
 from ..integrals import Integrals
-from ..journal import Keeper, open_journal
-from ..pairs import check_compatible, matrix_elements
+from ..runtime import progress
+from ..runtime.checks import as_instance, as_integer, as_real
+from ..runtime.communicator import SERIAL
 from ..solver import Result
-from ..team import ALONE
 from .result import Correction, SelectedResult
-from .room import make_explorer, workspace
+from .room import make_heat_bath, workspace
 from .saved_sums import SavedSums, identify_correction
 from .sources import as_wavefunction
 from .sums import Perturbed
@@ -41,20 +41,31 @@ def pt2(
 ) -> Correction:
     """Σₐ |Σᵢ ⟨a|H|i⟩cᵢ|² / (E − ⟨a|H|a⟩) over the determinants a outside each state's space.
 
-    Args:
-        ints: The integrals.
-        result: From `select`, `solve` or `read_wavefunction`.
-        epsilon: Only terms with |⟨a|H|i⟩cᵢ| above this count.
-        target_error: Sum the large terms and sample the rest, to at most this standard error.
-            Without it, or where sampling would save nothing, every term is summed.
-        seed: Of the sampling.
-        max_memory: Bytes to use. Less takes longer and gives the same result. By default, half
-            of what is available.
-        checkpoint: A `gpuci.Checkpoint`, to save the work in and to resume from.
-        backend: "auto", "cuda", "native" or "numpy".
+    Parameters
+    ----------
+    ints
+        The integrals.
+    result
+        From `select`, `solve` or `read_wavefunction`.
+    epsilon
+        Only terms with |⟨a|H|i⟩cᵢ| above this count.
+    target_error
+        Sum the large terms and sample the rest, to at most this standard error.
+        Without it, or where sampling would save nothing, every term is summed.
+    seed
+        Of the sampling.
+    max_memory
+        Bytes to use. Less takes longer and gives the same result. By default, half
+        of what is available.
+    checkpoint
+        A `gpuci.Checkpoint`, to save the work in and to resume from.
+    backend
+        "auto", "cuda", "native" or "numpy".
 
-    Warns:
-        UserWarning: If `epsilon` is too close to the threshold that selected the space.
+    Warns
+    -----
+    UserWarning
+        If `epsilon` is too close to the threshold that selected the space.
     """
     as_instance(ints, Integrals, "ints")
     dets, vectors = as_wavefunction(result, "result")
@@ -72,7 +83,7 @@ def pt2(
     engine = select_backend(backend, partial(work.perturbing, dets, len(vectors)))
     if max_memory is not None:
         max_memory = as_real(max_memory, "max_memory", minimum=0)
-    explorer = make_explorer(engine, ints.tables, dets.nelec)
+    heat_bath = make_heat_bath(engine, ints.tables, dets.nelec)
     memory = workspace(dets, max_memory, "PT2", share=0.5)
     if isinstance(result, Result) and _solves(ints, result, engine.name):
         energies = np.array(result.energies, float)
@@ -82,11 +93,11 @@ def pt2(
     accuracy = _Accuracy(epsilon, None if target_error is None else float(target_error), seed)
     options = {"epsilon": epsilon, "target_error": accuracy.target_error, "seed": seed}
     identify = cache(partial(identify_correction, ints, dets, vectors, options))
-    with open_journal(checkpoint, identify, ALONE) as journal:
-        saved = SavedSums(explorer, journal, identify()) if journal else None
+    with open_store(checkpoint, identify, SERIAL) as store:
+        saved = SavedSums(heat_bath, store, identify()) if store else None
         states = [
             Perturbed(
-                saved or explorer, dets, vector, energy - ints.core, ints.tables.dtype, memory
+                saved or heat_bath, dets, vector, energy - ints.core, ints.tables.dtype, memory
             )
             for vector, energy in zip(vectors, energies, strict=True)
         ]

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backends.protocol import Explorer
+from ..backends.heat_bath import HeatBath
+from ..checkpoint.store import CheckpointStore
 from ..determinants import Determinants
 from ..hamiltonian import Hamiltonian
+from ..hamiltonian.sectors import determinant_labels
 from ..integrals import Integrals
-from ..irreps import IRREP_BITS
-from ..journal import Journal
-from ..solver.sectors import determinant_labels
+from ..integrals.irreps import IRREP_BITS
 from .result import SelectedResult
 from .room import workspace
 
@@ -21,14 +21,21 @@ FINEST_RUNG = 1e-10  # The threshold falls from here straight to zero.
 class Plan:
     """The checked options of `select`.
 
-    Attributes:
-        kept: The caller's determinants, which stay in the space.
-        parities: A label per orbital, whose XOR tells sectors apart. With an irrep, its lowest
-            IRREP_BITS bits are those of the orbital's irrep.
-        irrep: What those bits must come to; 0 if they are not in use.
-        cap: The most determinants; may be infinite.
-        dimension: That of the full space.
-        baseline: The `cap_needed` before the first round.
+    Attributes
+    ----------
+    kept
+        The caller's determinants, which stay in the space.
+    parities
+        A label per orbital, whose XOR tells sectors apart. With an irrep, its lowest
+        IRREP_BITS bits are those of the orbital's irrep.
+    irrep
+        What those bits must come to; 0 if they are not in use.
+    cap
+        The most determinants; may be infinite.
+    dimension
+        That of the full space.
+    baseline
+        The `cap_needed` before the first round.
     """
 
     ints: Integrals
@@ -45,9 +52,9 @@ class Plan:
     max_memory: float | None
     parities: np.ndarray
     backend: str
-    explorer: Explorer
+    heat_bath: HeatBath
     baseline: int
-    journal: Journal | None = None
+    store: CheckpointStore | None = None
 
     def workspace(self, dets: Determinants) -> int:
         """Bytes for screening from `dets`."""
@@ -71,9 +78,12 @@ class Plan:
 class Branch:
     """The states that are followed in one symmetry sector: the lowest few, in a space of theirs.
 
-    Attributes:
-        label: The sector.
-        energies: Ascending, with the core energy.
+    Attributes
+    ----------
+    label
+        The sector.
+    energies
+        Ascending, with the core energy.
     """
 
     label: int
@@ -94,11 +104,16 @@ class Branch:
 class State:
     """All that the next round needs besides the plan.
 
-    Attributes:
-        threshold: That of the last round.
-        stages: The results at the thresholds of the schedule that are finished.
-        judged_size: The number of determinants after the states were last compared.
-        decided: Whether the search for lower states is over.
+    Attributes
+    ----------
+    threshold
+        That of the last round.
+    stages
+        The results at the thresholds of the schedule that are finished.
+    judged_size
+        The number of determinants after the states were last compared.
+    decided
+        Whether the search for lower states is over.
     """
 
     branches: tuple[Branch, ...]

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import qr
 
-from ..backends.protocol import Sources
+from ..backends.heat_bath import Sources
 from ..determinants import Determinants, trusted_list
 from ..errors import TooLargeError
-from ..memory import format_bytes
+from ..runtime.memory import format_bytes
 from .plan import Branch, Plan
 from .sources import screened, take
 
@@ -35,7 +35,7 @@ def candidates(plan: Plan, dets: Determinants, sizes: np.ndarray, threshold: flo
     )
     memory = plan.workspace(dets)
     try:
-        alpha, beta, squares = plan.explorer.candidates(dets, sources, memory)
+        alpha, beta, squares = plan.heat_bath.candidates(dets, sources, memory)
     except TooLargeError:
         raise
     except MemoryError:

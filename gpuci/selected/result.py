@@ -11,8 +11,10 @@ from ..solver import Result
 class SelectedResult(Result):
     """A `Result` in a selected space.
 
-    Attributes:
-        epsilon: The threshold reached: above the one asked for if the cap stopped the growth.
+    Attributes
+    ----------
+    epsilon
+        The threshold reached: above the one asked for if the cap stopped the growth.
     """
 
     epsilon: float
@@ -28,10 +30,14 @@ class SelectedResult(Result):
 class Round:
     """What a callback is told after the space has changed.
 
-    Attributes:
-        epsilon: The threshold of this round.
-        dimension: The number of determinants, with those of states that may yet be dropped.
-        energies: The lowest variational energies so far, (nroots,).
+    Attributes
+    ----------
+    epsilon
+        The threshold of this round.
+    dimension
+        The number of determinants, with those of states that may yet be dropped.
+    energies
+        The lowest variational energies so far, (nroots,).
     """
 
     epsilon: float
@@ -43,11 +49,16 @@ class Round:
 class Correction:
     """Second-order energies.
 
-    Attributes:
-        variational: (nroots,), the energies in the space.
-        corrections: (nroots,).
-        errors: (nroots,), standard errors of the corrections; 0 where nothing was sampled.
-        dimension: The number of determinants in the space.
+    Attributes
+    ----------
+    variational
+        (nroots,), the energies in the space.
+    corrections
+        (nroots,).
+    errors
+        (nroots,), standard errors of the corrections; 0 where nothing was sampled.
+    dimension
+        The number of determinants in the space.
     """
 
     variational: np.ndarray
@@ -65,9 +76,12 @@ class Correction:
 class Extrapolation:
     """Estimates of the full-CI energies.
 
-    Attributes:
-        energies: (nroots,).
-        errors: (nroots,), their uncertainties.
+    Attributes
+    ----------
+    energies
+        (nroots,).
+    errors
+        (nroots,), their uncertainties.
     """
 
     energies: np.ndarray

@@ -1,4 +1,4 @@
-"""The state of a selection as entries of a journal, and back.
+"""The state of a selection as entries of a store, and back.
 
 A round that was broken off is made again, except for its larger solves that had ended. Only the
 very last solves go on from a step: the vectors of the others select determinants, and the least
@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from ..checkpoint.fingerprint import JobFingerprint, digest, identify, space_digest, vector_digest
+from ..checkpoint.store import CheckpointSlot, Entry
 from ..determinants import Determinants, trusted_list
-from ..identity import Identity, digest, identify, space_digest, vector_digest
-from ..journal import Entry, Page
 from ..solver import Request
 from .plan import Branch, Plan, State
 from .result import SelectedResult
@@ -23,7 +23,7 @@ _SHORT = 2000  # Solves of up to this many determinants take less time than savi
 
 def identify_selection(
     plan: Plan, start: Determinants, guess: np.ndarray | None, irrep: int | None
-) -> Identity:
+) -> JobFingerprint:
     followed = None if plan.search or guess is None else vector_digest(guess)
     options = {
         "epsilon": list(plan.schedule),
@@ -40,19 +40,21 @@ def identify_selection(
     return identify("select", plan.ints, start, options)
 
 
-def page_for(plan: Plan, dets: Determinants, request: Request) -> Page | None:
+def page_for(plan: Plan, dets: Determinants, request: Request) -> CheckpointSlot | None:
     """Where a solve of this round keeps its state."""
-    if plan.journal is None or len(dets) <= _SHORT:
+    if plan.store is None or len(dets) <= _SHORT:
         return None
     asked = f"{space_digest(dets)} {request.nroots} {request.tol:.6e} {bool(request.search)}"
-    state = plan.journal.latest_facts(_NAME)
+    state = plan.store.latest_metadata(_NAME)
     in_last_stage = state is not None and len(state["stages"]) == len(plan.schedule) - 1
     ends_stage = request.measure_spin  # No other solve needs the spin.
-    return Page(plan.journal, f"solve-{digest(asked)}", stepwise=in_last_stage and ends_stage)
+    return CheckpointSlot(
+        plan.store, f"solve-{digest(asked)}", stepwise=in_last_stage and ends_stage
+    )
 
 
 def note_state(plan: Plan, state: State) -> None:
-    if plan.journal is None:
+    if plan.store is None:
         return
     arrays = {"parities": plan.parities}
     branches = () if state.finished else state.branches
@@ -63,7 +65,7 @@ def note_state(plan: Plan, state: State) -> None:
         arrays[f"stage{n}.spin_square"] = stage.spin_square
         arrays[f"stage{n}.residuals"] = stage.residuals
         arrays[f"stage{n}.converged"] = stage.converged
-    facts = {
+    metadata = {
         "threshold": float(state.threshold),
         "judged_size": state.judged_size,
         "decided": bool(state.decided),
@@ -79,16 +81,16 @@ def note_state(plan: Plan, state: State) -> None:
             for stage in state.stages
         ],
     }
-    plan.journal.note(_NAME, Entry(facts, arrays), alone=True, now=state.finished)
+    plan.store.put(_NAME, Entry(metadata, arrays, replaces_all=True, is_urgent=state.finished))
 
 
 def recall_state(plan: Plan, nelec: tuple[int, int]) -> tuple[Plan, State] | None:
     """What `first_state` and the rounds of an earlier run came to, if there was one."""
-    if plan.journal is None or plan.journal.facts(_NAME) is None:
+    if plan.store is None or plan.store.metadata(_NAME) is None:
         return None
-    with plan.journal.reading():
-        entry = plan.journal.recall(_NAME)
-        facts, arrays = entry.facts, entry.arrays
+    with plan.store.reading():
+        entry = plan.store.get(_NAME)
+        metadata, arrays = entry.metadata, entry.arrays
 
         def states(prefix: str) -> dict[str, Any]:
             strings = arrays[f"{prefix}alpha"], arrays[f"{prefix}beta"]
@@ -100,10 +102,10 @@ def recall_state(plan: Plan, nelec: tuple[int, int]) -> tuple[Plan, State] | Non
 
         branches = tuple(
             Branch(label=branch["label"], **states(f"branch{n}."))
-            for n, branch in enumerate(facts["branches"])
+            for n, branch in enumerate(metadata["branches"])
         )
         stages: tuple[SelectedResult, ...] = ()
-        for n, stage in enumerate(facts["stages"]):
+        for n, stage in enumerate(metadata["stages"]):
             result = SelectedResult(
                 **states(f"stage{n}."),
                 spin_square=arrays[f"stage{n}.spin_square"],
@@ -118,11 +120,11 @@ def recall_state(plan: Plan, nelec: tuple[int, int]) -> tuple[Plan, State] | Non
             stages += (result,)
         state = State(
             branches=branches,
-            threshold=facts["threshold"],
+            threshold=metadata["threshold"],
             stages=stages,
-            judged_size=facts["judged_size"],
-            decided=facts["decided"],
-            finished=facts["finished"],
+            judged_size=metadata["judged_size"],
+            decided=metadata["decided"],
+            finished=metadata["finished"],
         )
         return replace(plan, parities=arrays["parities"]), state
 

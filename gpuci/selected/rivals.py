@@ -52,7 +52,7 @@ def _corrections(plan: Plan, branch: Branch, threshold: float) -> list[float]:
     dets, ints = branch.determinants, plan.ints
     memory, dtype = plan.workspace(dets), ints.tables.dtype
     states = (
-        Perturbed(plan.explorer, dets, vector, energy - ints.core, dtype, memory)
+        Perturbed(plan.heat_bath, dets, vector, energy - ints.core, dtype, memory)
         for energy, vector in zip(branch.energies, branch.vectors, strict=True)
     )
     return [state.exact(threshold * _PT2_SCREENING) for state in states]

@@ -6,11 +6,12 @@ from contextvars import ContextVar
 
 import numpy as np
 
-from ..backends.protocol import Backend, Explorer
+from ..backends.heat_bath import HeatBath
+from ..backends.protocol import Backend
 from ..determinants import Determinants
 from ..errors import TooLargeError
-from ..memory import available_memory, format_bytes, require_memory
-from ..tables import Tables
+from ..integrals import Tables
+from ..runtime.memory import available_memory, format_bytes, require_memory
 
 # Never used up: one determinant has fewer terms than there are integrals.
 ONE_SOURCE_WORKSPACE = 1 << 32
@@ -19,7 +20,7 @@ _SURE_WORKSPACE = 16 << 20  # It fits in the reserve that every limit keeps.
 _SAMPLED_ROWS = 251
 _SORTED_AT_ONCE = 1 << 20
 
-_kept: ContextVar[dict[tuple[object, ...], Explorer]] = ContextVar("kept explorers")
+_kept: ContextVar[dict[tuple[object, ...], HeatBath]] = ContextVar("kept explorers")
 
 
 @contextmanager
@@ -32,13 +33,13 @@ def sorting_once() -> Iterator[None]:
         _kept.reset(token)
 
 
-def make_explorer(engine: Backend, tables: Tables, nelec: tuple[int, int]) -> Explorer:
-    # An explorer holds on to its tables, so their id stays theirs.
+def make_heat_bath(engine: Backend, tables: Tables, nelec: tuple[int, int]) -> HeatBath:
+    # An heat_bath holds on to its tables, so their id stays theirs.
     kept, key = _kept.get({}), (engine, id(tables), nelec)
     if key not in kept:
         what, remedy = "sorting the integrals", "choose a smaller active space"
         require_memory(sorting_bytes(tables, nelec), what, remedy)
-        kept[key] = engine.explorer(tables, nelec)
+        kept[key] = engine.heat_bath(tables, nelec)
     return kept[key]
 
 

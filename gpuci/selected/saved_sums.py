@@ -1,18 +1,18 @@
-"""The sums of a PT2 correction, kept in a journal.
+"""The sums of a PT2 correction, kept in a store.
 
 A correction asks for the same sums in the same order in every run, so a later run gets the
-finished ones from the journal.
+finished ones from the store.
 """
 
 from typing import Any
 
 import numpy as np
 
-from ..backends.protocol import Candidates, Explorer, Sources
+from ..backends.heat_bath import Candidates, HeatBath, Sources
+from ..checkpoint.fingerprint import JobFingerprint, digest, identify, vector_digest
+from ..checkpoint.store import CheckpointStore, Entry
 from ..determinants import Determinants
-from ..identity import Identity, digest, identify, vector_digest
 from ..integrals import Integrals
-from ..journal import Entry, Journal
 
 # A partial sum ends at a place in the order of the hash of kernels/select.h, and finished sums are
 # matched to the batches of sums.py by position. A change to either must raise its version here,
@@ -22,40 +22,40 @@ _HASH_VERSION, _SAMPLING_VERSION = 1, 1
 
 def identify_correction(
     ints: Integrals, dets: Determinants, vectors: np.ndarray, options: dict[str, Any]
-) -> Identity:
+) -> JobFingerprint:
     return identify("pt2", ints, dets, options | {"states": vector_digest(vectors)})
 
 
 class SavedSums:
-    """An `Explorer` that notes each sum and, where the backend can resume one, each part of it."""
+    """An `HeatBath` that notes each sum and, where the backend can resume one, each part of it."""
 
-    def __init__(self, explorer: Explorer, journal: Journal, job: Identity) -> None:
-        self._explorer, self._journal = explorer, journal
+    def __init__(self, heat_bath: HeatBath, store: CheckpointStore, job: JobFingerprint) -> None:
+        self._heat_bath, self._store = heat_bath, store
         self._name = f"pt2-{digest(f'{job.space} {sorted(job.options.items())}')}"
         self._sums: list[float] = []
         self._place, self._partial, self._finished, self._asked = 0, 0.0, False, 0
-        if journal.facts(self._name) is not None:
-            with journal.reading():
-                facts = journal.recall(self._name).facts
-                if facts.get("sampling_version", 1) != _SAMPLING_VERSION:
+        if store.metadata(self._name) is not None:
+            with store.reading():
+                metadata = store.get(self._name).metadata
+                if metadata.get("sampling_version", 1) != _SAMPLING_VERSION:
                     return
-                self._sums, self._finished = list(facts["sums"]), facts["finished"]
-                if facts.get("hash_version", 1) == _HASH_VERSION:
-                    self._place, self._partial = facts["place"], facts["partial"]
+                self._sums, self._finished = list(metadata["sums"]), metadata["finished"]
+                if metadata.get("hash_version", 1) == _HASH_VERSION:
+                    self._place, self._partial = metadata["place"], metadata["partial"]
 
     def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
-        return self._explorer.candidates(space, sources, memory)
+        return self._heat_bath.candidates(space, sources, memory)
 
     def second_order(
         self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
     ) -> float:
         if self._asked == len(self._sums):
             arguments, earlier = (space, sources, energy, memory, coherent), self._partial
-            if rest_of := getattr(self._explorer, "rest_of_second_order", None):
+            if rest_of := getattr(self._heat_bath, "rest_of_second_order", None):
                 rest = rest_of(arguments, self._place, lambda at, x: self._note(at, earlier + x))
                 self._sums.append(earlier + rest)
             else:
-                self._sums.append(self._explorer.second_order(*arguments))
+                self._sums.append(self._heat_bath.second_order(*arguments))
             self._note(0, 0.0)
         self._asked += 1
         return self._sums[self._asked - 1]
@@ -67,7 +67,7 @@ class SavedSums:
 
     def _note(self, place: int, partial: float) -> None:
         self._place, self._partial = place, partial
-        facts = {"sums": list(self._sums), "place": place, "partial": partial}
+        metadata = {"sums": list(self._sums), "place": place, "partial": partial}
         versions = {"hash_version": _HASH_VERSION, "sampling_version": _SAMPLING_VERSION}
-        entry = Entry(facts | versions | {"finished": self._finished})
-        self._journal.note(self._name, entry, now=self._finished)
+        entry = Entry(metadata | versions | {"finished": self._finished}, is_urgent=self._finished)
+        self._store.put(self._name, entry)

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backends.protocol import Sources
+from ..backends.heat_bath import Sources
 from ..determinants import Determinants
+from ..determinants.strings import first_occurrences
 from ..errors import InputError
-from ..irreps import IRREP_BITS
-from ..strings import first_occurrences
+from ..integrals.irreps import IRREP_BITS
 from .branches import as_branch, solved, state_count
 from .fragments import leading_determinants
 from .plan import Plan, State
@@ -111,7 +111,7 @@ def _selects(plan: Plan, dets: Determinants) -> bool:
     ones = np.ones(len(dets), plan.ints.tables.dtype)
     sources = Sources(dets, ones, np.full(len(dets), plan.schedule[-1]))
     try:
-        return len(plan.explorer.candidates(dets, sources, plan.workspace(dets))[2]) > 0
+        return len(plan.heat_bath.candidates(dets, sources, plan.workspace(dets))[2]) > 0
     except MemoryError:
         return True
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.protocol import Sources
-from ..checks import as_numbers
+from ..backends.heat_bath import Sources
 from ..determinants import Determinants, trusted_list
+from ..determinants.strings import electron_counts
 from ..errors import InputError
+from ..runtime.checks import as_numbers
 from ..solver.result import SplitResult
-from ..strings import electron_counts
 
 
 def as_wavefunction(value: Any, name: str) -> tuple[Determinants, np.ndarray]:

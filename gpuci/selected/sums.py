@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import progress
-from ..backends.protocol import Explorer, Sources
+from ..backends.heat_bath import HeatBath, Sources
 from ..determinants import Determinants
+from ..runtime import progress
 from .sources import screened, take
 
 _PILOT_BATCHES, _BATCHES = 8, 16
@@ -20,7 +20,7 @@ _AIM = 0.6  # Of the target error, so that a second attempt, which would bias th
 class Perturbed:
     """One state, with its energy without the core, and the sums that correct it."""
 
-    explorer: Explorer
+    heat_bath: HeatBath
     space: Determinants
     vector: np.ndarray
     energy: float
@@ -83,7 +83,7 @@ class Perturbed:
         if parts[0].dtype.kind == "c" and self.dtype.kind != "c":
             parts = [parts[0].real, parts[0].imag]
         return sum(
-            self.explorer.second_order(
+            self.heat_bath.second_order(
                 self.space,
                 Sources(
                     sources.determinants, np.ascontiguousarray(part, self.dtype), sources.cutoffs

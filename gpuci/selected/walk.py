@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ..determinants import Determinants, occupations
-from ..reference import lowest_determinant
-from ..strings import from_bits, unique_rows
-from ..tables import occupied_energy
+from ..determinants import Determinants
+from ..determinants.sets import occupations
+from ..determinants.strings import from_bits, unique_rows
+from ..integrals.reference import lowest_determinant
+from ..integrals.tables import occupied_energy
 from .plan import Plan
 
 _SECTORS = 32  # The most that are searched besides one for each root.

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_instance, as_integer, as_numbers, as_real
+from ..checkpoint.fingerprint import space_digest
+from ..checkpoint.store import CheckpointSlot, Keeper, open_store
 from ..determinants import Determinants, ProductSpace
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
-from ..identity import space_digest
-from ..journal import Keeper, Page, open_journal
-from ..team import Team
+from ..runtime.checks import as_instance, as_integer, as_numbers, as_real
+from ..runtime.communicator import Communicator
 from .driver import lowest_states
 from .request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, Request
 from .result import ConvergenceWarning, Iteration, Result, SplitResult
@@ -36,26 +36,40 @@ def solve(
 ) -> Result:
     """The lowest states of any spin and symmetry, counted with multiplicity.
 
-    Args:
-        hamiltonian: The Hamiltonian.
-        nroots: The number of states.
-        spin: Only states of this total spin S: 0, 0.5, 1, ...
-        irrep: Only states of this irrep, numbered as in the integrals' `orbsym`.
-        guess: A start: vectors (N,) or (k, N), or an earlier `Result` on any determinants.
-            Lower states are still looked for. With a `comm`, the rank's own rows are enough.
-        tol: The largest residual norm |Hc − Ec|. The error in E is about its square over the gap
-            to the next state, so the solver goes further where that gap is small.
-        max_iterations: The most steps of one iteration. The search runs a few in each sector.
-        max_memory: Bytes for the vectors and any stored matrix. By default, what is available.
-        callback: Called after each step with its `.number`, `.energies` and `.residuals`.
-        checkpoint: A `gpuci.Checkpoint`, to save the work in and to resume from.
+    Parameters
+    ----------
+    hamiltonian
+        The Hamiltonian.
+    nroots
+        The number of states.
+    spin
+        Only states of this total spin S: 0, 0.5, 1, ...
+    irrep
+        Only states of this irrep, numbered as in the integrals' `orbsym`.
+    guess
+        A start: vectors (N,) or (k, N), or an earlier `Result` on any determinants.
+        Lower states are still looked for. With a `comm`, the rank's own rows are enough.
+    tol
+        The largest residual norm |Hc − Ec|. The error in E is about its square over the gap
+        to the next state, so the solver goes further where that gap is small.
+    max_iterations
+        The most steps of one iteration. The search runs a few in each sector.
+    max_memory
+        Bytes for the vectors and any stored matrix. By default, what is available.
+    callback
+        Called after each step with its `.number`, `.energies` and `.residuals`.
+    checkpoint
+        A `gpuci.Checkpoint`, to save the work in and to resume from.
 
-    Warns:
-        UserWarning: With each of the result's `notes`.
-        ConvergenceWarning: If a root did not converge. The result is still returned.
+    Warns
+    -----
+    UserWarning
+        With each of the result's `notes`.
+    ConvergenceWarning
+        If a root did not converge. The result is still returned.
     """
     as_instance(hamiltonian, Hamiltonian, "hamiltonian")
-    with hamiltonian._team.together("solve"):
+    with hamiltonian._comm.collective("solve"):
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function, not {type(callback).__name__}")
         if as_real(tol, "tol") <= 0:
@@ -70,10 +84,10 @@ def solve(
             max_memory=None if max_memory is None else as_real(max_memory, "max_memory", minimum=0),
             callback=callback,
         )
-        _check_agreement(request, hamiltonian._team)
+        _check_agreement(request, hamiltonian._comm)
         identify = partial(identify_solve, hamiltonian, request)
-        with open_journal(checkpoint, identify, hamiltonian._team) as journal:
-            page = Page(journal, "solve", whole=True) if journal else None
+        with open_store(checkpoint, identify, hamiltonian._comm) as store:
+            page = CheckpointSlot(store, "solve", whole=True) if store else None
             result = lowest_states(hamiltonian, replace(request, page=page))
         for note in result.notes:
             warnings.warn(note, UserWarning, stacklevel=2)
@@ -83,11 +97,11 @@ def solve(
 
 
 def _as_guess(guess: Any, hamiltonian: Hamiltonian) -> np.ndarray:
-    dets, own, team = hamiltonian.determinants, hamiltonian.rows, hamiltonian._team
+    dets, own, comm = hamiltonian.determinants, hamiltonian.rows, hamiltonian._comm
     if hasattr(guess, "determinants") and hasattr(guess, "vectors"):
         fits = _is_same_space(guess.determinants, dets)
         if isinstance(guess, SplitResult) and (
-            guess._team is not team or team.any(not fits or guess.rows != own)
+            guess._comm is not comm or comm.any(not fits or guess.rows != own)
         ):
             guess = guess.gather()
         vectors = np.atleast_2d(as_numbers(guess.vectors, "guess"))
@@ -98,19 +112,19 @@ def _as_guess(guess: Any, hamiltonian: Hamiltonian) -> np.ndarray:
             vectors[:, rows[inside]] = known[:, inside]
     else:
         vectors = np.atleast_2d(as_numbers(guess, "guess"))
-        are_own = not team.any(vectors.shape[1:] != (len(own),))
+        are_own = not comm.any(vectors.shape[1:] != (len(own),))
         if isinstance(dets, ProductSpace) and not are_own:
             as_matrix = len(dets.alpha_strings), len(dets.beta_strings)
             if vectors.shape[-2:] == as_matrix:  # As PySCF holds them.
                 vectors = vectors.reshape(-1, len(dets))
     if vectors.ndim != 2 or vectors.shape[1] not in (len(dets), len(own)):
         shapes = f"({len(dets)},) or (k, {len(dets)})"
-        if team.size > 1:
+        if comm.size > 1:
             shapes += f", or (k, {len(own)}) for this rank's rows"
         raise InputError(f"guess must have shape {shapes}, not {vectors.shape}")
     if vectors.shape[1] != len(own):
         vectors = vectors[:, own.start : own.stop]
-    if not team.any(vectors.any()):
+    if not comm.any(vectors.any()):
         raise InputError("guess is zero on every determinant of the space")
     return vectors
 
@@ -121,13 +135,15 @@ def _is_same_space(other: Any, dets: Determinants) -> bool:
     return len(other) == len(dets) and space_digest(other) == space_digest(dets)
 
 
-def _check_agreement(request: Request, team: Team) -> None:
-    if team.size == 1:
+def _check_agreement(request: Request, comm: Communicator) -> None:
+    if comm.size == 1:
         return
     names = ("nroots", "spin", "irrep", "tol", "max_iterations")
     options = {name: getattr(request, name) for name in names}
     options["guess"] = None if request.guess is None else len(request.guess)
-    everyone = team.collect(np.array([np.inf if x is None else x for x in options.values()], float))
+    everyone = comm.allgather(
+        np.array([np.inf if x is None else x for x in options.values()], float)
+    )
     for name, values in zip(options, everyone.T, strict=True):
         if (values != values[0]).any():
             raise InputError(f"the ranks differ in {name}; pass the same options on all of them")

@@ -7,16 +7,16 @@ import numpy as np
 from ..backends.protocol import Array
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
-from ..spin import SpinSquare
-from ..team import Team
+from ..hamiltonian.spin import SpinSquare
+from ..runtime.communicator import Communicator
 from .levels import with_pure_spin
-from .problem import Problem, States
+from .problem import Eigenpairs, Problem
 from .request import Request
 from .result import Result, SplitResult
 from .search import Search
 
 # A sector's problem, its states and the number of one of them.
-Root = tuple[Problem, States, int]
+Root = tuple[Problem, Eigenpairs, int]
 
 
 def assemble(
@@ -66,11 +66,11 @@ def assemble(
 def as_result(hamiltonian: Hamiltonian, **fields: Any) -> Result:
     dets = hamiltonian.determinants
     if split := hamiltonian._split:
-        return SplitResult(determinants=dets, _team=split.team, _rows=split.rows, **fields)
+        return SplitResult(determinants=dets, _comm=split.comm, _rows=split.rows, **fields)
     return Result(determinants=dets, **fields)
 
 
-def _ascending(found: dict[Problem, States]) -> list[Root]:
+def _ascending(found: dict[Problem, Eigenpairs]) -> list[Root]:
     roots = [(p, states, k) for p, states in found.items() for k in range(len(states.values))]
     return sorted(roots, key=lambda root: root[1].values[root[2]])
 
@@ -81,14 +81,14 @@ def _whole_vectors(hamiltonian: Hamiltonian, roots: list[Root]) -> np.ndarray:
     vectors = engine.xp.zeros((len(roots), len(hamiltonian.rows)), hamiltonian.dtype)
     for row, (problem, states, k) in zip(vectors, roots, strict=True):
         problem.block.expand(states.vectors[k], row)
-        _fix_phase(row, hamiltonian._team)
+        _fix_phase(row, hamiltonian._comm)
     return engine.to_host(vectors)
 
 
-def _fix_phase(row: Array, team: Team) -> None:
+def _fix_phase(row: Array, comm: Communicator) -> None:
     place = int(abs(row).argmax()) if len(row) else None
-    peaks = team.collect(row.dtype.type(0 if place is None else row[place].item()))
-    holder = team.share(np.abs(peaks).argmax())
+    peaks = comm.allgather(row.dtype.type(0 if place is None else row[place].item()))
+    holder = comm.bcast(np.abs(peaks).argmax())
     row *= abs(peaks[holder]) / peaks[holder]
-    if holder == team.rank and row.dtype.kind == "c":
+    if holder == comm.rank and row.dtype.kind == "c":
         row[place] = abs(peaks[holder])

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backends.protocol import Backend
-from ..configurations import is_full
-from ..distributed.split import JOINED_AT_ONCE
+from ..determinants.configurations import is_full
+from ..determinants.strings import word_count
 from ..errors import TooLargeError
-from ..memory import format_bytes, require_memory
+from ..hamiltonian.distributed.rows import JOINED_AT_ONCE
+from ..runtime.memory import format_bytes, require_memory
 
 _DENSE = 400
 _DENSE_PER_ROOT = 12
@@ -23,14 +24,26 @@ _AMPLE = 16 << 20  # Assumed to be there, since looking takes as long as a tiny 
 class Shape:
     """What the memory of a solve depends on.
 
-    Attributes:
-        size, sector: The dimension of the space, and of its largest sector.
-        iterates_spin: Whether S² is applied in every step.
-        ranks: The processes that share the vectors.
-        guesses: The start vectors that the caller gives.
-        most_rows: Those of the rank that has most, if that is known to be above an equal share.
-        undivided: Bytes that each of several ranks needs, however many there are.
-        resumable: Whether the last step is kept for a checkpoint.
+    Attributes
+    ----------
+    size, sector
+        The dimension of the space, and of its largest sector.
+    iterates_spin
+        Whether S² is applied in every step.
+    ranks
+        The processes that share the vectors.
+    guesses
+        The start vectors that the caller gives.
+    most_rows
+        Those of the rank that has most, if that is known to be above an equal share.
+    undivided
+        Bytes that each of several ranks needs, however many there are.
+    resumable
+        Whether the last step is kept for a checkpoint.
+    list_norb
+        The orbitals of a list whose index is not yet built; otherwise 0.
+    exchanges
+        The mean number of entries in a row of S², if a list needs that matrix.
     """
 
     size: int
@@ -43,6 +56,8 @@ class Shape:
     guesses: int = 0
     most_rows: int = 0
     undivided: int = 0
+    list_norb: int = 0
+    exchanges: float = 0
 
     def shared(self, ranks: int, norb: int, nelec: tuple[int, int], factored: bool) -> "Shape":
         """The shape for one of several ranks."""
@@ -77,7 +92,13 @@ class Shape:
         if self.sector <= dense_limit(self.nroots):
             working = _DENSE_MATRICES * self.sector**2
         # The subspace is freed before the result is laid out.
-        return self.itemsize * (held + max(working, result)) + self.undivided
+        tables = self.size * (index_bytes(self.list_norb) + 32 * self.exchanges) + self.undivided
+        return int(self.itemsize * (held + max(working, result)) + tables)
+
+
+def index_bytes(norb: int) -> int:
+    """The bytes of a list's index for each determinant. They grow with the basis."""
+    return 32 * word_count(norb) + 16 + 2 * min(norb, 100) if norb else 0
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..errors import InputError
-from ..tables import Tables
+from ..integrals import Tables
 
 # Energies here are in the `energy_unit` of the integrals.
 DEGENERATE = 1e-7  # Energies closer than this are one level.

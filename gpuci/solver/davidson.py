@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..backends.protocol import Array, RitzPairs
-from .problem import States
+from .problem import Eigenpairs
 from .subspace import Subspace
 
 _EPSILON = np.finfo(float).eps
@@ -19,10 +19,14 @@ Targets = Callable[[np.ndarray], np.ndarray]
 class Davidson:
     """Improves the lowest `count` Ritz pairs of a subspace.
 
-    Attributes:
-        values, residuals: Of those pairs, as of the last step.
-        progress: From 0 to 1, as the residuals fall from their first values to their targets.
-        finished: Whether `steps` ended because nothing more could be gained.
+    Attributes
+    ----------
+    values, residuals
+        Of those pairs, as of the last step.
+    progress
+        From 0 to 1, as the residuals fall from their first values to their targets.
+    finished
+        Whether `steps` ended because nothing more could be gained.
     """
 
     def __init__(self, subspace: Subspace, count: int) -> None:
@@ -66,7 +70,7 @@ class Davidson:
                 idle = _PATIENCE
             self._diagonalise()
 
-    def states(self, count: int) -> States:
+    def states(self, count: int) -> Eigenpairs:
         """A copy of the lowest pairs."""
         problem, subspace = self._problem, self._subspace
         count = min(count, self._count)
@@ -74,7 +78,7 @@ class Davidson:
         if count:
             basis = subspace.basis[: subspace.count]
             problem.algebra.combine(self._weights[:, :count].T, basis, vectors)
-        return States(self.values[:count], vectors, self.residuals[:count].copy())
+        return Eigenpairs(self.values[:count], vectors, self.residuals[:count].copy())
 
     def essentials(self) -> Array:
         """Rows to go on from in a new subspace: the pairs, and one more that shows the gap."""
@@ -89,7 +93,7 @@ class Davidson:
         self._subspace.restart(self._weights[:, :count])
 
     def _diagonalise(self) -> None:
-        self._spectrum, self._weights = self._problem.team.eigh(self._subspace.matrix)
+        self._spectrum, self._weights = self._problem.comm.eigh(self._subspace.matrix)
 
     def _correct(self, chosen: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """Update the residuals of `chosen`, and return those that are above `wanted`.
@@ -130,7 +134,7 @@ class Davidson:
         where = problem.model_places
         inside = np.zeros((len(rows), len(model.values)), problem.dtype)
         inside[:, model.held] = engine.to_host(rows.take(where, axis=1))
-        residuals = problem.team.sum(inside) * np.maximum(abs(model.diagonal - values), floors)
+        residuals = problem.comm.sum(inside) * np.maximum(abs(model.diagonal - values), floors)
         parts = residuals @ model.vectors.conj() / np.maximum(abs(model.values - values), floors)
         rows[:, where] = engine.to_device(parts @ model.vectors[model.held].T)
 
@@ -142,7 +146,7 @@ class Davidson:
         columns, rest = self._weights[:, :kept], self._weights[:, kept:]
         if previous.size and rest.size:
             step = rest[: len(previous)].conj().T @ previous
-            columns = np.hstack([columns, self._problem.team.share(rest @ np.linalg.qr(step)[0])])
+            columns = np.hstack([columns, self._problem.comm.bcast(rest @ np.linalg.qr(step)[0])])
         subspace.restart(columns)
         self._previous = np.zeros((0, 0))
         self._diagonalise()

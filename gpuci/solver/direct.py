@@ -5,10 +5,10 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg import eigh
 
-from .problem import Problem, States
+from .problem import Eigenpairs, Problem
 
 
-def direct_states(problem: Problem, count: int, spin: float | None) -> States:
+def direct_states(problem: Problem, count: int, spin: float | None) -> Eigenpairs:
     """The lowest `count` states, or as many as there are; with `spin`, only those of it."""
     coordinates = np.arange(problem.dimension)
     matrix = reduced = problem.matrix(coordinates)
@@ -20,9 +20,9 @@ def direct_states(problem: Problem, count: int, spin: float | None) -> States:
     if spin is not None:
         vectors = basis @ vectors
     residuals = np.linalg.norm(matrix @ vectors - values * vectors, axis=0)
-    values, vectors, residuals = map(problem.team.share, (values, vectors, residuals))
+    values, vectors, residuals = map(problem.comm.bcast, (values, vectors, residuals))
     rows = np.ascontiguousarray(vectors[problem.share.find(coordinates)[0]].T, problem.dtype)
-    return States(values + problem.origin, problem.engine.to_device(rows), residuals)
+    return Eigenpairs(values + problem.origin, problem.engine.to_device(rows), residuals)
 
 
 def _lowest_pairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import progress
 from ..errors import InputError
-from ..factored import is_factored
 from ..hamiltonian import Hamiltonian
+from ..hamiltonian.blocks import ListBlock, make_blocks
+from ..hamiltonian.product import is_factored
+from ..hamiltonian.sectors import find_sectors
+from ..runtime import progress
+from ..runtime.threads import serial_blas
 from .assembly import as_result, assemble
-from .blas import serial_blas
-from .blocks import ListBlock, make_blocks
 from .budget import Shape, dense_limit, plan
 from .criteria import energy_unit
 from .problem import Problem
@@ -21,40 +22,45 @@ from .request import Request
 from .result import Iteration, Result
 from .resuming import Bookmark, finished_fields, result_entry
 from .search import Search
-from .sectors import find_sectors
 from .targets import check_spin, spin_operator
 
 
 def lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
     """`solve` for options that are already checked. It never warns."""
-    with hamiltonian._team.together():
+    with hamiltonian._comm.collective():
         page = request.page
         if page and (fields := finished_fields(page, hamiltonian)):
             return as_result(hamiltonian, **fields)
         result = _lowest_states(hamiltonian, request)
         if page:
-            page.journal.note(page.name, result_entry(result), now=page.whole)
+            page.store.put(page.name, replace(result_entry(result), is_urgent=page.whole))
         return result
 
 
 def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
-    team = hamiltonian._team
+    comm = hamiltonian._comm
     size, nroots = len(hamiltonian.determinants), request.nroots
     if nroots > size:
         raise InputError(f"nroots={nroots} is above the dimension of the space, {size}")
     request = replace(request, unit=energy_unit(hamiltonian.integrals.tables))
     spin_square = spin_operator(hamiltonian, request)
-    sectors = find_sectors(hamiltonian, request)
     iterates_spin = request.spin is not None or request.penalty is not None
+    sectors = find_sectors(
+        hamiltonian,
+        irrep=request.irrep,
+        spin=request.spin,
+        needs_spin=iterates_spin,
+        tol=request.tol,
+    )
     largest = min(size, max(sectors.values()))
     shape = Shape(size, largest, nroots, hamiltonian.dtype.itemsize, iterates_spin)
     dets = hamiltonian.determinants
-    shape = shape.shared(team.size, dets.norb, dets.nelec, is_factored(dets))
+    shape = shape.shared(comm.size, dets.norb, dets.nelec, is_factored(dets))
     shape = replace(
         shape,
         resumable=bool(request.page and request.page.stepwise),
         guesses=0 if request.guess is None else len(request.guess),
-        most_rows=int(team.max(len(hamiltonian.rows))),
+        most_rows=int(comm.max(len(hamiltonian.rows))),
     )
     plan(hamiltonian._engine, shape, request.max_memory)  # Refuse before anything is built.
     report = progress.reporter("solving")
@@ -68,7 +74,7 @@ def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
             if isinstance(block, ListBlock) and sectors[sector] > dense_limit(nroots):
                 block.build_index()
         budget = plan(hamiltonian._engine, shape, request.max_memory)
-        budget = replace(budget, capacity=int(team.min(budget.capacity)))
+        budget = replace(budget, capacity=int(comm.min(budget.capacity)))
         problems = [
             Problem(hamiltonian, request, sector, block, spin_square)
             for sector, block in blocks.items()

@@ -6,13 +6,13 @@ import numpy as np
 
 from ..backends.protocol import Array
 from .criteria import DEGENERATE
-from .problem import Problem, States
+from .problem import Eigenpairs, Problem
 
 _PURE = 1e-3  # The norm of (S² − ⟨S²⟩)c up to which a state counts as pure.
 _SPIN_WEIGHT = 1e-3  # Far above DEGENERATE, so that spin decides and energy breaks the ties.
 
 
-def has_spin(problem: Problem, states: States, spin: float) -> bool:
+def has_spin(problem: Problem, states: Eigenpairs, spin: float) -> bool:
     """Whether every state has this spin, as far as its convergence lets one tell."""
     for k in range(len(states.values)):
         row = states.vectors[k : k + 1]
@@ -22,7 +22,7 @@ def has_spin(problem: Problem, states: States, spin: float) -> bool:
     return True
 
 
-def with_pure_spin(problem: Problem, states: States, unit: float) -> States:
+def with_pure_spin(problem: Problem, states: Eigenpairs, unit: float) -> Eigenpairs:
     """The same states, with those of each degenerate level rotated to eigenvectors of S²."""
     gaps = np.diff(states.values, prepend=-np.inf, append=np.inf)
     edges = np.flatnonzero(gaps > DEGENERATE * unit)
@@ -38,7 +38,7 @@ def with_pure_spin(problem: Problem, states: States, unit: float) -> States:
             _orthogonalise(problem, states.vectors, level)
         mixed = problem.measured(vectors)
         values[level], residuals[level] = mixed.values, mixed.residuals
-    return States(values, states.vectors, residuals)
+    return Eigenpairs(values, states.vectors, residuals)
 
 
 def _rotate(problem: Problem, vectors: Array, energies: np.ndarray) -> bool:
@@ -46,7 +46,7 @@ def _rotate(problem: Problem, vectors: Array, energies: np.ndarray) -> bool:
     algebra, images = problem.algebra, problem.apply_spin(vectors)
     matrix = algebra.overlaps(vectors, images)
     leak = np.trace(algebra.overlaps(images, images)).real - np.sum(np.abs(matrix) ** 2)
-    rotation = problem.team.eigh(np.diag(energies) + _SPIN_WEIGHT * matrix)[1]
+    rotation = problem.comm.eigh(np.diag(energies) + _SPIN_WEIGHT * matrix)[1]
     algebra.combine(rotation.T, vectors, vectors)
     return bool(leak < _PURE**2)
 
@@ -58,7 +58,7 @@ def _project(problem: Problem, vectors: Array) -> None:
     for spin in problem.spins:
         parts = vectors.copy()
         problem.project(parts, spin)
-        weights, directions = problem.team.eigh(algebra.overlaps(parts, parts))
+        weights, directions = problem.comm.eigh(algebra.overlaps(parts, parts))
         # The weights of all spins add up to `count`, so enough of them pass this mark.
         chosen = np.flatnonzero(weights > 0.5 / (count * len(problem.spins)))[::-1][: count - taken]
         if len(chosen):

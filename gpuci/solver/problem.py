@@ -8,26 +8,27 @@ from functools import cached_property
 import numpy as np
 
 from ..backends.protocol import Array, Backend, Block, Sector
-from ..backends.threads import side_by_side
 from ..determinants import Determinants, trusted_list
 from ..hamiltonian import Hamiltonian
-from ..spin import SpinSquare
-from ..team import Share
+from ..hamiltonian.spin import SpinSquare
+from ..parallel.mpi import distributed_algebra
+from ..runtime.communicator import LocalIndices
+from ..runtime.threads import side_by_side
 from .request import Penalty, Request
 
 
 @dataclass(frozen=True, eq=False)
-class States:
+class Eigenpairs:
     """Approximate eigenstates of one sector, ascending. Only `vectors` is of the backend."""
 
     values: np.ndarray
     vectors: Array
     residuals: np.ndarray
 
-    def lowest(self, count: int) -> "States":
+    def lowest(self, count: int) -> "Eigenpairs":
         if count >= len(self.values):
             return self
-        return States(self.values[:count], self.vectors[:count].copy(), self.residuals[:count])
+        return Eigenpairs(self.values[:count], self.vectors[:count].copy(), self.residuals[:count])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Problem:
     """H without the core energy, and with any penalty, in the coordinates of one block.
 
     The operator, its diagonal and its model are measured from `origin`, the lowest diagonal
-    energy, so that small differences keep their accuracy. The values of `States` are not.
+    energy, so that small differences keep their accuracy. The values of `Eigenpairs` are not.
 
     The sector has `dimension` coordinates, of which this process holds `size`: its `share`.
     Processes must decide alike, so nothing but the length of an array may depend on `size`.
@@ -63,9 +64,11 @@ class Problem:
         block: Block,
         spin_square: SpinSquare | None,
     ) -> None:
-        self.engine, self.team = hamiltonian._engine, hamiltonian._team
-        self.algebra = self.team.algebra(self.engine.vectors())
-        self.share: Share = getattr(block, "share", None) or Share.of(block.size, range(block.size))
+        self.engine, self.comm = hamiltonian._engine, hamiltonian._comm
+        self.algebra = distributed_algebra(self.comm, self.engine.vectors())
+        self.share: LocalIndices = getattr(block, "share", None) or LocalIndices.of(
+            block.size, range(block.size)
+        )
         self.dimension, self._own_rows = self.share.dimension, hamiltonian.rows
         self.size, self.dtype, self.block = block.size, hamiltonian.dtype, block
         self.spin_square = spin_square
@@ -73,9 +76,9 @@ class Problem:
         self._request, self.flip = request, sector.spin_flip
         self.is_spin_free = self._ints.kind == "restricted"
         self.diagonal = block.diagonal()
-        self.origin = float(self.team.min(float(self.diagonal.min()) if self.size else np.inf))
+        self.origin = float(self.comm.min(float(self.diagonal.min()) if self.size else np.inf))
         self.diagonal -= self.origin
-        self.spread = float(self.team.max(float(self.diagonal.max()) if self.size else 0.0))
+        self.spread = float(self.comm.max(float(self.diagonal.max()) if self.size else 0.0))
         self.resolution = 1e-8 * (self.spread or 1.0)  # The least energy worth dividing by.
 
     def multiply(self, rows: Array, out: Array) -> None:
@@ -92,12 +95,14 @@ class Problem:
         # Diagonalising it should cost about as much as one product on a CPU.
         count = max(int(np.clip(4 * self.dimension ** (1 / 3), 64, 600)), 4 * self._request.nroots)
         places, diagonal = _lowest_places(self.engine, self.diagonal, count)
-        coordinates, diagonal = map(self.team.join, (self.share.coordinates(places), diagonal))
+        coordinates, diagonal = map(
+            self.comm.allgatherv, (self.share.coordinates(places), diagonal)
+        )
         chosen = np.lexsort((coordinates, diagonal))[:count]
         chosen = chosen[np.argsort(coordinates[chosen])]
         coordinates = coordinates[chosen]
         matrix, held = self.matrix(coordinates), self.share.find(coordinates)
-        return lambda: Model(coordinates, diagonal[chosen], *self.team.eigh(matrix), *held)
+        return lambda: Model(coordinates, diagonal[chosen], *self.comm.eigh(matrix), *held)
 
     @cached_property
     def model_places(self) -> Array:
@@ -106,7 +111,7 @@ class Problem:
 
     @property
     def estimates(self) -> np.ndarray:
-        """The model's energies, on the scale of `States`."""
+        """The model's energies, on the scale of `Eigenpairs`."""
         return self.model.values + self.origin
 
     def matrix(self, coordinates: np.ndarray) -> np.ndarray:
@@ -159,7 +164,7 @@ class Problem:
         self.block.expand(vector, whole[0])
         return whole
 
-    def measured(self, vectors: Array) -> States:
+    def measured(self, vectors: Array) -> Eigenpairs:
         """Orthonormal rows with their expectation values and residual norms, sorted."""
         algebra, xp = self.algebra, self.engine.xp
         values, residuals = np.empty((2, len(vectors)))
@@ -172,7 +177,7 @@ class Problem:
             residuals[k] = algebra.overlaps(image, image).item().real ** 0.5
         order = np.argsort(values, kind="stable")
         algebra.combine(np.eye(len(order))[order], vectors, vectors)
-        return States(values[order] + self.origin, vectors, residuals[order])
+        return Eigenpairs(values[order] + self.origin, vectors, residuals[order])
 
     def _determinants(
         self, coordinates: np.ndarray
@@ -193,7 +198,7 @@ class Problem:
 
 def prepare_models(problems: list[Problem]) -> None:
     """Diagonalise the models side by side where a GPU leaves the host's cores idle."""
-    if len(problems) > 1 and problems[0].engine.xp is not np and problems[0].team.size == 1:
+    if len(problems) > 1 and problems[0].engine.xp is not np and problems[0].comm.size == 1:
         models = side_by_side([problem.prepare_model() for problem in problems])
         for problem, model in zip(problems, models, strict=True):
             problem.model = model

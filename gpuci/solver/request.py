@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..journal import Page
+from ..checkpoint.store import CheckpointSlot
 from .criteria import DEGENERATE
 from .result import Iteration
 
@@ -26,14 +26,21 @@ class Penalty:
 class Request:
     """The checked options of `solve`, and a few more.
 
-    Attributes:
-        guess: (k, len(hamiltonian.rows)) on the host. Rows need not be orthonormal, nor k equal
-            to `nroots`.
-        search: False follows the states of `guess`, and looks for no lower ones elsewhere.
-        penalty: Instead of `spin`. The energies that come back are ⟨H⟩ without it.
-        unit: The `energy_unit` of the integrals, which the driver fills in.
-        measure_spin: False leaves `spin_square` NaN, which saves a product with S².
-        page: Where the state is noted after each step, and found again by a later run.
+    Attributes
+    ----------
+    guess
+        (k, len(hamiltonian.rows)) on the host. Rows need not be orthonormal, nor k equal
+        to `nroots`.
+    search
+        False follows the states of `guess`, and looks for no lower ones elsewhere.
+    penalty
+        Instead of `spin`. The energies that come back are ⟨H⟩ without it.
+    unit
+        The `energy_unit` of the integrals, which the driver fills in.
+    measure_spin
+        False leaves `spin_square` NaN, which saves a product with S².
+    page
+        Where the state is noted after each step, and found again by a later run.
     """
 
     nroots: int = 1
@@ -48,7 +55,7 @@ class Request:
     penalty: Penalty | None = None
     unit: float = 1.0
     measure_spin: bool = True
-    page: Page | None = None
+    page: CheckpointSlot | None = None
 
     @property
     def degenerate(self) -> float:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 
 from ..determinants import Determinants
-from ..memory import require_memory
-from ..team import Team
+from ..runtime.communicator import Communicator
+from ..runtime.memory import require_memory
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -17,17 +17,27 @@ class ConvergenceWarning(RuntimeWarning):
 class Result:
     """The lowest states that were found.
 
-    Attributes:
-        determinants: The space.
-        energies: (nroots,), ascending, with the core energy.
-        vectors: (nroots, N), orthonormal. The largest coefficient of each is real and positive.
-            If the Hamiltonian has a `comm`, only the columns that `rows` names.
-        spin_square: (nroots,), ⟨S²⟩; NaN where the integrals do not define it.
-        residuals: (nroots,), the norms of Hc − Ec.
-        converged: (nroots,) booleans.
-        iterations: The number of Davidson steps, over all symmetry sectors.
-        backend: The name of the backend that did the work.
-        notes: Sentences that a user should read, such as that `nroots` cuts a degenerate level.
+    Attributes
+    ----------
+    determinants
+        The space.
+    energies
+        (nroots,), ascending, with the core energy.
+    vectors
+        (nroots, N), orthonormal. The largest coefficient of each is real and positive.
+        If the Hamiltonian has a `comm`, only the columns that `rows` names.
+    spin_square
+        (nroots,), ⟨S²⟩; NaN where the integrals do not define it.
+    residuals
+        (nroots,), the norms of Hc − Ec.
+    converged
+        (nroots,) booleans.
+    iterations
+        The number of Davidson steps, over all symmetry sectors.
+    backend
+        The name of the backend that did the work.
+    notes
+        Sentences that a user should read, such as that `nroots` cuts a degenerate level.
     """
 
     determinants: Determinants
@@ -54,7 +64,7 @@ class Result:
 class SplitResult(Result):
     """One rank's part of a result."""
 
-    _team: Team = field(repr=False)
+    _comm: Communicator = field(repr=False)
     _rows: range
 
     @property
@@ -62,10 +72,10 @@ class SplitResult(Result):
         return self._rows
 
     def gather(self) -> Result:
-        with self._team.together("gather"):
+        with self._comm.collective("gather"):
             size = len(self.vectors) * len(self.determinants) * self.vectors.itemsize
             require_memory(size, "gathering the vectors", "write them with gpuci.save instead")
-            vectors = self._team.join(self.vectors)
+            vectors = self._comm.allgatherv(self.vectors)
         shared = {entry.name: getattr(self, entry.name) for entry in fields(Result)}
         return replace(Result(**shared), vectors=vectors)
 
@@ -74,10 +84,14 @@ class SplitResult(Result):
 class Iteration:
     """The state of a solver after one step.
 
-    Attributes:
-        number: The count of steps so far, from 1.
-        energies: The lowest estimates so far, at most `nroots`, with the core energy.
-        residuals: Their residual norms.
+    Attributes
+    ----------
+    number
+        The count of steps so far, from 1.
+    energies
+        The lowest estimates so far, at most `nroots`, with the core energy.
+    residuals
+        Their residual norms.
     """
 
     number: int

@@ -13,14 +13,14 @@ from itertools import islice
 import numpy as np
 
 from ..backends.protocol import Array
+from ..hamiltonian.blocks import MatrixStore
 from . import starts
-from .blocks import MatrixStore
 from .budget import Budget, dense_limit
 from .criteria import accuracy_targets, dismissal_targets
 from .davidson import Davidson
 from .direct import direct_states
 from .levels import has_spin
-from .problem import Problem, States, prepare_models
+from .problem import Eigenpairs, Problem, prepare_models
 from .request import Request
 from .subspace import Subspace
 
@@ -32,9 +32,12 @@ _PROOF = 1e-2  # Dismissal may ask for residuals down to this part of an answer'
 class Stint:
     """One iteration in a sector, of `count` pairs.
 
-    Attributes:
-        before: For a probe, the lowest energies when it began.
-        grew: For a probe, whether the sector had a further state.
+    Attributes
+    ----------
+    before
+        For a probe, the lowest energies when it began.
+    grew
+        For a probe, whether the sector had a further state.
     """
 
     count: int
@@ -46,14 +49,22 @@ class Stint:
 class Search:
     """Finds states, and calls `observer(search)` after each step.
 
-    Attributes:
-        found: The states of each sector that are among the lowest, or degenerate with them.
-        exhaustive: False if a probe ran out of steps, so that lower states are not ruled out.
-        current: The iteration under way, and its sector, which is then not in `found`.
-        stint: More about that iteration.
-        done: The visits that are over, as (sector, whether it was probed).
-        resumed: The iteration that an earlier run broke off, with its vectors.
-        on_gain: Called whenever there is new work to save. resuming.py saves the public state.
+    Attributes
+    ----------
+    found
+        The states of each sector that are among the lowest, or degenerate with them.
+    exhaustive
+        False if a probe ran out of steps, so that lower states are not ruled out.
+    current
+        The iteration under way, and its sector, which is then not in `found`.
+    stint
+        More about that iteration.
+    done
+        The visits that are over, as (sector, whether it was probed).
+    resumed
+        The iteration that an earlier run broke off, with its vectors.
+    on_gain
+        Called whenever there is new work to save. resuming.py saves the public state.
     """
 
     def __init__(
@@ -69,7 +80,7 @@ class Search:
         self.rng = np.random.default_rng(0)
         self.projected: set[Problem] = set()
         self.wary = False  # A probe has found a state that its sector's first iteration missed.
-        self.found: dict[Problem, States] = {}
+        self.found: dict[Problem, Eigenpairs] = {}
         self.current: tuple[Problem, Davidson] | None = None
         self.iterations, self.exhaustive = 0, True
         self.shares: dict[Problem, int] | None = None
@@ -160,7 +171,9 @@ class Search:
         self.done.add((problem, probe))
         self.on_gain()
 
-    def _explore(self, problem: Problem, count: int, guess: Array | None, *, probe: bool) -> States:
+    def _explore(
+        self, problem: Problem, count: int, guess: Array | None, *, probe: bool
+    ) -> Eigenpairs:
         nroots, others = self._request.nroots, self._energies()
         spin = self._request.spin if problem in self.projected else None
         subspace = Subspace(problem, self._storage, self._capacity, spin)
@@ -233,7 +246,7 @@ class Search:
             self.current = None
         return solver
 
-    def _record(self, problem: Problem, states: States) -> None:
+    def _record(self, problem: Problem, states: Eigenpairs) -> None:
         """Add a sector's states, and let go of all that are no longer wanted."""
         self.found[problem] = states
         lowest = _lowest_of(self._request.nroots, self._energies())

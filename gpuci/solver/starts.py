@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 
 from ..backends.protocol import Array, Backend
-from ..team import Share
+from ..runtime.communicator import LocalIndices
 from .criteria import EXTREME
 from .problem import Problem
 
@@ -25,15 +25,15 @@ def model_states(problem: Problem, first: int, rows: Array) -> None:
 
 def guessed_states(problems: list[Problem], guess: np.ndarray, most: int) -> dict[Problem, Array]:
     """For each sector, at most `most` rows that span what the rows of `guess` have in it."""
-    team, dtype = problems[0].team, problems[0].dtype
+    comm, dtype = problems[0].comm, problems[0].dtype
     parts = list(guess)
-    if team.any(guess.dtype.kind == "c") and dtype.kind != "c":
+    if comm.any(guess.dtype.kind == "c") and dtype.kind != "c":
         parts = [*guess.real, *guess.imag]
     weighed = []  # A normalised copy of the guess would take as much memory as the result.
     for part in parts:
-        if largest := team.max(float(np.abs(part).max(initial=0))):
+        if largest := comm.max(float(np.abs(part).max(initial=0))):
             row = part if 1 / EXTREME < largest < EXTREME else part / largest
-            weighed.append((row, float(team.sum(float(np.linalg.norm(row)) ** 2)) ** 0.5))
+            weighed.append((row, float(comm.sum(float(np.linalg.norm(row)) ** 2)) ** 0.5))
     return {problem: _spanning(problem, weighed, most) for problem in problems}
 
 
@@ -43,7 +43,7 @@ def _spanning(problem: Problem, weighed: list[tuple[np.ndarray, float]], most: i
     for row, (whole, norm) in zip(rows, weighed, strict=True):
         row[:] = problem.block.compress(engine.to_device(np.ascontiguousarray(whole, row.dtype)))
         row /= norm
-    weights, directions = problem.team.eigh(algebra.overlaps(rows, rows))
+    weights, directions = problem.comm.eigh(algebra.overlaps(rows, rows))
     kept = np.flatnonzero(weights > _GUESS_SHARE)[::-1][:most]
     spanning = engine.xp.empty((len(kept), problem.size), problem.dtype)
     if len(kept):
@@ -74,12 +74,12 @@ def random_state(problem: Problem, row: Array, lowest: float, rng: np.random.Gen
     row[:] = _noise(engine, problem.share, rng)
     row *= weights(problem.diagonal)
     count = len(model.values)
-    mixture = engine.to_host(_noise(engine, Share.of(count, range(count)), rng))
+    mixture = engine.to_host(_noise(engine, LocalIndices.of(count, range(count)), rng))
     mixture *= weights(model.values)
     row[problem.model_places] = engine.to_device(model.vectors[model.held] @ mixture)
 
 
-def _noise(engine: Backend, share: Share, rng: np.random.Generator) -> Array:
+def _noise(engine: Backend, share: LocalIndices, rng: np.random.Generator) -> Array:
     """Values of either sign between ½ and 1, so that no state starts too faint by chance."""
     values, drawn = engine.xp.empty(share.size), 0
     stream = cast(np.random.PCG64, rng.bit_generator)

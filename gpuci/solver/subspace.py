@@ -15,11 +15,16 @@ _MOST_DRIFT = 1e-12  # From orthogonality.
 class Subspace:
     """Rows of `basis` up to `count`, and their products with the operator in `images`.
 
-    Args:
-        problem: The operator.
-        storage: A flat array with room for two `capacity` × size blocks.
-        capacity: The most vectors.
-        spin: Project every new vector on this spin.
+    Parameters
+    ----------
+    problem
+        The operator.
+    storage
+        A flat array with room for two `capacity` × size blocks.
+    capacity
+        The most vectors.
+    spin
+        Project every new vector on this spin.
     """
 
     def __init__(self, problem: Problem, storage: Array, capacity: int, spin: float | None) -> None:
@@ -73,7 +78,7 @@ class Subspace:
             scale = np.divide(1, norms, np.zeros(count), where=norms > 0)
             shadow = overlaps[:old] * scale
             gram = overlaps[old:] * np.outer(scale, scale) - shadow.conj().T @ shadow
-            squares, directions = self.problem.team.eigh(gram)
+            squares, directions = self.problem.comm.eigh(gram)
             kept = squares > _DEPENDENT
             mixing = directions[:, kept] / squares[kept] ** 0.5
             count = mixing.shape[1]

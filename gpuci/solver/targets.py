@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..distributed.spin import split_spin
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
-from ..spin import SpinSquare
+from ..hamiltonian.distributed.spin import split_spin
+from ..hamiltonian.spin import SpinSquare
 from .request import Request
 
 _COMMUTES = 1e-7  # Relative to |H S² c|.
@@ -55,10 +55,10 @@ def check_spin(
 
 
 def _commutes(hamiltonian: Hamiltonian, spin_square: SpinSquare) -> bool:
-    team = hamiltonian._team
-    noise = np.random.default_rng(team.rank).normal(size=(1, len(hamiltonian.rows)))
+    comm = hamiltonian._comm
+    noise = np.random.default_rng(comm.rank).normal(size=(1, len(hamiltonian.rows)))
     row = hamiltonian._engine.to_device(noise.astype(hamiltonian.dtype))
     one = hamiltonian._apply(hamiltonian._matrix_free, spin_square.apply(row), 0.0)
     other = spin_square.apply(hamiltonian._apply(hamiltonian._matrix_free, row, 0.0))
-    error, scale = (team.max(float(abs(x).max()) if x.size else 0.0) for x in (one - other, one))
+    error, scale = (comm.max(float(abs(x).max()) if x.size else 0.0) for x in (one - other, one))
     return bool(error <= _COMMUTES * scale)

@@ -54,7 +54,7 @@ struct UnsortedRows {
 // Counts the stored entries of rows[i] into counts[i] or, without `counts`, writes them. One kernel
 // does both, so that the two passes cannot round differently at the threshold.
 template <class T, int W>
-__global__ void select_entries(Coupling<T> coupling, Selection selection, RowList rows, i64* counts,
+__global__ void select_entries(Coupling<T> coupling, EntryFilter selection, RowList rows, i64* counts,
                                UnsortedRows<T> out) {
   const i64 task = warp_number();
   if (task >= rows.size) return;

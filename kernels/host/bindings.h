@@ -48,7 +48,7 @@ inline InputArray array_of(nb::handle owner, const char* name) {
   return array;
 }
 
-// Keeps the arrays of a gpuci.tables.Tables alive.
+// Keeps the arrays of a gpuci.integrals.tables.Tables alive.
 class TableArrays {
  public:
   explicit TableArrays(nb::handle tables) {

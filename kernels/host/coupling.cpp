@@ -11,7 +11,7 @@
 namespace gpuci {
 namespace {
 
-Selection selection_from(nb::handle selection) {
+EntryFilter selection_from(nb::handle selection) {
   const nb::object triangle = selection.attr("triangle");
   return {nb::cast<double>(selection.attr("shift")), nb::cast<double>(selection.attr("threshold")),
           triangle.is_none()                 ? 0
@@ -20,7 +20,7 @@ Selection selection_from(nb::handle selection) {
 }
 
 template <class T>
-i64 count_selected(const Row<T>& entries, i64 row, const Selection selection) {
+i64 count_selected(const Row<T>& entries, i64 row, const EntryFilter selection) {
   i64 count = 0;
   for (i64 i = 0; i < entries.size; ++i)
     count += selection.covers(row, entries.columns[i]) &
@@ -29,7 +29,7 @@ i64 count_selected(const Row<T>& entries, i64 row, const Selection selection) {
 }
 
 template <class T>
-void keep_selected(Row<T>& entries, i64 row, const Selection selection) {
+void keep_selected(Row<T>& entries, i64 row, const EntryFilter selection) {
   i64 count = 0;
 #ifdef __AVX512F__
   if constexpr (std::is_same_v<T, double>) {
@@ -61,7 +61,7 @@ void consume_rows(Job& job, const ListOperator<T, W>& op, double shift,
 }
 
 template <class T, int W>
-void count(const ListOperator<T, W>& op, Selection selection, const InputArray& chosen,
+void count(const ListOperator<T, W>& op, EntryFilter selection, const InputArray& chosen,
            const OutputArray& out, nb::handle progress) {
   const ListIndex& index = op.index;
   const bool* is_chosen = elements<bool>(chosen, index.bra.size);
@@ -94,7 +94,7 @@ struct CsrArrays {
 };
 
 template <class T, int W>
-void fill(const ListOperator<T, W>& op, Selection selection, const CsrArrays& csr,
+void fill(const ListOperator<T, W>& op, EntryFilter selection, const CsrArrays& csr,
           nb::handle progress) {
   const ListIndex& index = op.index;
   const i64* indptr = elements<i64>(csr.indptr, index.bra.size + 1);

@@ -11,7 +11,7 @@ class StoredPairs {
  public:
   // Stays empty where masks are too long or cannot express the selection.
   template <class T>
-  StoredPairs(const ListIndex& index, const Tables<T>& tables, Selection selection) {
+  StoredPairs(const ListIndex& index, const Tables<T>& tables, EntryFilter selection) {
     if (selection.triangle) return;
     std::vector<u64> labels(tables.pairs);
     for (int p = 0; p < tables.norb; ++p)

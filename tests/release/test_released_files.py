@@ -10,11 +10,11 @@ import pickle
 import numpy as np
 import pytest
 import released_jobs as jobs
-from commands import report_of
 from numpy.testing import assert_allclose, assert_array_equal
+from support.commands import report_of
 
 import gpuci
-from gpuci.io import archive
+from gpuci.storage import archive
 
 pytestmark = pytest.mark.filterwarnings("ignore:nroots=")
 

@@ -8,15 +8,15 @@ import cupy
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...checks import on_host
 from ...determinants import Determinants, ProductSpace
-from ...states import State
-from ...tables import Tables
-from ..protocol import Array, Density, ExchangeLinks, Sector, Selection
+from ...determinants.vectors import CIVector
+from ...integrals import Tables
+from ...runtime.checks import on_host
+from ..protocol import Array, Density, EntryFilter, ExchangeLinks, Sector
 from . import device, pairs
 from .coupling import CudaCoupling
 from .density import compute_density
-from .explorer import CudaExplorer
+from .heat_bath import CudaHeatBath
 from .product import CudaProduct
 from .spin import CudaExchange, raised_squares
 from .stored import StoredMatrix
@@ -70,11 +70,11 @@ class CudaBackend:
         with self.scope():
             return CudaProduct(self, tables, space, sector)
 
-    def density(self, bra: State, ket: State, particles: int) -> Density:
+    def density(self, bra: CIVector, ket: CIVector, particles: int) -> Density:
         with self.scope():
             return compute_density(bra, ket, particles)
 
-    def store(self, coupling: CudaCoupling, selection: Selection) -> StoredMatrix:
+    def store(self, coupling: CudaCoupling, selection: EntryFilter) -> StoredMatrix:
         return coupling.store(selection)
 
     def vectors(self) -> CudaAlgebra:
@@ -92,9 +92,9 @@ class CudaBackend:
         with self.scope():
             return CudaExchange(links)
 
-    def explorer(self, tables: Tables, nelec: tuple[int, int]) -> CudaExplorer:
+    def heat_bath(self, tables: Tables, nelec: tuple[int, int]) -> CudaHeatBath:
         with self.scope():
-            return CudaExplorer(tables, nelec)
+            return CudaHeatBath(tables, nelec)
 
     def stored(self, matrix: csr_array) -> StoredMatrix:
         with self.scope():

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from ... import progress
 from ...determinants import Determinants
-from ...tables import Tables
+from ...integrals import Tables
+from ...runtime import progress
 from ..pieces import piece_size
-from ..protocol import Array, Selection
+from ..protocol import Array, EntryFilter
 from ..sparse import csr_index_type
 from . import device, pairs
 from .inputs import DETERMINANTS, TABLES, device_list, device_tables
@@ -36,7 +36,7 @@ _SELECT = Kernel(
     templates={"T": SCALARS, "W": WORDS},
     parameters={
         "coupling": _COUPLING,
-        "selection": Struct("Selection", shift="double", threshold="double", triangle="i32"),
+        "selection": Struct("EntryFilter", shift="double", threshold="double", triangle="i32"),
         "rows": _ROWS,
         "counts": "i64*?",
         "out": _UNSORTED,
@@ -90,11 +90,11 @@ class CudaCoupling:
         self._instance = {"T": self.dtype, "W": self.bra.variant}
         device.keep(self)
 
-    def count(self, selection: Selection, rows: np.ndarray | None = None) -> np.ndarray:
+    def count(self, selection: EntryFilter, rows: np.ndarray | None = None) -> np.ndarray:
         with device.on_device(self._device):
             return download(self._counts(selection, rows))
 
-    def fill(self, selection: Selection, indptr: np.ndarray, indices: Array, data: Array) -> None:
+    def fill(self, selection: EntryFilter, indptr: np.ndarray, indices: Array, data: Array) -> None:
         with device.on_device(self._device):
             self._fill(selection, indptr, upload(indptr), indices, data)
 
@@ -106,12 +106,12 @@ class CudaCoupling:
                     per_warp(rows), self, shift, rows, *group, **self._instance, K=width
                 )
 
-    def store(self, selection: Selection) -> StoredMatrix:
+    def store(self, selection: EntryFilter) -> StoredMatrix:
         """The matrix for repeated products. It never visits the host."""
         with device.on_device(self._device):
             return StoredMatrix(*self._build(selection, np.dtype(np.int32)))
 
-    def to_device_csr(self, selection: Selection) -> Any:
+    def to_device_csr(self, selection: EntryFilter) -> Any:
         """The canonical matrix, of `cupyx.scipy.sparse`."""
         from cupyx.scipy import sparse
 
@@ -124,7 +124,7 @@ class CudaCoupling:
             matrix.has_canonical_format = True
             return matrix
 
-    def _counts(self, selection: Selection, rows: np.ndarray | None) -> Array:
+    def _counts(self, selection: EntryFilter, rows: np.ndarray | None) -> Array:
         listed = None if rows is None else upload(np.ascontiguousarray(rows, np.int64))
         counts = cupy.empty(self.shape[0] if rows is None else len(rows), np.int64)
         report = progress.reporter("counting entries")
@@ -138,7 +138,7 @@ class CudaCoupling:
         return counts
 
     def _build(
-        self, selection: Selection, index_type: np.dtype | None
+        self, selection: EntryFilter, index_type: np.dtype | None
     ) -> tuple[Array, Array, Array]:
         indptr = cupy.zeros(self.shape[0] + 1, np.int64)
         if self.shape[0]:
@@ -157,7 +157,7 @@ class CudaCoupling:
         return indptr, indices, data
 
     def _fill(
-        self, selection: Selection, indptr: np.ndarray, moved: Array, indices: Array, data: Array
+        self, selection: EntryFilter, indptr: np.ndarray, moved: Array, indices: Array, data: Array
     ) -> None:
         """In blocks of rows. `moved` is `indptr` on the device; the outputs may be anywhere."""
         report, to_host = progress.reporter("building the matrix"), isinstance(data, np.ndarray)
@@ -193,7 +193,7 @@ class CudaCoupling:
             yield first, end
             first = end
 
-    def _select(self, selection: Selection, rows: _Rows, counts: Array, out: _Unsorted) -> None:
+    def _select(self, selection: EntryFilter, rows: _Rows, counts: Array, out: _Unsorted) -> None:
         triangle = {"upper": 1, "lower": -1, None: 0}[selection.triangle]
         fields = _Selection(selection.shift, selection.threshold, triangle)
         _SELECT.launch(per_warp(rows.size), self, fields, rows, counts, out, **self._instance)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from ...states import State, are_products
+from ...determinants.vectors import CIVector, are_products
 from ..density import FixedSums, Lists, links_by_pair, product_density
 from ..links import make_links, split_links
 from ..pieces import piece_size
@@ -85,7 +85,7 @@ class _Matrix(NamedTuple):
     width: int
 
 
-def compute_density(bra: State, ket: State, particles: int) -> Density:
+def compute_density(bra: CIVector, ket: CIVector, particles: int) -> Density:
     device.require_memory(
         2 * ket.vector.nbytes + 2 * bra.vector.nbytes * (bra is not ket), "the CI vectors"
     )

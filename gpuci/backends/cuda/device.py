@@ -11,7 +11,7 @@ import cupy
 import numpy as np
 
 from ...errors import TooLargeError
-from ...memory import format_bytes
+from ...runtime.memory import format_bytes
 from ..protocol import Array
 
 T = TypeVar("T")

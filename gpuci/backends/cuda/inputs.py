@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...determinants import Determinants, ProductSpace
-from ...tables import Tables
+from ...integrals import Tables
 from ..protocol import Array
 from .device import require_memory, resident
 from .launcher import word_variant

@@ -52,8 +52,10 @@ def word_variant(words: int) -> int:
 class _Instance:
     """A kernel with its template arguments, on one device.
 
-    Attributes:
-        has_all_shared: Whether it has been allowed all the shared memory that the device offers.
+    Attributes
+    ----------
+    has_all_shared
+        Whether it has been allowed all the shared memory that the device offers.
     """
 
     bindings: Bindings
@@ -65,13 +67,20 @@ class _Instance:
 class Kernel:
     """A `__global__` function in namespace gpuci. Each instance is compiled when first launched.
 
-    Args:
-        source: Its file in kernels/device.
-        name: Its name.
-        templates: The arguments that each template parameter can take, in the order of the C++.
-        parameters: The type of each parameter, in the order of the C++; see `signatures`.
-        hot: Whether its instances for one word must compile without spills.
-        unordered: Whether integer atomics make its raw output depend on the order of threads.
+    Parameters
+    ----------
+    source
+        Its file in kernels/device.
+    name
+        Its name.
+    templates
+        The arguments that each template parameter can take, in the order of the C++.
+    parameters
+        The type of each parameter, in the order of the C++; see `signatures`.
+    hot
+        Whether its instances for one word must compile without spills.
+    unordered
+        Whether integer atomics make its raw output depend on the order of threads.
     """
 
     def __init__(

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from ... import progress
 from ...determinants import Determinants
 from ...errors import BackendError, TooLargeError
-from ...tables import Tables, pair_orbitals
+from ...integrals import Tables
+from ...integrals.tables import pair_orbitals
+from ...runtime import progress
 from ..pieces import piece_size
 from ..protocol import Array
 from . import device
@@ -102,10 +103,14 @@ _FILE = Kernel(
 class Reach:
     """Which pairs the traversal must find, besides single excitations. By default, all.
 
-    Attributes:
-        same_spin: Double excitations within one spin.
-        opposite_spin: Those of one α and one β electron.
-        parities: As `Tables.parities`; determinants that differ in them are never paired.
+    Attributes
+    ----------
+    same_spin
+        Double excitations within one spin.
+    opposite_spin
+        Those of one α and one β electron.
+    parities
+        As `Tables.parities`; determinants that differ in them are never paired.
     """
 
     same_spin: bool = True

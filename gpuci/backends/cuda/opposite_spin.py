@@ -6,7 +6,7 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from ...tables import Tables
+from ...integrals import Tables
 from ..factored_block import Source
 from ..factors import Factors, StringLinks
 from ..layout import Layout

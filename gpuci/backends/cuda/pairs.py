@@ -4,7 +4,7 @@ import cupy
 import numpy as np
 
 from ...determinants import Determinants, ProductSpace
-from ...tables import Tables
+from ...integrals import Tables
 from ..protocol import Array
 from .device import require_memory
 from .inputs import DETERMINANTS, TABLES, DeviceList, device_factors, device_list, device_tables

@@ -6,7 +6,7 @@ import cupy
 import numpy as np
 
 from ...determinants import ProductSpace
-from ...tables import Tables
+from ...integrals import Tables
 from ..factored_block import OTHER_TERMS, OWN_TERMS, FactoredBlock, Source
 from ..factors import Factors, SpinFactor
 from ..layout import Layout

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from ...memory import require_memory
+from ...runtime.memory import require_memory
 from .signatures import Struct
 from .transfers import upload
 

@@ -13,8 +13,8 @@ from typing import Any
 import cupy
 import numpy as np
 
+from ...runtime.threads import side_by_side, thread_count
 from ..protocol import Array
-from ..threads import side_by_side, thread_count
 
 BUFFER_BYTES = 32 << 20
 _SMALL_BYTES = 1 << 20  # Up to here, the driver's own staging is as fast.

@@ -3,17 +3,17 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from ... import progress
 from ...determinants import Determinants, ProductSpace
-from ...memory import require_memory
-from ...states import State
-from ...tables import Tables
+from ...determinants.vectors import CIVector
+from ...integrals import Tables
+from ...runtime import progress
+from ...runtime.memory import require_memory
 from ..host import HostBackend
 from ..protocol import Density, ExchangeLinks, Sector
 from ..raising import table_slots
 from .coupling import NativeCoupling
 from .density import compute_density
-from .explorer import NativeExplorer
+from .heat_bath import NativeHeatBath
 from .module import compiled
 from .product import NativeProduct
 from .vectors import NativeAlgebra, NativeExchange
@@ -50,7 +50,7 @@ class NativeBackend(HostBackend):
     def product(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> NativeProduct:
         return NativeProduct(self, tables, space, sector)
 
-    def density(self, bra: State, ket: State, particles: int) -> Density:
+    def density(self, bra: CIVector, ket: CIVector, particles: int) -> Density:
         return compute_density(bra, ket, particles)
 
     def vectors(self) -> NativeAlgebra:
@@ -66,8 +66,8 @@ class NativeBackend(HostBackend):
     def exchange(self, links: ExchangeLinks) -> NativeExchange:
         return NativeExchange(links)
 
-    def explorer(self, tables: Tables, nelec: tuple[int, int]) -> NativeExplorer:
-        return NativeExplorer(tables, nelec)
+    def heat_bath(self, tables: Tables, nelec: tuple[int, int]) -> NativeHeatBath:
+        return NativeHeatBath(tables, nelec)
 
     def stored(self, matrix: csr_array) -> "_Stored":
         return _Stored(matrix)

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ... import progress
 from ...determinants import Determinants
 from ...errors import TooLargeError
-from ...memory import require_memory
-from ...tables import Tables, pair_orbitals
-from ..protocol import Selection
+from ...integrals import Tables
+from ...integrals.tables import pair_orbitals
+from ...runtime import progress
+from ...runtime.memory import require_memory
+from ..protocol import EntryFilter
 from .module import compiled
 
 MAX_DETERMINANTS = 2**31 - 64  # A link holds a 31-bit column, and scans run a little past it.
@@ -60,7 +61,7 @@ class NativeCoupling:
         ordered = _in_symmetry_order(tables, len(bra))
         self._rows = compiled().Coupling(ordered, index_lists(ordered, bra, ket))
 
-    def count(self, selection: Selection, rows: np.ndarray | None = None) -> np.ndarray:
+    def count(self, selection: EntryFilter, rows: np.ndarray | None = None) -> np.ndarray:
         wanted = slice(None) if rows is None else rows
         chosen, counts = np.zeros(self.shape[0], bool), np.zeros(self.shape[0], np.int64)
         chosen[wanted] = True
@@ -69,7 +70,7 @@ class NativeCoupling:
         return counts[wanted]
 
     def fill(
-        self, selection: Selection, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
+        self, selection: EntryFilter, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
     ) -> None:
         report = progress.reporter("building the matrix")
         self._rows.fill(selection, indptr, indices, data, report)

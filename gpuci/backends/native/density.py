@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ... import progress
-from ...states import State, are_products
-from ...tables import pair_index
+from ...determinants.vectors import CIVector, are_products
+from ...integrals.tables import pair_index
+from ...runtime import progress
 from ..density import Families, FixedSums, Lists, families, links_by_pair, product_density
 from ..protocol import Density
 from .coupling import index_lists
@@ -42,7 +42,7 @@ class MixedPlan:
     kets: Families
 
 
-def compute_density(bra: State, ket: State, particles: int) -> Density:
+def compute_density(bra: CIVector, ket: CIVector, particles: int) -> Density:
     if are_products(bra, ket):
         return product_density(bra, ket, particles, _one_spin, _mixed)
     sums = FixedSums(bra, ket, particles)

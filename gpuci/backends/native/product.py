@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ... import progress
+from ...runtime import progress
 from ..factored_block import FactoredBlock, Source
 from ..factors import Factors
 from .module import compiled

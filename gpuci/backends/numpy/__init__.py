@@ -3,16 +3,18 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...determinants import Determinants, ProductSpace, occupations
-from ...states import State
-from ...tables import Tables, occupied_energy
+from ...determinants import Determinants, ProductSpace
+from ...determinants.sets import occupations
+from ...determinants.vectors import CIVector
+from ...integrals import Tables
+from ...integrals.tables import occupied_energy
 from ..host import HostBackend
 from ..protocol import Density, ExchangeLinks, Sector
 from ..raising import configuration_batches, raising_matrix
 from .coupling import NumpyCoupling
 from .density import compute_density
 from .excitations import excitations
-from .explorer import NumpyExplorer
+from .heat_bath import NumpyHeatBath
 from .product import NumpyProduct
 from .vectors import NumpyAlgebra, NumpyExchange
 
@@ -45,7 +47,7 @@ class NumpyBackend(HostBackend):
     def product(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> NumpyProduct:
         return NumpyProduct(tables, space, sector)
 
-    def density(self, bra: State, ket: State, particles: int) -> Density:
+    def density(self, bra: CIVector, ket: CIVector, particles: int) -> Density:
         return compute_density(bra, ket, particles)
 
     def vectors(self) -> NumpyAlgebra:
@@ -61,8 +63,8 @@ class NumpyBackend(HostBackend):
     def exchange(self, links: ExchangeLinks) -> NumpyExchange:
         return NumpyExchange(links)
 
-    def explorer(self, tables: Tables, nelec: tuple[int, int]) -> NumpyExplorer:
-        return NumpyExplorer(tables, self.diagonal)
+    def heat_bath(self, tables: Tables, nelec: tuple[int, int]) -> NumpyHeatBath:
+        return NumpyHeatBath(tables, self.diagonal)
 
     def stored(self, matrix: csr_array) -> "_Stored":
         return _Stored(matrix)

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from ... import progress
 from ...determinants import Determinants
-from ...tables import Tables
-from ..protocol import Selection
+from ...integrals import Tables
+from ...runtime import progress
+from ..protocol import EntryFilter
 from .parents import REMOVALS, Matches, ParentJoin, row_chunks
 
 
@@ -20,12 +20,12 @@ class NumpyCoupling:
         self._work = sum(join.match_counts() for join in self._joins.values())
         self._twin = np.arange(len(ket)) if bra is ket else ket.index(bra)
 
-    def count(self, selection: Selection, rows: np.ndarray | None = None) -> np.ndarray:
+    def count(self, selection: EntryFilter, rows: np.ndarray | None = None) -> np.ndarray:
         blocks = self._stored_blocks(selection, "counting entries", rows)
         return np.concatenate([np.diff(block.indptr) for _, block in blocks]).astype(np.int64)
 
     def fill(
-        self, selection: Selection, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
+        self, selection: EntryFilter, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
     ) -> None:
         for chunk, block in self._stored_blocks(selection, "building the matrix"):
             span = slice(indptr[chunk.start], indptr[chunk.stop])
@@ -43,7 +43,7 @@ class NumpyCoupling:
         return dense
 
     def _stored_blocks(
-        self, selection: Selection, stage: str, chosen: np.ndarray | None = None
+        self, selection: EntryFilter, stage: str, chosen: np.ndarray | None = None
     ) -> Iterator[tuple[slice, csr_array]]:
         for chunk, rows, terms in self._blocks(selection.shift, stage, chosen):
             # Sorting by column and then by row is stable, so ⟨I|H|J⟩ and ⟨J|H|I⟩ sum alike.

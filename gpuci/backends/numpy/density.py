@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...determinants import Determinants
-from ...states import State, are_products
+from ...determinants.vectors import CIVector, are_products
 from ..protocol import Density
 from .parents import Matches, ParentJoin, row_chunks
 
 _GATHERED = 1 << 20
 
 
-def compute_density(bra: State, ket: State, particles: int) -> Density:
+def compute_density(bra: CIVector, ket: CIVector, particles: int) -> Density:
     norb = ket.dets.norb
     couples = math.comb(norb, 2) if particles == 2 else 0
     result = Density(
@@ -25,7 +25,7 @@ def compute_density(bra: State, ket: State, particles: int) -> Density:
     return result
 
 
-def _add_lists(result: Density, bra: State, ket: State, particles: int) -> None:
+def _add_lists(result: Density, bra: CIVector, ket: CIVector, particles: int) -> None:
     left, right = bra.vector[:, None], ket.vector[:, None]
     for count in range(1, particles + 1):
         for spin, removed in enumerate([(count, 0), (0, count)]):
@@ -37,7 +37,7 @@ def _add_lists(result: Density, bra: State, ket: State, particles: int) -> None:
             np.add.at(result.mixed, (p, q, r, s), _weights(left[rows], right, matches))
 
 
-def _add_products(result: Density, bra: State, ket: State, particles: int) -> None:
+def _add_products(result: Density, bra: CIVector, ket: CIVector, particles: int) -> None:
     (*bras, left), (*kets, right) = bra.factors(), ket.factors()
     for spin, (x, y) in enumerate([(left, right), (left.T, right.T)]):
         found = kets[1 - spin].index(bras[1 - spin])

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...determinants import Determinants, occupations
+from ...determinants import Determinants
+from ...determinants.sets import occupations
 
 _TILE = 2048
 

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ... import strings
-from ...determinants import Determinants
-from ...memory import require_memory
+from ...determinants import Determinants, strings
+from ...runtime.memory import require_memory
 
 # How many (α, β) electrons the terms of an operator remove.
 REMOVALS = ((1, 0), (0, 1), (2, 0), (0, 2), (1, 1))

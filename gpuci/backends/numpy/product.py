@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from ... import progress
 from ...determinants import ProductSpace
-from ...strings import to_bits
-from ...tables import Tables, occupied_energy
+from ...determinants.strings import to_bits
+from ...integrals import Tables
+from ...integrals.tables import occupied_energy
+from ...runtime import progress
 from ..layout import Layout, StringClasses, one_spin_list, string_labels
 from ..parts import OwnRows, Panel
-from ..protocol import Sector, Selection
+from ..protocol import EntryFilter, Sector
 from ..sparse import build_csr
 from .coupling import NumpyCoupling
 from .parents import ParentJoin
@@ -138,7 +139,7 @@ class _WholeOperator:
         self._same, links = [], []
         for spin, strings in enumerate((space.alpha_strings, space.beta_strings)):
             dets = one_spin_list(strings, space.norb, spin)
-            self._same.append(build_csr(NumpyCoupling(tables, dets, dets), Selection()))
+            self._same.append(build_csr(NumpyCoupling(tables, dets, dets), EntryFilter()))
             found = ParentJoin(dets, dets, (1 - spin, spin)).matches(np.arange(len(dets)))
             pair = tables.pair[found.created[0], found.annihilated[0]]
             kept = tables.coupled_pairs[spin, pair]

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ... import progress
-from ...checks import on_host
+from ...runtime import progress
+from ...runtime.checks import on_host
 from ..numpy import NumpyBackend
 from ..pieces import small_pieces
 from ..protocol import Backend

@@ -8,17 +8,17 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...states import State
+from ...determinants.vectors import CIVector
+from ..heat_bath import Sources
 from ..protocol import (
     Array,
     Backend,
+    EntryFilter,
     ExchangeLinks,
     Multiplier,
     Replacements,
     RitzPairs,
     Sector,
-    Selection,
-    Sources,
 )
 from .problems import Problem
 
@@ -42,8 +42,8 @@ def _diagonal(backend: Backend, problem: Problem) -> Iterator[Array]:
 
 def _sparse_matrix(backend: Backend, problem: Problem) -> Iterator[Array]:
     for bra, selection, index_type in (
-        (problem.dets, Selection(_SHIFT, 0.2, "upper"), np.int32),
-        (problem.others, Selection(_SHIFT), np.int64),
+        (problem.dets, EntryFilter(_SHIFT, 0.2, "upper"), np.int32),
+        (problem.others, EntryFilter(_SHIFT), np.int64),
     ):
         coupling = backend.couple(problem.tables, bra, problem.dets)
         indptr = np.append(0, np.cumsum(coupling.count(selection)))
@@ -58,7 +58,9 @@ def _matrix_free_product(backend: Backend, problem: Problem) -> Iterator[Array]:
 
 
 def _stored_product(backend: Backend, problem: Problem) -> Iterator[Array]:
-    matrix = backend.store(backend.couple(problem.tables, problem.dets, problem.dets), Selection())
+    matrix = backend.store(
+        backend.couple(problem.tables, problem.dets, problem.dets), EntryFilter()
+    )
     yield from _products(backend, matrix, problem.vectors(7, len(problem.dets)))
 
 
@@ -83,7 +85,7 @@ def _densities(backend: Backend, problem: Problem) -> Iterator[Array]:
     if problem.tables.dtype.kind == "c":
         return
     dets, others, space = (
-        State(own, problem.vectors(1, len(own))[0])
+        CIVector(own, problem.vectors(1, len(own))[0])
         for own in (problem.dets, problem.others, problem.space)
     )
     particles = 2 if problem.tables.norb < 64 else 1  # Or the result alone takes 150 MB.
@@ -141,11 +143,13 @@ def _spin_exchange(backend: Backend, problem: Problem) -> Iterator[Array]:
 def _screening(backend: Backend, problem: Problem) -> Iterator[Array]:
     dets = problem.dets
     sources = Sources(dets[:5], problem.vectors(1, 5)[0], np.linspace(0.2, 1.0, 5))
-    explorer = backend.explorer(problem.tables, dets.nelec)
-    alpha, beta, squares = explorer.candidates(dets, sources, 1 << 24)
+    heat_bath = backend.heat_bath(problem.tables, dets.nelec)
+    alpha, beta, squares = heat_bath.candidates(dets, sources, 1 << 24)
     order = np.lexsort(np.hstack([alpha, beta]).T)
     yield from (alpha[order], beta[order], squares[order])
-    yield np.array([explorer.second_order(dets, sources, -99.0, 1 << 24, x) for x in (True, False)])
+    yield np.array(
+        [heat_bath.second_order(dets, sources, -99.0, 1 << 24, x) for x in (True, False)]
+    )
 
 
 def _products(backend: Backend, multiplier: Multiplier, vectors: np.ndarray) -> Iterator[Array]:

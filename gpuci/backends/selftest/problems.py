@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...determinants import Determinants, ProductSpace
-from ...tables import Tables, empty_table, pair_index
+from ...integrals import Tables
+from ...integrals.tables import empty_table, pair_index
 
 # Orbitals on both sides of the 32-bit and 64-bit boundaries.
 _ONE_WORD = (0, 1, 5, 30, 31, 32, 33)
@@ -20,11 +21,16 @@ _USUAL_SIZE = 67
 class Problem:
     """Hermitian integrals with determinants; no size is a multiple of a warp.
 
-    Attributes:
-        dets: A shuffled list.
-        others: A shorter one, which overlaps it.
-        space: A product of two truncated string sets, the same set if nα = nβ.
-        in_pieces: Whether to cut the work as finely as that of a large problem is.
+    Attributes
+    ----------
+    dets
+        A shuffled list.
+    others
+        A shorter one, which overlaps it.
+    space
+        A product of two truncated string sets, the same set if nα = nβ.
+    in_pieces
+        Whether to cut the work as finely as that of a large problem is.
     """
 
     name: str

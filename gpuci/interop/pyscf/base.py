@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 from pyscf.lib import logger
 
-from ...checks import as_integer, as_real
 from ...determinants import Determinants
+from ...determinants.vectors import CIVector
 from ...errors import InputError
 from ...hamiltonian import Hamiltonian
 from ...integrals import Integrals
+from ...runtime.checks import as_integer, as_real
 from ...solver import Request, Result, lowest_states
-from ...states import State
 from ..options import memory_limit, residual_tolerance, spin_of, step_limit
 from . import linear, symmetry
 from .densities import Densities, full_size
@@ -24,16 +24,20 @@ from .symmetry import Symmetry, SymmetryError
 class Job:
     """One call's problem.
 
-    Attributes:
-        guesses: The states of `ci0`. They are followed if there are `nroots` of them.
-        tol, residual: On the energy; on the residual norm, if the user set that too.
-        max_memory: In megabytes.
+    Attributes
+    ----------
+    guesses
+        The states of `ci0`. They are followed if there are `nroots` of them.
+    tol, residual
+        On the energy; on the residual norm, if the user set that too.
+    max_memory
+        In megabytes.
     """
 
     ints: Integrals
     nelec: tuple[int, int]
     nroots: int
-    guesses: list[State]
+    guesses: list[CIVector]
     spin: float | None
     irrep: int | None
     tol: float
@@ -179,7 +183,7 @@ class Solver(Densities):
         )
         return self.eci, self.ci
 
-    def _is_wanted(self, state: State, spin: float | None, wanted: Symmetry | None) -> bool:
+    def _is_wanted(self, state: CIVector, spin: float | None, wanted: Symmetry | None) -> bool:
         if wanted and symmetry.leading_irrep(wanted.orbsym, state) != wanted.irrep:
             return False
         if spin is None:
@@ -234,7 +238,7 @@ class Solver(Densities):
             wfnsym = symmetry.open_shell_irrep(orbsym, job.nelec, is_linear)
         return Symmetry(orbsym, wfnsym, is_linear)
 
-    def _guesses(self, ci0: Any, norb: int, nelec: tuple[int, int]) -> list[State]:
+    def _guesses(self, ci0: Any, norb: int, nelec: tuple[int, int]) -> list[CIVector]:
         ci0 = ci0() if callable(ci0) else ci0
         if isinstance(ci0, np.ndarray):
             size = full_size(norb, nelec)

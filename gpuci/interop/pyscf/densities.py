@@ -8,12 +8,12 @@ import numpy as np
 from pyscf.fci import direct_spin1, spin_op
 
 from ...backends import select_backend
-from ...checks import as_electrons, as_integer, as_numbers
+from ...determinants.spaces import fci_space
+from ...determinants.vectors import CIVector
 from ...errors import InputError
-from ...rdm import rdm1, rdm12
-from ...spaces import fci_space
-from ...spin import SpinSquare
-from ...states import State
+from ...hamiltonian.spin import SpinSquare
+from ...properties.rdm import rdm1, rdm12
+from ...runtime.checks import as_electrons, as_integer, as_numbers
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -94,7 +94,7 @@ class Densities(direct_spin1.FCIBase):
         dm1, (up, mixed, down) = _spin_blocks(densities, reorder)
         return dm1, (up, mixed, mixed.transpose(2, 3, 0, 1).copy(), down)
 
-    def _state(self, fcivec: Any, norb: int, nelec: Any) -> State:
+    def _state(self, fcivec: Any, norb: int, nelec: Any) -> CIVector:
         """The state in a dense `ci` array."""
         nelec, vector = self._electrons(norb, nelec), as_numbers(fcivec, "the CI vector")
         size = full_size(norb, nelec)
@@ -103,9 +103,9 @@ class Densities(direct_spin1.FCIBase):
                 f"the CI vector has {vector.size:,} entries, but nelec={nelec} in {norb} orbitals "
                 f"has {size:,} determinants; if it is from another active space, set mc.ci = None"
             )
-        return State(full_space(norb, nelec), vector.ravel())
+        return CIVector(full_space(norb, nelec), vector.ravel())
 
-    def _spin_square(self, state: State) -> float:
+    def _spin_square(self, state: CIVector) -> float:
         engine = select_backend(self.backend)
         with engine.scope():
             return float(SpinSquare(engine, state.dets).expectations(state.vector[None])[0])

@@ -11,9 +11,9 @@ from pyscf.fci import direct_spin1, direct_uhf
 from ...backends import select_backend
 from ...determinants import Determinants, ProductSpace
 from ...hamiltonian import Hamiltonian
+from ...hamiltonian.spin import SpinSquare
 from ...integrals import Integrals
 from ...solver import Result
-from ...spin import SpinSquare
 from . import symmetry
 from .base import Job, Solver
 from .densities import full_space
@@ -22,9 +22,12 @@ from .densities import full_space
 class FCISolver(Solver, direct_spin1.FCISolver):
     """A replacement for PySCF's FCI solvers: restricted or unrestricted, with symmetry or not.
 
-    Args:
-        mol: The molecule, for its point group and its settings for output and memory.
-        backend: "auto", "cuda", "native" or "numpy".
+    Parameters
+    ----------
+    mol
+        The molecule, for its point group and its settings for output and memory.
+    backend
+        "auto", "cuda", "native" or "numpy".
     """
 
     def contract_2e(

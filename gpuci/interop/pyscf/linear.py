@@ -8,11 +8,11 @@ import numpy as np
 from pyscf.symm.basis import linearmole_irrep2momentum
 
 from ...determinants import Determinants
+from ...determinants.vectors import CIVector
 from ...integrals import Integrals
-from ...rdm import rdm12
+from ...properties.rdm import rdm12
 from ...solver import Result
 from ...solver.criteria import DEGENERATE
-from ...states import State
 from .symmetry import SymmetryError
 
 
@@ -26,7 +26,7 @@ class AxialMomentum:
     def __init__(self, ints: Integrals, orbsym: np.ndarray, backend: str) -> None:
         self._generator, self._backend = _generator(ints, orbsym), backend
 
-    def of(self, state: State) -> int:
+    def of(self, state: CIVector) -> int:
         """|Lz| rounded down to an even number, as the tens of an irrep id count it."""
         vector = state.vector / np.linalg.norm(state.vector)
         return _even_part(self.matrix(state.dets, [vector])[0, 0])
@@ -52,11 +52,16 @@ def states_with_momentum(
 ) -> Result:
     """The lowest states of `wfnsym`, among ever more states of its irrep in D2h or C2v.
 
-    Args:
-        solve: Gives that many of the lowest states.
-        momentum: Tells them apart.
-        wfnsym: PySCF's id.
-        counts: From the number of states that are wanted to the number that there are.
+    Parameters
+    ----------
+    solve
+        Gives that many of the lowest states.
+    momentum
+        Tells them apart.
+    wfnsym
+        PySCF's id.
+    counts
+        From the number of states that are wanted to the number that there are.
     """
     nroots = count = counts.start
     while True:

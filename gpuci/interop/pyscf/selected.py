@@ -8,13 +8,13 @@ import numpy as np
 from pyscf.lib import logger
 
 from ...determinants import Determinants, ProductSpace
+from ...determinants.strings import to_integers
+from ...determinants.vectors import CIVector, as_state
 from ...errors import InputError
 from ...io.lists.reader import Wavefunction
-from ...properties import expectation
+from ...properties.expectation import expectation
 from ...selected import select
 from ...solver import ConvergenceWarning, Result
-from ...states import State, as_state
-from ...strings import to_integers
 from .base import Job, Solver
 from .densities import full_size
 from .vector import selected_vector
@@ -33,11 +33,16 @@ class SelectedCISolver(Solver):
     The energy is variational. Each call keeps the determinants of `ci0` and adds to them, so that
     the energy of a CASSCF can only fall.
 
-    Args:
-        mol: The molecule, for its point group and its settings for output and memory.
-        epsilon: The threshold of `gpuci.select`.
-        max_determinants: Stop selecting at this size.
-        backend: "auto", "cuda", "native" or "numpy".
+    Parameters
+    ----------
+    mol
+        The molecule, for its point group and its settings for output and memory.
+    epsilon
+        The threshold of `gpuci.select`.
+    max_determinants
+        Stop selecting at this size.
+    backend
+        "auto", "cuda", "native" or "numpy".
     """
 
     _keys: ClassVar[set[str]] = {"epsilon", "max_determinants"}
@@ -121,7 +126,7 @@ class SelectedCISolver(Solver):
         order = np.lexsort(np.hstack([dets.beta, dets.alpha]).T)
         return selected_vector(dets[order], vector[order])
 
-    def _state(self, fcivec: Any, norb: int, nelec: Any) -> State:
+    def _state(self, fcivec: Any, norb: int, nelec: Any) -> CIVector:
         dets = getattr(fcivec, "determinants", None)
         nelec = self._electrons(norb, nelec)
         if dets is None and np.size(fcivec) == full_size(norb, nelec):
@@ -139,14 +144,14 @@ class SelectedCISolver(Solver):
         return as_state(dets, fcivec, "its list of determinants", "the CI vector")
 
 
-def _start(states: list[State]) -> Wavefunction:
+def _start(states: list[CIVector]) -> Wavefunction:
     """The states over one list. Of a dense array, only the entries that matter are kept."""
     parts = []
     for state in states:
         rows: Any = slice(None)
         if isinstance(state.dets, ProductSpace):
             rows = np.abs(state.vector) > 1e-4 * np.abs(state.vector).max()
-        parts.append(State(state.dets[rows], state.vector[rows]))
+        parts.append(CIVector(state.dets[rows], state.vector[rows]))
     dets = reduce(Determinants.union, (part.dets for part in parts))
     vectors = np.zeros((len(parts), len(dets)), np.result_type(*(part.vector for part in parts)))
     for row, part in zip(vectors, parts, strict=True):

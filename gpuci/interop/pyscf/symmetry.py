@@ -9,10 +9,11 @@ import numpy as np
 from pyscf import symm
 from pyscf.lib.exceptions import PointGroupSymmetryError, WfnSymmetryError
 
+from ...determinants.vectors import CIVector
 from ...errors import InputError
-from ...integrals import Integrals, trusted_integrals
-from ...states import State
-from ...tables import Tables, pair_orbitals
+from ...integrals import Integrals, Tables
+from ...integrals.integrals import trusted_integrals
+from ...integrals.tables import pair_orbitals
 
 LINEAR_GROUPS = ("Dooh", "Coov")
 # PySCF finds a point group in a geometry that is off by 1e-5 bohr, and ignores what that leaves.
@@ -27,10 +28,14 @@ class SymmetryError(InputError, WfnSymmetryError):
 class Symmetry:
     """PySCF's irrep ids. The last digit is the irrep in D2h or a subgroup, and multiplies by XOR.
 
-    Attributes:
-        orbsym: Of the orbitals.
-        wfnsym: Of the wanted states.
-        is_linear: Whether the ids also tell the angular momentum about an axis.
+    Attributes
+    ----------
+    orbsym
+        Of the orbitals.
+    wfnsym
+        Of the wanted states.
+    is_linear
+        Whether the ids also tell the angular momentum about an axis.
     """
 
     orbsym: np.ndarray
@@ -90,7 +95,7 @@ def open_shell_irrep(orbsym: np.ndarray, nelec: tuple[int, int], is_linear: bool
     return reduce(xor, (label % 10 for label in shells), 0) + abs(momentum) // 2 * 10
 
 
-def leading_irrep(orbsym: np.ndarray, state: State) -> int:
+def leading_irrep(orbsym: np.ndarray, state: CIVector) -> int:
     """That of the determinant of greatest weight, in D2h or a subgroup."""
     occupied = np.hstack(state.dets[int(np.abs(state.vector).argmax())].to_occupations())[0]
     return int(np.bitwise_xor.reduce(orbsym[occupied] % 10))

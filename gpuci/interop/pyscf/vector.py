@@ -7,7 +7,7 @@ from pyscf.fci.direct_spin1 import FCIvector
 
 from ...determinants import Determinants
 from ...errors import InputError
-from ...memory import require_memory
+from ...runtime.memory import require_memory
 from .densities import full_size, full_space
 
 

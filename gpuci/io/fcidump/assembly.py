@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ...memory import require_memory
-from ...tables import Tables, empty_table, pair_index
+from ...integrals import Tables
+from ...integrals.tables import empty_table, pair_index
+from ...runtime.memory import require_memory
 from .body import Batch, Body
 from .dialect import Dialect, Layout
 from .lines import Lines

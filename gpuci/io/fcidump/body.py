@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ...errors import InputError, TooLargeError
-from ...memory import format_bytes
-from ...progress import reporter
-from ..source import Source
+from ...runtime.memory import format_bytes
+from ...runtime.progress import reporter
+from ...storage.source import Source
 from .header import Header
 from .lines import Lines, Syntax, detect_syntax, parse_lines
 

@@ -26,12 +26,18 @@ class Layout(Enum):
 class Dialect:
     """How to turn lines into tables.
 
-    Attributes:
-        layout: What an index means.
-        norb: Spatial orbitals, or spinors.
-        eightfold: Whether (pq|rs) implies (qp|rs).
-        is_complex: Whether any integral has an imaginary part.
-        separators: The lines that close the blocks of `Layout.BLOCKS`.
+    Attributes
+    ----------
+    layout
+        What an index means.
+    norb
+        Spatial orbitals, or spinors.
+    eightfold
+        Whether (pq|rs) implies (qp|rs).
+    is_complex
+        Whether any integral has an imaginary part.
+    separators
+        The lines that close the blocks of `Layout.BLOCKS`.
     """
 
     layout: Layout

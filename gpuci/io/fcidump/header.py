@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ...errors import InputError, TooLargeError
-from ...memory import format_bytes
+from ...runtime.memory import format_bytes
+from ...storage.source import quoted
 from ..numerals import real_or_nan
-from ..source import quoted
 
 MAX_HEADER_BYTES = 8 << 20
 OVERLAP_COMMENT = "!gpuci overlap"

@@ -14,8 +14,8 @@ import numpy as np
 
 from ...backends.native.module import compiled
 from ...errors import BackendError, InputError
+from ...storage.source import COMMENT, quoted
 from ..numerals import is_count, is_real, parse_real
-from ..source import COMMENT, quoted
 
 _SEPARATORS = bytes.maketrans(b',;()"\t\f\v', b" " * 8)
 _SAMPLE_BYTES = 1 << 12

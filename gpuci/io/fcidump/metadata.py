@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ...checks import as_electrons, real_if_possible
 from ...errors import InputError
-from ...tables import Tables
+from ...integrals import Tables
+from ...runtime.checks import as_electrons, real_if_possible
 from .assembly import REPEAT_TOLERANCE
 from .dialect import Dialect, Layout
 from .header import Header

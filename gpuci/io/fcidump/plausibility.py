@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...errors import InputError
-from ...tables import Tables
+from ...integrals import Tables
 from .assembly import REPEAT_TOLERANCE
 
 

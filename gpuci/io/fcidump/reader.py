@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...checks import as_integer
 from ...errors import InputError, TooLargeError
-from ...integrals import Integrals, trusted_integrals
-from ..archive import is_archive
-from ..source import FilePath, Source, opened
+from ...integrals import Integrals
+from ...integrals.integrals import trusted_integrals
+from ...runtime.checks import as_integer
+from ...storage.archive import is_archive
+from ...storage.source import FilePath, Source, opened
 from . import metadata
 from .assembly import Assembly, Conflict
 from .body import MAX_INDEX, Body
@@ -42,11 +43,16 @@ def read_fcidump(
     A file that may be cut short, such as one with no core energy line, gives a warning.
     `gpuci info` prints the dialect and notes on the file.
 
-    Args:
-        path: The file, which may be compressed with gzip, bzip2 or xz.
-        nelec: (nα, nβ), or (n, 0) for spinors, in place of the header's NELEC and MS2.
-        norb: The number of orbitals, for a file with no NORB; by default its largest index.
-        spinors: Whether the orbitals are spinors, for a file that does not say.
+    Parameters
+    ----------
+    path
+        The file, which may be compressed with gzip, bzip2 or xz.
+    nelec
+        (nα, nβ), or (n, 0) for spinors, in place of the header's NELEC and MS2.
+    norb
+        The number of orbitals, for a file with no NORB; by default its largest index.
+    spinors
+        Whether the orbitals are spinors, for a file that does not say.
     """
     loaded = load_fcidump(path, nelec=nelec, norb=norb, spinors=spinors)
     for note in loaded.notes:

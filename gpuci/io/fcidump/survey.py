@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ...determinants.strings import row_hashes
 from ...errors import InputError
-from ...strings import row_hashes
 from .body import MAX_INDEX, Batch, Body
 
 # Smaller integrals may be rounding noise, or fall on either side of a writer's threshold.

@@ -8,11 +8,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from ...checks import as_instance
 from ...integrals import Integrals
-from ...tables import pair_index
-from ..atomic import atomic_write
-from ..source import FilePath, as_path
+from ...integrals.tables import pair_index
+from ...runtime.checks import as_instance
+from ...storage.atomic import atomic_write
+from ...storage.source import FilePath, as_path
 from .header import OVERLAP_COMMENT
 
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ... import strings
+from ...determinants import strings
 from ...errors import InputError
 from ..numerals import is_real
 from .listing import Listing, Request, Rows, character_grid, choose

@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from ...determinants.strings import as_orbital_count
 from ...errors import InputError, TooLargeError
-from ...memory import format_bytes, require_memory
-from ...strings import as_orbital_count
-from ..archive import is_archive
-from ..source import CHUNK_BYTES, COMMENT, Source, as_utf8, cleaned
+from ...runtime.memory import format_bytes, require_memory
+from ...storage.archive import is_archive
+from ...storage.source import CHUNK_BYTES, COMMENT, Source, as_utf8, cleaned
 from . import letters
 from .bitstrings import read_bitstrings, read_samples
 from .integers import read_numbers

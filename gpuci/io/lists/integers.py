@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ... import strings
+from ...determinants import strings
 from ...errors import InputError
 from .listing import ASK_NORB, Listing, Request, Rows, choose, require_list_memory
 

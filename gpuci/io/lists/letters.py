@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ... import strings
+from ...determinants import strings
 from ...errors import InputError
-from ...memory import require_memory
+from ...runtime.memory import require_memory
 from ..numerals import is_count, is_real, parse_real
 from .listing import Listing, Request, Rows, character_grid
 

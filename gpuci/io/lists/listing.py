@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ... import strings
+from ...determinants import strings
 from ...errors import InputError
-from ...memory import require_memory
-from ..source import FilePath, quoted
+from ...runtime.memory import require_memory
+from ...storage.source import FilePath, quoted
 
 ASK_NORB = "the file does not give the number of orbitals; pass norb= (--norb)"
 
@@ -62,15 +62,24 @@ class Rows:
 class Listing:
     """Strings as a file has them.
 
-    Attributes:
-        format: One of DETERMINANT_FORMATS.
-        norb: The number of orbitals.
-        alpha: (N, words).
-        beta: (N, words); None if the file lists the strings of one spin.
-        place: Where a row is in the file, in words.
-        vectors: (states, N) coefficients, if there are any.
-        is_product: Whether every α string goes with every β string.
-        notes: What the user should know.
+    Attributes
+    ----------
+    format
+        One of DETERMINANT_FORMATS.
+    norb
+        The number of orbitals.
+    alpha
+        (N, words).
+    beta
+        (N, words); None if the file lists the strings of one spin.
+    place
+        Where a row is in the file, in words.
+    vectors
+        (states, N) coefficients, if there are any.
+    is_product
+        Whether every α string goes with every β string.
+    notes
+        What the user should know.
     """
 
     format: str

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ... import strings
-from ...checks import as_instance, as_numbers
-from ...determinants import Determinants, ProductSpace
+from ...determinants import Determinants, ProductSpace, strings
 from ...errors import InputError
-from ..archive import CHECKPOINT, LIST, VERSIONS, read_arrays, scalar, stored_format
-from ..atomic import atomic_write
-from ..source import FilePath, Source
+from ...runtime.checks import as_instance, as_numbers
+from ...storage.archive import CHECKPOINT, LIST, VERSIONS, read_arrays, scalar, stored_format
+from ...storage.atomic import atomic_write
+from ...storage.source import FilePath, Source
 from .listing import ASK_NORB, Listing, Request, require_list_memory
 
 _LIST = ("alpha", "beta")
@@ -20,10 +19,14 @@ _PRODUCT = ("alpha_strings", "beta_strings")
 def write_determinants(path: FilePath, dets: Determinants, *, vectors: Any = None) -> None:
     """Write an .npz file with the arrays alpha, beta, norb and format_version.
 
-    Args:
-        path: The file; no suffix is added.
-        dets: The determinants. A product space is read back as one.
-        vectors: Coefficients for `read_wavefunction`, (N,) or (states, N).
+    Parameters
+    ----------
+    path
+        The file; no suffix is added.
+    dets
+        The determinants. A product space is read back as one.
+    vectors
+        Coefficients for `read_wavefunction`, (N,) or (states, N).
     """
     as_instance(dets, Determinants, "dets")
     arrays: dict[str, Any] = {"alpha": dets.alpha, "beta": dets.beta, "norb": dets.norb}

@@ -6,11 +6,10 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from ... import strings
-from ...checks import as_electrons, as_flag
-from ...determinants import Determinants, ProductSpace
+from ...determinants import Determinants, ProductSpace, strings
 from ...errors import InputError
-from ..source import FilePath, opened
+from ...runtime.checks import as_electrons, as_flag
+from ...storage.source import FilePath, opened
 from .detection import DETERMINANT_FORMATS, read_listing
 from .listing import Listing, Request
 from .sieve import Sieve, of_spin
@@ -55,16 +54,25 @@ def read_determinants(
 
     A file of strings for one spin gives a product space. Dropped rows are counted in a warning.
 
-    Args:
-        path: .npz, Dice, MACIS, Quantum Package, SBD, Qiskit counts, integers or occupations.
-        norb: The number of orbitals: needed if the file does not say, and checked if it does.
-        nelec: The (nα, nβ) that every determinant must have.
-        format: The name of the format, as `gpuci solve --help` lists them for `--dets-format`.
-        bit_order: The side of a bit string on which orbital 0 is, "right" or "left".
-        beta: A file of β strings, if `path` has the α strings alone.
-        drop_invalid: Leave out rows that do not have `nelec` electrons, instead of refusing
-            them. By default this is done only to Qiskit's samples.
-        unique: Keep the first of repeated rows instead of refusing them.
+    Parameters
+    ----------
+    path
+        .npz, Dice, MACIS, Quantum Package, SBD, Qiskit counts, integers or occupations.
+    norb
+        The number of orbitals: needed if the file does not say, and checked if it does.
+    nelec
+        The (nα, nβ) that every determinant must have.
+    format
+        The name of the format, as `gpuci solve --help` lists them for `--dets-format`.
+    bit_order
+        The side of a bit string on which orbital 0 is, "right" or "left".
+    beta
+        A file of β strings, if `path` has the α strings alone.
+    drop_invalid
+        Leave out rows that do not have `nelec` electrons, instead of refusing
+        them. By default this is done only to Qiskit's samples.
+    unique
+        Keep the first of repeated rows instead of refusing them.
     """
     request = Request(norb, nelec, format, bit_order, beta, drop_invalid, unique)
     loaded = load_determinants(path, request)

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ... import strings
-from ...determinants import Determinants, ProductSpace, trusted_list
+from ...determinants import Determinants, ProductSpace, strings, trusted_list
 from ...errors import InputError
 from .listing import Listing
 

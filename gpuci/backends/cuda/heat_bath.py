@@ -1,0 +1,241 @@
+"""Heat-bath screening on a GPU, through a hash table that is filled one share at a time."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from types import SimpleNamespace
+
+import cupy
+import numpy as np
+
+from ...determinants import Determinants
+from ...errors import TooLargeError
+from ...integrals import Tables
+from ...runtime import progress
+from ..heat_bath import Candidates, Sources, sorted_moves
+from ..pieces import piece_size
+from ..protocol import Array
+from . import device
+from .inputs import DETERMINANTS, TABLES, DeviceList, device_list, device_tables
+from .launcher import SCALARS, WARP_SIZE, Grid, Kernel, per_thread, per_warp
+from .neighbours import moves_both_spins
+from .signatures import Struct
+from .transfers import download, upload
+
+MAX_DETERMINANTS = 2**26 - 1  # A recipe holds a row in 26 bits.
+_PADDED_WORDS = (1, 6)
+_SLOTS_PER_WARP, _SUM_LIMBS = 256, 67
+_LEAST_SLOTS, _MOST_SLOTS = 256, 2**30
+_SURE_SLOTS = 1 << 16  # So few are allocated without asking the driver what is free.
+_BUSY_WARPS = 1 << 12  # With fewer sources, several warps share each.
+_TERMS_PER_SLOT = 8  # A hopeful guess: most terms are forbidden, or reach a known determinant.
+
+# As in the kernels.
+Combine = IntEnum("Combine", "LARGEST_SQUARE COHERENT_SUM SUM_OF_SQUARES", start=0)
+Run = IntEnum("Run", "ALPHA_SINGLE BETA_SINGLE OPPOSITE_SPINS ALPHA_DOUBLE BETA_DOUBLE", start=0)
+
+_TABLE = Struct(
+    "TermTable",
+    space=DETERMINANTS,
+    sources=DETERMINANTS,
+    words="u64*?",
+    overflowed="i32*",
+    slots="i64",
+    share="u32",
+    shares="u32",
+    parts="i32",
+    combine="i32",
+    unit="double",
+)
+_MOVES = Struct(
+    "Moves<T>",
+    start="const i64*",
+    orbitals="const u32*",
+    values="const T*",
+    alpha_bounds="const double*?",
+    **dict.fromkeys(("norb", "pairs", "spin_free", "either_way"), "i32"),
+)
+_WORK = Struct(
+    "DistributedVectors<T>",
+    amplitudes="const T*",
+    cutoffs="const double*",
+    runs="const u32*",
+    run_count="i32",
+    warps_each="i32",
+    census="u64*?",
+)
+_ENERGIES = Struct("OccupationEnergies", single="const double*", paired="const double*", norb="i32")
+_WIDTHS = {"W": _PADDED_WORDS}
+_MARK = Kernel(
+    "select.cu", "mark_inside", templates=_WIDTHS, parameters={"table": _TABLE}, unordered=True
+)
+_SPREAD = Kernel(
+    "select.cu",
+    "spread_terms",
+    templates={"T": SCALARS, **_WIDTHS},
+    parameters={"tables": TABLES, "moves": _MOVES, "work": _WORK, "table": _TABLE},
+    hot=True,
+    unordered=True,
+)
+_LIST = Kernel(
+    "select.cu",
+    "list_candidates",
+    templates=_WIDTHS,
+    parameters={
+        "table": _TABLE,
+        "count": "u64*",
+        "alpha": "u64*?",
+        "beta": "u64*?",
+        "squares": "double*?",
+    },
+    unordered=True,
+)
+_SUM = Kernel(
+    "select.cu",
+    "sum_second_order",
+    templates=_WIDTHS,
+    parameters={"table": _TABLE, "energies": _ENERGIES, "energy": "double", "limbs": "u64*"},
+    hot=True,
+)
+
+
+@dataclass(frozen=True)
+class _TermTable:
+    space: DeviceList
+    sources: DeviceList
+    overflowed: Array
+    parts: int
+    combine: int
+    unit: float
+    words: Array = None
+    slots: int = 0
+    share: int = 0
+    shares: int = 1
+
+    @property
+    def grid(self) -> Grid:
+        """For the kernels that read it."""
+        return per_warp(-(-self.slots // _SLOTS_PER_WARP))
+
+
+class CudaHeatBath:
+    def __init__(self, tables: Tables, nelec: tuple[int, int]) -> None:
+        self._device, self._tables = cupy.cuda.runtime.getDevice(), tables
+        self._width = _PADDED_WORDS[tables.norb > 64]
+        moves = sorted_moves(tables, nelec)
+        device.require_memory(moves.values.nbytes + moves.orbitals.nbytes, "the sorted integrals")
+        self._largest = float(np.abs(moves.values).max(initial=0))
+        self._moves = SimpleNamespace(
+            start=upload(moves.start),
+            orbitals=upload(moves.orbitals),
+            values=upload(moves.values),
+            alpha_bounds=None,
+            norb=tables.norb,
+            pairs=len(tables.mixed),
+            spin_free=int(tables.spin_free),
+            either_way=int(tables.packed),
+        )
+        self._runs = upload(_runs(tables, nelec))
+        single, paired = (upload(x.real.copy()) for x in tables.occupation_energies())
+        self._energies = SimpleNamespace(single=single, paired=paired, norb=tables.norb)
+        device.keep(self)
+
+    def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
+        words, found, room = space.alpha.shape[1], [], memory // 2
+        with device.on_device(self._device):
+            for table in self._shares(space, sources, Combine.LARGEST_SQUARE, memory // 2):
+                counted, written = (cupy.zeros(1, np.uint64) for _ in range(2))
+                _LIST.launch(table.grid, table, counted, None, None, None, W=self._width)
+                count = int(counted.get()[0])
+                if (room := room - 2 * count * (16 * words + 8)) < 0:
+                    raise MemoryError
+                alpha, beta = (cupy.empty((count, words), np.uint64) for _ in range(2))
+                squares = cupy.empty(count)
+                _LIST.launch(table.grid, table, written, alpha, beta, squares, W=self._width)
+                found.append((download(alpha), download(beta), download(squares)))
+        alpha, beta, squares = (np.concatenate(part) for part in zip(*found, strict=True))
+        return alpha, beta, squares
+
+    def second_order(
+        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
+    ) -> float:
+        total, combine = 0, Combine.COHERENT_SUM if coherent else Combine.SUM_OF_SQUARES
+        with device.on_device(self._device):
+            for table in self._shares(space, sources, combine, memory):
+                limbs = cupy.zeros(_SUM_LIMBS, np.uint64)
+                _SUM.launch(table.grid, table, self._energies, energy, limbs, W=self._width)
+                *finite, infinities = limbs.get().view(np.int64).tolist()
+                if infinities:
+                    return math.inf
+                total += sum(limb << 32 * place for place, limb in enumerate(finite))
+        return total / 2**1075
+
+    def _shares(
+        self, space: Determinants, sources: Sources, combine: int, memory: int
+    ) -> Iterator[_TermTable]:
+        """The table, filled with each share of the determinants in turn."""
+        if len(space) > MAX_DETERMINANTS:
+            raise TooLargeError(
+                f"{len(space):,} determinants pass the limit of {MAX_DETERMINANTS:,} for selection "
+                'and PT2 on a GPU; pass backend="native"'
+            )
+        count, is_complex = len(sources.cutoffs), self._tables.dtype.kind == "c"
+        terms = self._largest * np.abs(sources.amplitudes)
+        bound = np.sum(terms if combine == Combine.COHERENT_SUM else terms**2)
+        table = _TermTable(
+            space=device_list(space),
+            sources=device_list(sources.determinants),
+            overflowed=cupy.zeros(1, np.int32),
+            parts=2 if is_complex and combine == Combine.COHERENT_SUM else 1,
+            combine=combine,
+            unit=math.ldexp(1, max(math.frexp(bound)[1] - 62, -1000)),
+        )
+        work = SimpleNamespace(
+            amplitudes=upload(sources.amplitudes),
+            cutoffs=upload(sources.cutoffs),
+            runs=self._runs,
+            run_count=len(self._runs),
+            warps_each=max(1, min(_BUSY_WARPS // count, len(self._runs) // (2 * WARP_SIZE))),
+            census=cupy.zeros(1, np.uint64),
+        )
+        self._spread(work, table)
+        wanted, work.census = 2 * len(space) + int(work.census.get()[0]), None
+        slot_bytes = 8 + 8 * table.parts
+        slots = min(wanted, memory // slot_bytes, piece_size(_MOST_SLOTS, small=0))
+        if slots > _SURE_SLOTS:
+            slots = min(slots, device.available_memory(2 * slots * slot_bytes) // (2 * slot_bytes))
+        slots = max(_LEAST_SLOTS, slots)
+        table = replace(table, words=cupy.empty((slots, 1 + table.parts), np.uint64), slots=slots)
+        shares = 1 << (wanted // (_TERMS_PER_SLOT * slots)).bit_length()
+        waiting, report = list(range(shares)), progress.reporter("screening")
+        while waiting:
+            report(1 - len(waiting) / shares)
+            table = replace(table, share=waiting[-1], shares=shares)
+            for array in (table.words, table.overflowed):
+                array.data.memset_async(0, array.nbytes)
+            _MARK.launch(per_thread(len(space)), table, W=self._width)
+            self._spread(work, table)
+            if table.overflowed.get()[0]:
+                # Shares are about equal, so the others would not fit either.
+                waiting, shares = waiting + [share + shares for share in waiting], 2 * shares
+            else:
+                waiting.pop()
+                yield table
+        report(1.0)
+
+    def _spread(self, work: SimpleNamespace, table: _TermTable) -> None:
+        grid, tables = per_warp(table.sources.size * work.warps_each), device_tables(self._tables)
+        _SPREAD.launch(grid, tables, self._moves, work, table, T=self._tables.dtype, W=self._width)
+
+
+def _runs(tables: Tables, nelec: tuple[int, int]) -> np.ndarray:
+    """The lists of moves that a determinant has, by the numbers of its electrons."""
+    runs = [(Run.ALPHA_SINGLE + spin, i, 0) for spin in (0, 1) for i in range(nelec[spin])]
+    if nelec[1] and moves_both_spins(tables):
+        runs += itertools.product([Run.OPPOSITE_SPINS], range(nelec[0]), range(tables.norb))
+    for spin in (0, 1) if tables.same_spin_level > 1 else ():
+        pairs = itertools.combinations(range(nelec[spin]), 2)
+        runs += [(Run.ALPHA_DOUBLE + spin, i, j) for i, j in pairs]
+    return np.array([kind << 24 | i << 12 | j for kind, i, j in runs], np.uint32)

@@ -1,0 +1,145 @@
+"""Excitations sorted by the size of their element, which the compiled heat-bath kernels read."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..determinants import Determinants
+from ..integrals import Tables
+from ..integrals.tables import pair_orbitals
+from ..runtime.memory import require_memory
+
+_BLOCK_ENTRIES = 1 << 20
+
+Lists = tuple[np.ndarray, np.ndarray, np.ndarray]  # Lengths, orbitals and values.
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """Lists of orbital pairs, each by falling |value|, in the order that kernels/select.h expects.
+
+    First, for each α pair pq, the β moves r ← s with (pq|rs). Then, for each spin and hole q, the
+    moves p ← q with a bound on their element. Last, for each spin (one if they are alike) and
+    holes q < s, the particles p < r with (pq|rs) − (ps|rq).
+
+    Attributes
+    ----------
+    start
+        Where each list begins, and the last one ends.
+    orbitals
+        Two orbitals in a uint32.
+    values
+        Of the tables' type.
+    alpha_bounds
+        [p, q], the bound on the element of an α single.
+    """
+
+    start: np.ndarray
+    orbitals: np.ndarray
+    values: np.ndarray
+    alpha_bounds: np.ndarray
+
+
+def sorted_moves(tables: Tables, nelec: tuple[int, int]) -> Moves:
+    norb = tables.norb
+    orbitals = np.arange(norb)
+    bounds = [_single_bounds(tables, spin, nelec) for spin in (0, 1)]
+    parts = list(_opposite_spin(tables, all(nelec)))
+    parts += [_sorted_lists(bound.T.astype(tables.dtype), orbitals, 0) for bound in bounds]
+    for spin, count in enumerate([max(nelec)] if tables.spin_free else nelec):
+        parts += _same_spin(tables, spin, count > 1 and tables.same_spin_level > 1)
+    _require_room(sum(part[2].nbytes for part in parts) * 1.5)
+    lengths, pairs, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    return Moves(np.append(0, np.cumsum(lengths, dtype=np.int64)), pairs, values, bounds[0])
+
+
+def _opposite_spin(tables: Tables, needed: bool) -> Iterator[Lists]:
+    r, s = pair_orbitals(tables.norb, tables.packed)
+    used = tables.coupled_pairs[0] & (r != s) & needed
+    for rows in _row_blocks(len(r), len(r)):
+        chosen = np.flatnonzero(used[rows])
+        lengths, pairs, values = _sorted_lists(tables.mixed[rows][chosen] * (r != s), r, s)
+        spread = np.zeros(len(used[rows]), np.int64)
+        spread[chosen] = lengths
+        yield spread, pairs, values
+
+
+def _same_spin(tables: Tables, spin: int, needed: bool) -> Iterator[Lists]:
+    r, p = np.tril_indices(tables.norb, -1)
+    if not needed:
+        yield _sorted_lists(np.zeros((len(p), 0), tables.dtype), p[:0], 0)
+        return
+    table, pair = tables.same[spin], tables.pair
+    for rows in _row_blocks(len(p), len(p)):
+        q, s = p[rows, None], r[rows, None]
+        values = table[pair[p, q], pair[r, s]] - table[pair[p, s], pair[r, q]]
+        values[(p == q) | (p == s) | (r == q) | (r == s)] = 0
+        yield _sorted_lists(values, p, r)
+
+
+def _single_bounds(tables: Tables, spin: int, nelec: tuple[int, int]) -> np.ndarray:
+    """[p, q]: no determinant has a larger element for p ← q."""
+    bound = np.zeros((tables.norb, tables.norb))
+    for part in (np.real, np.imag) if tables.dtype.kind == "c" else (np.real,):
+        low = high = part(tables.h1[spin])
+        for other in (0, 1):
+            ranked, count = np.sort(part(tables.fields[spin, other])), nelec[spin ^ other]
+            low = low + ranked[:, :count].sum(axis=1)[tables.pair]
+            high = high + ranked[:, tables.norb - count :].sum(axis=1)[tables.pair]
+        bound = np.hypot(bound, np.maximum(-low, high))
+    np.fill_diagonal(bound, 0)
+    return bound * (1 + 1e-9)  # The kernels add the same numbers in another order.
+
+
+def _sorted_lists(values: np.ndarray, first: np.ndarray, second: np.ndarray | int) -> Lists:
+    """A list from each row, whose columns stand for the orbitals (first, second)."""
+    _require_room(4 * values.nbytes)
+    lengths = np.count_nonzero(values, axis=1)
+    order = np.argsort(-np.abs(values), axis=1)[:, : lengths.max(initial=0)]
+    kept = np.arange(order.shape[1]) < lengths[:, None]
+    pairs = (first | second << 16).astype(np.uint32)
+    return lengths, pairs[order[kept]], np.take_along_axis(values, order, axis=1)[kept]
+
+
+def _row_blocks(rows: int, columns: int) -> Iterator[slice]:
+    step = max(1, _BLOCK_ENTRIES // max(columns, 1))
+    return (slice(start, start + step) for start in range(0, rows, step))
+
+
+def _require_room(nbytes: float) -> None:
+    require_memory(nbytes, "sorting the integrals", "choose a smaller active space")
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """Determinants i whose terms ⟨a|H|i⟩·amplitudes[i] count where |⟨a|H|i⟩| > cutoffs[i].
+
+    The arrays are C-contiguous and on the host, and the amplitudes have the tables' dtype.
+    """
+
+    determinants: Determinants
+    amplitudes: np.ndarray
+    cutoffs: np.ndarray
+
+
+Candidates = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class HeatBath(Protocol):
+    """The terms that reach determinants a outside a space from at least one source in it.
+
+    `memory` is the bytes to use beyond a few times those of the space and the sources.
+    """
+
+    def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
+        """(α, β, the largest |term|²) of each a, on the host and in any order; or MemoryError."""
+
+    def second_order(
+        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
+    ) -> float:
+        """Σₐ |Σ terms|² / (energy − ⟨a|H|a⟩), or with Σ |term|² if not `coherent`.
+
+        It is infinite if a determinant that is reached has that very energy.
+        """

@@ -1,0 +1,139 @@
+"""Heat-bath screening the plain way: list every excitation, and keep the large ones."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ...determinants import Determinants, trusted_list
+from ...determinants.sets import occupations
+from ...determinants.spaces import excitation_count
+from ...determinants.strings import find_rows, from_bits, row_hashes, unique_rows
+from ...integrals import Tables
+from ...runtime import progress
+from ..heat_bath import Candidates, Sources
+
+_BYTES_PER_TERM = 128  # For each word of a string, with the copies that sorting makes.
+_CHUNK_TERMS = 1 << 19
+
+Terms = tuple[np.ndarray, np.ndarray]  # Determinants as rows (α words, β words), and values.
+
+
+class NumpyHeatBath:
+    def __init__(
+        self, tables: Tables, diagonal: Callable[[Tables, Determinants], np.ndarray]
+    ) -> None:
+        self._tables, self._diagonal = tables, diagonal
+
+    def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
+        found, room = [], memory // 2
+        for rows, squares in self._outside(space, sources, memory // 2, _square, np.maximum):
+            found.append((*np.hsplit(rows, 2), squares.real))
+            if (room := room - 2 * (rows.nbytes + squares.nbytes)) < 0:
+                raise MemoryError
+        alpha, beta, squares = (np.concatenate(part) for part in zip(*found, strict=True))
+        return alpha, beta, squares
+
+    def second_order(
+        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
+    ) -> float:
+        total = 0.0
+        each = np.positive if coherent else _square
+        for rows, sums in self._outside(space, sources, memory, each, np.add):
+            alpha, beta = np.hsplit(rows, 2)
+            dets = trusted_list(alpha, beta, space.norb, space.nelec)
+            gaps = energy - self._diagonal(self._tables, dets)
+            numerators, regular = _square(sums) if coherent else sums.real, np.abs(gaps) > 1e-10
+            if (numerators[~regular] > 1e-20).any():
+                return np.inf
+            total += (numerators[regular] / gaps[regular]).sum()
+        return float(total)
+
+    def _outside(
+        self,
+        space: Determinants,
+        sources: Sources,
+        memory: int,
+        each: Callable[[np.ndarray], np.ndarray],
+        combine: np.ufunc,
+    ) -> Iterator[Terms]:
+        """The determinants outside the space, share by share, with `combine` over `each` term."""
+        inside = np.hstack([space.alpha, space.beta])
+        limit = max(256, memory // (2 * _BYTES_PER_TERM * space.alpha.shape[1]))
+        step = max(1, min(limit, _CHUNK_TERMS) // excitation_count(space.norb, space.nelec, 2))
+        count, report = len(sources.cutoffs), progress.reporter("screening")
+        shares, done = [(0, 1)], 0.0
+        while shares:
+            index, parts = shares.pop()
+            held: list[Terms] = [(inside[:0], np.zeros(0))]
+            for start in range(0, count, step):
+                for rows, values in self._terms(sources, slice(start, start + step)):
+                    kept = (row_hashes(rows) >> 32) % parts == index if parts > 1 else slice(None)
+                    held.append((rows[kept], each(values[kept])))
+                report(done + min(start + step, count) / count / parts)
+                if sum(len(rows) for rows, _ in held[1:]) > min(limit, 8 * _CHUNK_TERMS):
+                    held = [_merged(held, combine)]
+                    if len(held[0][0]) > limit:
+                        shares += [(index + k * parts, 4 * parts) for k in range(4)]
+                        break
+            else:
+                rows, values = _merged(held, combine)
+                new = find_rows(inside, rows) < 0
+                done += 1 / parts
+                yield rows[new], values[new]
+
+    def _terms(self, sources: Sources, chunk: slice) -> Iterator[Terms]:
+        """⟨a|H|i⟩cᵢ for the sources i of the chunk, by kind of excitation."""
+        tables, dets, pair = self._tables, sources.determinants[chunk], self._tables.pair
+        norb, count = dets.norb, len(dets)
+        occupied = occupations(dets)
+        filled = np.cumsum(occupied, axis=1)
+
+        def screened(elements: np.ndarray, *moves: tuple[np.ndarray, np.ndarray, int]) -> Terms:
+            """`moves` are (to, from, spin), which broadcast to `elements` and act in turn."""
+            cutoffs = sources.cutoffs[chunk].reshape(-1, *[1] * (elements.ndim - 1))
+            where = np.nonzero(np.abs(elements) > cutoffs)
+            row, terms = where[0], np.arange(len(where[0]))
+            bits, crossed = occupied[row], 0
+            earlier: list[np.ndarray] = []
+            for *ends, spin in moves:
+                p, q = (np.broadcast_to(x, elements.shape)[where] + spin * norb for x in ends)
+                low, high = np.minimum(p, q), np.maximum(p, q)
+                crossed = crossed + filled[row, high - 1] - filled[row, low]
+                crossed = crossed + sum((low < k) & (k < high) for k in earlier)
+                earlier += [p, q]
+                bits[terms, p], bits[terms, q] = True, False
+            values = (1 - 2 * (crossed % 2)) * elements[where] * sources.amplitudes[chunk][row]
+            return np.hstack([from_bits(half) for half in np.hsplit(bits, 2)]), values
+
+        halves, singles = np.hsplit(occupied, 2), []
+        holes = [np.nonzero(x)[1].reshape(count, -1) for x in halves]
+        for spin, own in enumerate(holes):
+            free = np.nonzero(~halves[spin])[1].reshape(count, -1)
+            p, q = np.repeat(free, own.shape[1], axis=1), np.tile(own, free.shape[1])
+            singles.append((p, q))
+            elements = tables.h1[spin][p, q]
+            for other in (0, 1):
+                for k in holes[spin ^ other].T:
+                    elements = elements + tables.fields[spin, other][pair[p, q], k[:, None]]
+            yield screened(elements, (p, q, spin))
+            if tables.same_spin_level > 1:
+                p, r = (free[:, i, None] for i in np.triu_indices(free.shape[1], 1))
+                q, s = (own[:, None, i] for i in np.triu_indices(own.shape[1], 1))
+                table = tables.same[spin]
+                elements = table[pair[p, q], pair[r, s]] - table[pair[p, s], pair[r, q]]
+                yield screened(elements, (p, q, spin), (r, s, spin))
+        p, q = (x[:, :, None] for x in singles[0])
+        r, s = (x[:, None] for x in singles[1])
+        yield screened(tables.mixed[pair[p, q], pair[r, s]], (p, q, 0), (r, s, 1))
+
+
+def _square(values: np.ndarray) -> np.ndarray:
+    return values.real**2 + values.imag**2
+
+
+def _merged(held: list[Terms], combine: np.ufunc) -> Terms:
+    rows, values = (np.concatenate(part) for part in zip(*held, strict=True))
+    first, ids = unique_rows(rows)
+    combined = np.zeros(len(first), values.dtype)
+    combine.at(combined, ids, values)
+    return rows[first], combined

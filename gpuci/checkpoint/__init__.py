@@ -1,0 +1,1 @@
+"""Saving a long calculation, and resuming it."""

@@ -1,0 +1,181 @@
+"""`Checkpoint`: when a job's state is saved, and which files it may resume from."""
+
+import os
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, BinaryIO
+
+from ..errors import InputError, TooLargeError
+from ..runtime.checks import as_real
+from ..runtime.communicator import Communicator, LocalIndices
+from ..runtime.signals import Stopper
+from ..storage.archive import WRITE_AGAIN, as_damage
+from ..storage.atomic import remove_drafts, try_draft
+from ..storage.source import FilePath, Source, as_path, opened
+from .fingerprint import JobFingerprint
+from .layout import StoredCheckpoint, write_checkpoint
+from .store import CheckpointStore, Entry, Keeper
+
+# Without `every`: the part of the time so far that a kill may cost, between limits in seconds.
+_RISKED, _SHORTEST, _LONGEST = 0.1, 1.0, 600.0
+_WORK_PER_SAVE = 20  # In units of the time that the last save took.
+
+
+class Checkpoint(Keeper):
+    """A file that `solve`, `select` or `pt2` keeps its state in, and resumes from if it exists.
+
+    Parameters
+    ----------
+    path
+        The file. One that is not a checkpoint of the same job is refused, and left as it is.
+    every
+        The least seconds between saves; 0 saves after each iteration. By default the
+        interval grows with the run, from a second to ten minutes.
+    """
+
+    def __init__(self, path: FilePath, *, every: float | None = None) -> None:
+        self._path = as_path(path)
+        self._every = None if every is None else as_real(every, "every", minimum=0)
+
+    def __repr__(self) -> str:
+        return f"Checkpoint({self._path!r}, every={self._every})"
+
+    @contextmanager
+    def _open(self, job: JobFingerprint, comm: Communicator) -> Iterator[CheckpointStore]:
+        stopper = Stopper(comm)
+        store = FileStore(self, job, comm, stopper)
+        with store.file, stopper.installed():
+            try:
+                with comm.collective():
+                    store.take_up()
+                    yield store
+            except BaseException as error:
+                stopper.disarm()
+                store.save()
+                if not isinstance(error, Exception) and store.is_saved:
+                    self._tell(f"the work so far is saved in {self._path}")
+                raise
+
+    def _tell(self, message: str) -> None:
+        """A hook for the command, which tells its user."""
+
+
+class FileStore:
+    """A `CheckpointStore` in the file of a checkpoint."""
+
+    def __init__(
+        self, checkpoint: Checkpoint, job: JobFingerprint, comm: Communicator, stopper: Stopper
+    ) -> None:
+        self._checkpoint, self._job, self._comm, self._stopper = checkpoint, job, comm, stopper
+        self._path = checkpoint._path
+        self.file = ExitStack()
+        self._stored: StoredCheckpoint | None = None
+        self._entries: dict[str, Entry] = {}
+        self._unsaved = self._failing = False
+        self._began = self._last_save = time.monotonic()
+        self._save_seconds = 0.0
+
+    @property
+    def is_saved(self) -> bool:
+        return bool(self._entries) and not self._unsaved
+
+    def take_up(self) -> None:
+        """Open the file of an earlier run, or make sure that one can be written."""
+        path, comm = self._path, self._comm
+        exists = os.path.exists(path)
+        if comm.any(exists) and comm.any(not exists):
+            raise InputError(f"only some ranks see {path}; put it on a file system that all share")
+        if path.endswith(os.sep) or (exists and not os.path.isfile(path)):
+            raise InputError(f"cannot keep a checkpoint in {path}: it is not a regular file")
+        try:
+            if exists:
+                self._resume(self.file.enter_context(open(path, "rb")))  # noqa: SIM115
+            elif comm.rank == 0:
+                try_draft(path)
+        except OSError as error:
+            raise InputError(f"cannot keep a checkpoint in {path}: {error.strerror}") from None
+        if comm.rank == 0:
+            remove_drafts(path)
+
+    def _resume(self, stream: BinaryIO) -> None:
+        with self.reading():
+            self._stored = stored = StoredCheckpoint(Source(stream))
+            if other := self._job.difference(stored.job):
+                raise InputError(f"it was written for {other}")
+            if self._comm.rank == 0:
+                stored.verify()
+        # Here the other ranks also wait until the file is known to be sound.
+        if (self._comm.allgather(stored.stamp) != stored.stamp).any():
+            raise InputError(
+                f"the ranks read different contents in {self._path}; is another run writing it, or "
+                "has each machine a file of that name?"
+            )
+        self._checkpoint._tell(f"resuming from {self._path}")
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        try:
+            with as_damage():
+                yield
+        except TooLargeError:
+            raise
+        except InputError as error:
+            cause = str(error).removesuffix(WRITE_AGAIN)
+            raise InputError(
+                f"cannot resume from {self._path}: {cause}; the file is unchanged, and another "
+                "name for the checkpoint starts afresh"
+            ) from None
+
+    def metadata(self, name: str) -> dict[str, Any] | None:
+        return self._stored.metadata.get(name) if self._stored else None
+
+    def latest_metadata(self, name: str) -> dict[str, Any] | None:
+        return self._entries[name].metadata if name in self._entries else None
+
+    def get(self, name: str, shares: Mapping[str, LocalIndices] | None = None) -> Entry:
+        assert self._stored
+        entry = self._stored.entry(name, shares or {})
+        self._entries = self._entries | {name: entry}
+        return entry
+
+    def put(self, name: str, entry: Entry) -> None:
+        # Ranks that pass this line all have the entry, so they never save different steps.
+        due = self._comm.any(entry.is_urgent or self._is_due())
+        with self._stopper.held():
+            self._entries = ({} if entry.replaces_all else self._entries) | {name: entry}
+            self._unsaved, self._stored = True, None
+            self.file.close()
+            if due:
+                self.save()
+
+    def save(self) -> None:
+        """A failure is only a warning, since the work can go on."""
+        if not self._unsaved:
+            return
+        start = time.monotonic()
+        try:
+            if self._comm.any(self._comm.rank == 0 and self._is_taken()):
+                raise InputError(f"another job has written {self._path}; give each its own file")
+            write_checkpoint(self._comm, self._path, self._job, self._entries)
+            self._unsaved = self._failing = False
+        except InputError as error:
+            if not self._failing and self._comm.rank == 0:
+                warnings.warn(f"the checkpoint was not saved: {error}", stacklevel=2)
+            self._failing = True
+        self._last_save = time.monotonic()
+        self._save_seconds = self._last_save - start
+
+    def _is_taken(self) -> bool:
+        """Jobs that start together all find no file. It belongs to the first that saves."""
+        with suppress(InputError), opened(self._path) as source, as_damage():
+            return bool(self._job.difference(StoredCheckpoint(source).job))
+        return False
+
+    def _is_due(self) -> bool:
+        now, interval = time.monotonic(), self._checkpoint._every
+        if interval is None:
+            interval = min(max(_SHORTEST, _RISKED * (now - self._began)), _LONGEST)
+            interval = max(interval, _WORK_PER_SAVE * self._save_seconds)
+        return now - self._last_save >= interval

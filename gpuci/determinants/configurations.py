@@ -1,0 +1,42 @@
+"""Configurations: which orbitals are doubly and singly occupied, whatever the spins."""
+
+import math
+
+import numpy as np
+
+from ..runtime.memory import require_memory
+from . import strings
+
+
+def is_full(count: int, norb: int, nelec: tuple[int, int]) -> bool:
+    """Whether `count` distinct determinants are all that there are."""
+    return count == math.comb(norb, nelec[0]) * math.comb(norb, nelec[1])
+
+
+def spin_arrangements(
+    alpha: np.ndarray, beta: np.ndarray, norb: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The α and β strings of all determinants with these configurations and electron counts."""
+    first = strings.unique_rows(np.hstack([alpha & beta, alpha ^ beta]))[0]
+    alpha, beta = alpha[first], beta[first]
+    closed, single = alpha & beta, alpha ^ beta
+    shells, up = strings.electron_counts(single), strings.electron_counts(single & alpha)
+    groups = {
+        (int(shells[row]), int(up[row])): np.flatnonzero(shells == shells[row])
+        for row in np.unique(shells, return_index=True)[1]
+    }
+    total = sum(len(rows) * math.comb(*counts) for counts, rows in groups.items())
+    words = strings.word_count(norb)
+    what = f"a spin-complete list of {total:,} determinants"
+    require_memory(total * 160 * words, what, "use fewer determinants or fewer open shells")
+    masks = strings.orbital_masks(norb)
+    ups, downs = [alpha[:0]], [beta[:0]]
+    for (count, chosen), rows in groups.items():
+        orbitals = strings.occupied_orbitals(single[rows], norb, count)
+        patterns = strings.subsets(strings.orbital_masks(max(count, 1))[:count], chosen)
+        raised = np.zeros((len(rows), len(patterns), words), np.uint64)
+        for places in strings.occupied_orbitals(patterns, max(count, 1), chosen).T:
+            raised |= masks[orbitals[:, places]]
+        ups.append((closed[rows, None] | raised).reshape(-1, words))
+        downs.append((closed[rows, None] | single[rows, None] ^ raised).reshape(-1, words))
+    return np.concatenate(ups), np.concatenate(downs)

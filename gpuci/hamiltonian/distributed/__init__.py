@@ -1,0 +1,1 @@
+"""Operators whose rows are divided between MPI ranks."""

@@ -1,0 +1,199 @@
+"""Integrals in the layout that every kernel reads.
+
+Abelian symmetry, found from the zeros of the integrals rather than from labels.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import TooLargeError
+from ..runtime.memory import require_memory
+
+MAX_PAIRS = 65535  # A kernel addresses a two-electron table with 32 bits.
+
+_BLOCK_ENTRIES = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """O = Σ h[p,q] p†q + ½ Σ (pq|rs) p†r†sq, as C-contiguous arrays of one dtype.
+
+    (pq|rs) is `table[pair[p, q], pair[r, s]]`. Tables that are equal for both spins are one
+    object. Nothing may change them, since derived tables are cached.
+
+    Attributes
+    ----------
+    h1
+        (hα, hβ), each (norb, norb).
+    same
+        ((αα|αα), (ββ|ββ)), each a symmetric (pairs, pairs) matrix.
+    mixed
+        (αα|ββ), with the α pair as the row.
+    packed
+        Whether (pq|rs) = (qp|rs), so that pq and qp share an index. It says nothing
+        about `h1`, which need not be symmetric or real.
+    """
+
+    h1: tuple[np.ndarray, np.ndarray]
+    same: tuple[np.ndarray, np.ndarray]
+    mixed: np.ndarray
+    packed: bool
+
+    @property
+    def norb(self) -> int:
+        return len(self.h1[0])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.mixed.dtype
+
+    @property
+    def spin_free(self) -> bool:
+        return self.h1[0] is self.h1[1] and self.same[0] is self.mixed is self.same[1]
+
+    @property
+    def distinct(self) -> list[np.ndarray]:
+        """The two-electron tables, each object once."""
+        return list({id(table): table for table in (*self.same, self.mixed)}.values())
+
+    def blocks(self, by_spin: bool) -> list[np.ndarray]:
+        """The two-electron tables in callers' order: αα, αβ and ββ, or the one for all spins."""
+        return [self.same[0], self.mixed, self.same[1]] if by_spin else [self.mixed]
+
+    @cached_property
+    def pair(self) -> np.ndarray:
+        return pair_index(self.norb, self.packed)
+
+    @cached_property
+    def fields(self) -> np.ndarray:
+        """[spin, 0 or 1, pq, k]: what an electron in k adds to h[p,q] of `spin`.
+
+        [spin, 0] is (pq|kk) − (pk|kq) for an electron of that spin, [spin, 1] is (pq|kk) for
+        one of the other spin.
+        """
+        p, q = pair_orbitals(self.norb, self.packed)
+        kk = self.pair.diagonal()
+        fields = np.empty((2, 2, len(p), self.norb), self.dtype)
+        for spin, table in enumerate(self.same):
+            fields[spin, 0] = table[:, kk] - table[self.pair[p], self.pair.T[q]]
+        fields[0, 1], fields[1, 1] = self.mixed[:, kk], self.mixed[kk].T
+        return fields
+
+    @cached_property
+    def coupled_pairs(self) -> np.ndarray:
+        """[spin, pq]: whether the pair has any non-zero integral with the other spin."""
+        rows = self.mixed.any(axis=1)
+        return np.stack([rows, rows if self.spin_free else self.mixed.any(axis=0)])
+
+    @cached_property
+    def same_spin_level(self) -> int:
+        """The most electrons of one spin that an element can move: 1 for lattice models, or 2."""
+        p, q = pair_orbitals(self.norb, self.packed)
+        rows = [self.coupled_pairs[0]] if self.spin_free else [t.any(axis=1) for t in self.same]
+        return 2 if any(np.any(used & (p != q)) for used in rows) else 1
+
+    @cached_property
+    def parities(self) -> np.ndarray:
+        """`conserved_parities` that hold exactly."""
+        return self.conserved_parities(0.0)
+
+    def conserved_parities(self, tolerance: float) -> np.ndarray:
+        """A uint64 label per orbital; their XOR over a determinant's electrons is conserved.
+
+        Integrals no larger than `tolerance` count as zero.
+        """
+        pairs = pair_orbitals(self.norb, self.packed)
+        return parity_labels(self.h1, self.distinct, pairs, tolerance)
+
+    def occupation_energies(self) -> tuple[np.ndarray, np.ndarray]:
+        """(e, V) over spin-orbitals, α first, such that ⟨D|O|D⟩ = e·n + ½ n·V·n."""
+        (aa, ab), (bb, ba) = self.fields[:, :, self.pair.diagonal()]
+        return np.concatenate([h.diagonal() for h in self.h1]), np.block([[aa, ab], [ba, bb]])
+
+
+def occupied_energy(occupied: np.ndarray, single: np.ndarray, paired: np.ndarray) -> Any:
+    """e·n + ½ n·V·n along the last axis, from `Tables.occupation_energies`."""
+    return ((single + occupied @ paired / 2) * occupied).sum(axis=-1)
+
+
+def pair_count(norb: int, packed: bool) -> int:
+    return norb * (norb + 1) // 2 if packed else norb * norb
+
+
+def pair_index(norb: int, packed: bool) -> np.ndarray:
+    """(norb, norb) int32: PySCF's triangular index if packed, else p·norb + q."""
+    p, q = np.indices((norb, norb), np.int32)
+    if not packed:
+        return p * norb + q
+    high = np.maximum(p, q)
+    return high * (high + 1) // 2 + np.minimum(p, q)
+
+
+def pair_orbitals(norb: int, packed: bool) -> tuple[np.ndarray, np.ndarray]:
+    """(p, q) of each pair index."""
+    p, q = np.tril_indices(norb) if packed else np.divmod(np.arange(norb * norb), norb)
+    return p, q
+
+
+def empty_table(norb: int, packed: bool, dtype: np.dtype | type) -> np.ndarray:
+    """A two-electron table of zeros, or TooLargeError."""
+    pairs = pair_count(norb, packed)
+    if pairs > MAX_PAIRS:
+        raise TooLargeError(
+            f"{norb} orbitals pass the limit for two-electron integrals: 361 orbitals with 8-fold "
+            "symmetry, 255 otherwise; choose an active space"
+        )
+    require_memory(
+        pairs * pairs * np.dtype(dtype).itemsize,
+        f"the two-electron table of {norb} orbitals",
+        "choose a smaller active space",
+    )
+    return np.zeros((pairs, pairs), dtype)
+
+
+def parity_labels(
+    h1: Iterable[np.ndarray],
+    tables: Iterable[np.ndarray],
+    pair_orbitals: tuple[np.ndarray, np.ndarray],
+    tolerance: float,
+) -> np.ndarray:
+    """A uint64 per orbital, such that their XOR vanishes on every integral above `tolerance`.
+
+    Each bit is one conserved parity. This is Gaussian elimination over GF(2): every orbital
+    starts with a parity of its own, and each integral that breaks some removes one.
+    """
+    components = _components(np.abs(list(h1)).max(axis=0) > tolerance)
+    labels = np.uint64(1) << (components % 64).astype(np.uint64)
+    labels ^= labels[0]  # The parity of the electron count tells nothing apart.
+    p, q = pair_orbitals
+    step = max(1, _BLOCK_ENTRIES // len(p))
+    for table in tables:
+        for start in range(0, len(p), step):
+            if not labels.any():
+                return labels
+            block = table[start : start + step]
+            present = np.abs(block) > tolerance if tolerance else block != 0
+            while present.any():
+                pair_labels = labels[p] ^ labels[q]
+                present &= pair_labels[start : start + step, None] != pair_labels
+                row, column = np.unravel_index(present.argmax(), present.shape)
+                if present[row, column]:
+                    broken = int(pair_labels[start + row] ^ pair_labels[column])
+                    labels[labels & np.uint64(broken & -broken) != 0] ^= np.uint64(broken)
+    return labels
+
+
+def _components(adjacent: np.ndarray) -> np.ndarray:
+    """The connected component of each vertex, numbered from 0."""
+    count = len(adjacent)
+    adjacent = adjacent | adjacent.T | np.eye(count, dtype=bool)
+    lowest = np.arange(count)
+    while True:
+        reached = np.where(adjacent, lowest, count).min(axis=1)
+        if (reached == lowest).all():
+            return np.unique(lowest, return_inverse=True)[1]
+        lowest = reached[reached]

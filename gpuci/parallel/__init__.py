@@ -1,0 +1,1 @@
+"""Communication between MPI ranks. Importing this package does not import MPI."""

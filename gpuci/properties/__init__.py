@@ -1,0 +1,1 @@
+"""Density matrices, expectation values and overlaps of CI vectors."""

@@ -1,0 +1,1 @@
+"""The resources of a run: memory, threads, MPI ranks, progress reports and signals."""

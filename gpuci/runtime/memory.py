@@ -1,0 +1,159 @@
+"""How much memory may still be allocated, and refusal of work that needs more."""
+
+import ctypes
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+from ..errors import Message, Remedy, TooLargeError
+
+# Smaller requests are not worth the millisecond that reading the limits takes.
+_ALWAYS_GRANTED = 32 << 20
+# Kept free under a cap for those requests, and for temporaries, thread stacks and late imports.
+_CAP_RESERVE = 48_000_000
+RESIDENT_SCATTER = 6_000_000  # Between runs of one job; added to any cap that is advised.
+_OWN_STATUS = Path("/proc/self/status")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+# Limit file, usage file and the memory.stat key of reclaimable cache, by cgroup version.
+_CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+_CGROUP_V2 = ("memory.max", "memory.current", "inactive_file")
+
+_cap: int | None = None
+_sharers = 1
+
+
+@contextmanager
+def capped(nbytes: int | None) -> Iterator[None]:
+    """Within this block, plan work so that the whole process stays under `nbytes` resident."""
+    global _cap
+    previous, _cap = _cap, nbytes
+    try:
+        yield
+    finally:
+        _cap = previous
+
+
+@contextmanager
+def shared_by(processes: int) -> Iterator[None]:
+    """Within this block, count on only an equal share of the machine's free memory."""
+    global _sharers
+    previous, _sharers = _sharers, processes
+    try:
+        yield
+    finally:
+        _sharers = previous
+
+
+def available_memory() -> int:
+    """Bytes left under the machine's memory, container limits, `ulimit -v` and the cap."""
+    return max(0, min(_system_room(), _cap_room()))
+
+
+def require_memory(nbytes: float, what: str, remedy: str | Remedy) -> None:
+    """Raise TooLargeError unless `nbytes` more can be allocated."""
+    if nbytes <= _ALWAYS_GRANTED:
+        return
+    if nbytes > (available := _system_room()):
+        template = "{} needs {} of memory, but {} is available; {}"
+        sizes = format_bytes(nbytes), format_bytes(available)
+        raise TooLargeError(Message(template, what, *sizes, remedy))
+    require_under_cap(nbytes, what, remedy)
+
+
+def require_under_cap(nbytes: float, what: str, remedy: str | Remedy, *, likely: float = 0) -> None:
+    """Raise TooLargeError, which names a cap that would do, unless `nbytes` more fit under it.
+
+    Where `nbytes` is only a lower bound, `likely` is the estimate that the message gives.
+    """
+    if _cap is not None and cap_needed(nbytes) > _cap:
+        needed = cap_needed(max(nbytes, likely))
+        enough = math.ceil((needed + RESIDENT_SCATTER) / 1e6)
+        template = (
+            "{} needs {} of memory in all, but the limit is {}; raise {max_memory} to {}MB{}{}"
+        )
+        sizes = format_bytes(needed), format_bytes(_cap), enough
+        raise TooLargeError(Message(template, what, *sizes, remedy and ", or ", remedy))
+
+
+def cap_needed(nbytes: float) -> int:
+    """The smallest cap that would now grant `nbytes` more."""
+    process = psutil.Process()
+    if _cap is not None and process.memory_info().rss + _CAP_RESERVE + nbytes > _cap / 2:
+        _release_freed_memory()
+    return process.memory_info().rss + _CAP_RESERVE + int(nbytes)
+
+
+def peak_memory() -> int:
+    """The most that this process has had resident."""
+    # On Linux, getrusage would also count the parent's memory at the time of the fork.
+    with suppress(OSError, IndexError):
+        return 1024 * int(_OWN_STATUS.read_text().split("VmHWM:")[1].split()[0])
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    scale = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * scale
+
+
+def format_bytes(nbytes: float) -> str:
+    if nbytes >= 10**18:
+        return f"over 10^{int(math.log10(nbytes))} bytes"
+    for power, unit in ((15, "PB"), (12, "TB"), (9, "GB"), (6, "MB"), (3, "kB")):
+        if nbytes >= 10**power:
+            return f"{nbytes / 10**power:.1f} {unit}"
+    return f"{int(nbytes)} B"
+
+
+def _release_freed_memory() -> None:
+    """glibc keeps freed blocks resident, where they would count against the cap."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
+
+
+def _system_room() -> int:
+    shared = min(psutil.virtual_memory().available, *_cgroup_room(), 2**63) // _sharers
+    return max(0, min(shared, *_address_room(), 2**63))
+
+
+def _cap_room() -> int:
+    return 2**63 if _cap is None else _cap - cap_needed(0)
+
+
+def _address_room() -> Iterator[int]:
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        if limit != psutil.RLIM_INFINITY:
+            yield limit - process.memory_info().vms
+
+
+def _cgroup_room() -> Iterator[int]:
+    """Room under this process's control group and under each ancestor that sets a limit."""
+    try:
+        groups = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, path in groups:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root = _CGROUP_ROOT / "memory" if controllers else _CGROUP_ROOT
+        limit_file, usage_file, cache_key = _CGROUP_V1 if controllers else _CGROUP_V2
+        own = Path(path.lstrip("/"))
+        for folder in (root / part for part in (own, *own.parents)):
+            try:
+                limit = int((folder / limit_file).read_text())
+                if limit >= 2**62:
+                    continue
+                usage = int((folder / usage_file).read_text())
+                stats = (folder / "memory.stat").read_text().split()
+            except (OSError, ValueError):  # No such level here, or the limit is "max".
+                continue
+            cache = dict(zip(stats[::2], stats[1::2], strict=False)).get(cache_key, "0")
+            yield limit - usage + int(cache)

@@ -1,0 +1,73 @@
+"""BLAS on one thread, since its idle threads spin and would take the kernels' cores.
+
+Host threads for the NumPy work that a GPU would otherwise wait for.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_limit = ExitStack()
+_users = 0
+
+T = TypeVar("T")
+
+_MOST_THREADS = 8
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """The limit is the whole process's, so the last thread to leave lifts it."""
+    global _users
+    with _lock:
+        if not _users:
+            _limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def thread_count() -> int:
+    """The cores that this process may use, within OMP_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return max(
+        1, min(_MOST_THREADS, cores or 1, int(asked) if asked.isdecimal() else _MOST_THREADS)
+    )
+
+
+def side_by_side(calls: Sequence[Callable[[], T]]) -> list[T]:
+    """The result of each call. None is still running when this returns or raises."""
+    started: list[Future[T]] = []
+    try:
+        # Once the main thread has ended, Python refuses new work, and the caller does it all.
+        with suppress(RuntimeError):
+            for call in calls if len(calls) > 1 and thread_count() > 1 else ():
+                started.append(_pool().submit(call))
+        rest = [call() for call in calls[len(started) :]]
+        return [future.result() for future in started] + rest
+    finally:
+        wait(started)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_count())

@@ -1,0 +1,1 @@
+"""Safe and atomic file access."""

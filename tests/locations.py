@@ -1,6 +1,0 @@
-"""Where the checkout and the reference data beside it are."""
-
-from pathlib import Path
-
-ROOT = Path(__file__).resolve().parents[1]
-SHARED = ROOT.parent / "shared"

@@ -1,0 +1,1 @@
+"""Oracles, seeded problems and other helpers that the tests share."""
