@@ -58,7 +58,7 @@ _MOVES = Struct(
     **dict.fromkeys(("norb", "pairs", "spin_free", "either_way"), "i32"),
 )
 _WORK = Struct(
-    "DistributedVectors<T>",
+    "Spread<T>",
     amplitudes="const T*",
     cutoffs="const double*",
     runs="const u32*",
