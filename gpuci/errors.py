@@ -26,6 +26,8 @@ class Remedy(Enum):
     CONTINUE_SELECTION = "pass this as start"
     MORE_STAGES = "give select a schedule and correct each of its .stages"
     READ_LIST = "use read_determinants"
+    ELECTRONS = "nelec=(n_alpha, n_beta)"
+    SPINOR_ELECTRONS = "nelec=(n, 0)"
     SPIN_COMPLETE = "dets.spin_complete()"
     SMALLER_MATRIX = "store one triangle, set a threshold, or work matrix-free with H @ v or solve"
 

@@ -21,7 +21,6 @@ _SPELLINGS = {"×": "x", "−": "-", "–": "-", "⟨": "<", "⟩": ">", "²": "
 
 # The library's messages name its arguments; these are the options that stand for them.
 _OPTIONS = {
-    r"\w+=(?:\w+|\(n_alpha, n_beta\))? \((--[^)]+)\)": r"\1",
     r"nroots=": "--roots ",
     r"(spin|irrep|tol)=": r"--\1 ",
     r"max_iterations or tol": "--max-iterations or --tol",
@@ -49,6 +48,8 @@ _REMEDIES = {
     Remedy.CONTINUE_SELECTION: "save with -o and continue with --dets",
     Remedy.MORE_STAGES: "give higher thresholds in --epsilon, or raise --max-dets",
     Remedy.READ_LIST: "use a result that was saved with -o",
+    Remedy.ELECTRONS: "--nelec A,B",
+    Remedy.SPINOR_ELECTRONS: "--nelec N,0",
     Remedy.SPIN_COMPLETE: "--spin-complete",
     Remedy.SMALLER_MATRIX: "use --triangle, --threshold or solve",
 }
@@ -99,7 +100,7 @@ def tell(message: str) -> None:
 
 def in_options(message: str | BaseException) -> str:
     """A message of the library, with the command's flags in place of its arguments."""
-    message = spelled(message, _as_option)
+    message = spelled(message, as_option)
     for pattern, option in _OPTIONS.items():
         message = re.sub(rf"(?<!\S){pattern}", option, message)
     return message
@@ -124,7 +125,7 @@ def table(rows: Sequence[Sequence[str]], alignments: str) -> str:
     return "\n".join(layout.format(*row).rstrip() for row in rows)
 
 
-def _as_option(part: Argument | Remedy) -> str:
+def as_option(part: Argument | Remedy) -> str:
     if isinstance(part, Remedy):
         return _REMEDIES[part]
     flag, value = _FLAGS.get(part.name, part.name.replace("_", "-")), part.value

@@ -1,7 +1,11 @@
-"""The grammar of the command line."""
+"""The options of the command, and the parsers of their values as people type them."""
 
-from argparse import ArgumentParser, RawDescriptionHelpFormatter
+import math
+import re
+from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
+from collections.abc import Callable
 from difflib import get_close_matches
+from fractions import Fraction
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -9,7 +13,7 @@ from ..backends import BACKEND_NAMES
 from ..errors import InputError
 from ..io.lists.detection import DETERMINANT_FORMATS
 from ..solver.request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE
-from . import console, values
+from . import console
 from .sizes import SPACE_LEVELS
 
 _EPILOG = """\
@@ -20,6 +24,9 @@ examples:
   gpuci select FCIDUMP --epsilon 1e-4 --pt2 1e-7
 
 exit status: 0 success, 2 bad input or a job too large, 3 not converged"""
+
+_LARGEST_COUNT = 10**18
+_LARGEST_BARE_SIZE = 10**7  # 10 TB; a larger bare number was surely meant as bytes.
 
 
 class _Parser(ArgumentParser):
@@ -80,23 +87,23 @@ def _integrals(parser: ArgumentParser) -> None:
     add("fcidump", metavar="FCIDUMP", help="the integral file, plain or compressed")
     add(
         "--nelec",
-        type=values.electrons,
+        type=electrons,
         metavar="A,B",
         help="alpha and beta electrons, frozen ones included (default: the file's)",
     )
-    add("--norb", type=values.count(1), metavar="N", help="orbitals, if the file does not say")
+    add("--norb", type=count(1), metavar="N", help="orbitals, if the file does not say")
     add("--spinors", action="store_true", default=None, help="the orbitals are general spinors")
     add("--no-spinors", action="store_false", default=None, dest="spinors", help="they are spatial")
     add(
         "--frozen",
-        type=values.orbitals,
+        type=orbitals,
         default=0,
         metavar="N|LIST",
         help="keep the first N orbitals filled, or those listed from 0, such as 0-1,4",
     )
     add(
         "--active",
-        type=values.orbitals,
+        type=orbitals,
         metavar="N|LIST",
         help="correlate only the next N orbitals, or those listed (default: all the rest)",
     )
@@ -144,26 +151,24 @@ def _list_options(parser: ArgumentParser) -> None:
 
 def _roots(parser: ArgumentParser) -> Any:
     add = parser.add_argument_group("states").add_argument
-    add("--roots", type=values.count(1), default=1, metavar="N", help="how many (default: 1)")
+    add("--roots", type=count(1), default=1, metavar="N", help="how many (default: 1)")
     return add
 
 
 def _states(parser: ArgumentParser) -> Any:
     add = _roots(parser)
-    add("--spin", type=values.spin, metavar="S", help="only this total spin: 0, 1/2, 1, ...")
-    add(
-        "--irrep", type=values.irrep, metavar="LABEL", help="only this irrep, numbered as in ORBSYM"
-    )
+    add("--spin", type=spin, metavar="S", help="only this total spin: 0, 1/2, 1, ...")
+    add("--irrep", type=irrep, metavar="LABEL", help="only this irrep, numbered as in ORBSYM")
     add(
         "--tol",
-        type=values.positive,
+        type=positive,
         default=DEFAULT_TOLERANCE,
         metavar="R",
         help="the residual norm to converge to (default: %(default)s)",
     )
     add(
         "--leading",
-        type=values.count(0),
+        type=count(0),
         default=5,
         metavar="N",
         help="determinants to show for each state (default: 5)",
@@ -176,7 +181,7 @@ def _solving(parser: ArgumentParser) -> None:
     add("--guess", metavar="FILE", help="start from a saved result, on any determinants")
     add(
         "--max-iterations",
-        type=values.count(1),
+        type=count(1),
         default=DEFAULT_ITERATIONS,
         metavar="N",
         help="the most steps in each symmetry sector (default: %(default)s)",
@@ -189,7 +194,7 @@ def _saving(parser: ArgumentParser) -> None:
     add("--checkpoint", metavar="PATH", help="save the work here, and resume from it if it exists")
     add(
         "--checkpoint-every",
-        type=values.seconds,
+        type=seconds,
         metavar="SECONDS",
         help="0 is each iteration (default: a tenth of the time so far, from 1 to 600)",
     )
@@ -200,7 +205,7 @@ def _matrix(parser: ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="FILE", help="an .npz for scipy.sparse.load_npz")
     add(
         "--threshold",
-        type=values.non_negative,
+        type=non_negative,
         default=0.0,
         metavar="T",
         help="drop off-diagonal entries of at most this magnitude",
@@ -213,23 +218,23 @@ def _selection(parser: ArgumentParser) -> None:
     add = group.add_argument
     add(
         "--epsilon",
-        type=values.thresholds,
+        type=thresholds,
         default=[1e-4],
         metavar="E[,E...]",
         help="the threshold on |H c|, or a falling schedule (default: 1e-4)",
     )
-    add("--max-dets", type=values.count(1), metavar="N", help="stop growing at this size")
+    add("--max-dets", type=count(1), metavar="N", help="stop growing at this size")
     add("--dets", metavar="FILE", help="start from this list or saved result")
     _spin_complete(group)
     add = parser.add_argument_group("perturbation theory").add_argument
-    add("--pt2", type=values.non_negative, metavar="E", help="add PT2, with this threshold")
+    add("--pt2", type=non_negative, metavar="E", help="add PT2, with this threshold")
     add(
         "--pt2-error",
-        type=values.positive,
+        type=positive,
         metavar="EH",
         help="make PT2 semistochastic, to this standard error",
     )
-    add("--seed", type=values.count(0), default=0, metavar="N", help="for --pt2-error (default: 0)")
+    add("--seed", type=count(0), default=0, metavar="N", help="for --pt2-error (default: 0)")
     add("--extrapolate", action="store_true", help="estimate full CI from several thresholds")
     add("--plot", metavar="FILE", help="extrapolate, and draw it (.png, .pdf, .svg)")
     _list_options(parser)
@@ -246,9 +251,108 @@ def _running(parser: ArgumentParser) -> None:
     )
     add(
         "--max-memory",
-        type=values.size,
+        type=size,
         metavar="SIZE",
         help="a limit on this process's memory, such as 16GB",
     )
     add("--json", action="store_true", help="print one JSON object instead of tables")
     add("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def count(minimum: int) -> Callable[[str], int]:
+    """Whole numbers from `minimum`, also written as 1e6."""
+
+    def parse(text: str) -> int:
+        value = _number(text)
+        if not minimum <= value <= _LARGEST_COUNT or value != int(value):
+            raise ArgumentTypeError(f"expected a whole number of at least {minimum}, not {text!r}")
+        return int(value)
+
+    return parse
+
+
+def positive(text: str) -> float:
+    if not 0 < (value := _number(text)) < math.inf:
+        raise ArgumentTypeError(f"expected a positive number such as 1e-6, not {text!r}")
+    return value
+
+
+def non_negative(text: str) -> float:
+    if not 0 <= (value := _number(text)) < math.inf:
+        raise ArgumentTypeError(f"expected 0 or a positive number such as 1e-6, not {text!r}")
+    return value
+
+
+def seconds(text: str) -> float:
+    if not 0 <= (value := _number(text)) < math.inf:
+        raise ArgumentTypeError(f"expected a number of seconds, such as 0 or 600, not {text!r}")
+    return value
+
+
+def thresholds(text: str) -> list[float]:
+    return [non_negative(part) for part in _parts(text)]
+
+
+def electrons(text: str) -> tuple[int, int]:
+    parts = _parts(text)
+    if len(parts) != 2:
+        raise ArgumentTypeError(
+            f"expected the α and β electrons as A,B (such as 5,5; for spinors N,0), not {text!r}"
+        )
+    return count(0)(parts[0]), count(0)(parts[1])
+
+
+def orbitals(text: str) -> int | list[int]:
+    """A count, or orbital numbers and inclusive ranges such as 2-5,8."""
+    if not re.search(r"[-,\s]", text.strip()):
+        return count(0)(text)
+    ranges = [re.fullmatch(r"(\d{1,4})(?:-(\d{1,4}))?", part) for part in _parts(text) if part]
+    bounds = [(int(match[1]), int(match[2] or match[1])) for match in ranges if match]
+    if not bounds or len(bounds) < len(ranges) or any(first > last for first, last in bounds):
+        raise ArgumentTypeError(f"expected a count, or orbitals such as 2-5,8, not {text!r}")
+    if len(bounds) == 2 and "-" not in text:
+        (a, _), (b, _) = bounds
+        raise ArgumentTypeError(
+            f"{text!r} could be (electrons, orbitals) or two orbitals; give the count of orbitals "
+            "alone, with --frozen for those below"
+            + (f", or name two orbitals as {a}-{a},{b}-{b}" if a != b else "")
+        )
+    return [orbital for first, last in bounds for orbital in range(first, last + 1)]
+
+
+def spin(text: str) -> float:
+    value = float(Fraction(text)) if re.fullmatch(r"\d{1,9}/2", text) else _number(text)
+    if not (value >= 0 and (2 * value).is_integer()):
+        raise ArgumentTypeError(f"expected S as 0, 1/2, 1, 3/2, ... (or 0.5), not {text!r}")
+    return value
+
+
+def irrep(text: str) -> int:
+    if not re.fullmatch(r"[-+]?\d{1,18}", text.strip()):
+        raise ArgumentTypeError(
+            f"expected the irrep's number as in ORBSYM, which `gpuci info` prints, not {text!r}"
+        )
+    return int(text)
+
+
+def size(text: str) -> int:
+    """Bytes from 500MB, 4G or 1.5GiB. A bare number is in MB, as for PySCF and Slurm."""
+    match = re.fullmatch(r"([\d.e+]+)\s*(?:([kmgt])(i?)b?|(b))?", text.strip().lower())
+    if match and 0 < (number := _number(match[1])) < _LARGEST_COUNT:
+        prefix, binary, in_bytes = match.group(2, 3, 4)
+        if prefix or in_bytes or number < _LARGEST_BARE_SIZE:
+            power = 0 if in_bytes else "kmgt".index(prefix or "m") + 1
+            return math.ceil(number * (1024 if binary else 1000) ** power)
+    raise ArgumentTypeError(f"expected a size with a unit, such as 500MB or 16GB, not {text!r}")
+
+
+def _parts(text: str) -> list[str]:
+    return re.split(r"\s*,\s*|\s+", text.strip("()[] "))
+
+
+def _number(text: str) -> float:
+    """NaN if `text` is no number. Fortran's 1d-6 is one."""
+    try:
+        return float(text.lower().replace("d", "e"))
+    except ValueError:
+        return math.nan

@@ -6,6 +6,7 @@ from typing import Any
 
 from .. import __version__
 from ..determinants import Determinants, ProductSpace
+from ..errors import spelled
 from ..integrals import Integrals
 from ..runtime.memory import format_bytes, peak_memory
 from . import console
@@ -22,7 +23,7 @@ class Report:
         self._facts: dict[str, Any] = {"version": __version__}
 
     def add_field(self, label: str, text: str, **facts: Any) -> None:
-        self._fields.append((label, text))
+        self._fields.append((label, spelled(text, console.as_option)))
         self._facts.update(facts)
 
     def add_section(self, text: str, **facts: Any) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..determinants import Determinants, ProductSpace
-from ..errors import InputError
+from ..errors import InputError, Message
 from ..runtime.checks import as_instance, as_numbers, on_host
 from ..runtime.communicator import SERIAL
 from ..solver import Result
@@ -86,7 +86,8 @@ def load(path: FilePath) -> Result:
         except MemoryError:
             raise
         except InputError as error:
-            raise InputError(f"the saved result is damaged: {error}{WRITE_AGAIN}") from None
+            text = Message("the saved result is damaged: {}{}", error, WRITE_AGAIN)
+            raise InputError(text) from None
 
 
 def _as_result(arrays: dict[str, np.ndarray]) -> Result:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from support.commands import N2, N2_FCI, assert_refused, run, run_process, start
 
 import gpuci
-from gpuci.cli import bar, values
+from gpuci.cli import bar, parser
 from gpuci.runtime import progress
 
 SMALL = (N2, "--frozen", 5, "--active", 4)
@@ -126,13 +126,13 @@ def test_no_value_gives_an_internal_error(command, option, value):
     [("4000", 4e9), ("1.5GB", 1.5e9), ("2 g", 2e9), ("2GiB", 2**31), ("1e9B", 1e9), ("1T", 1e12)],
 )
 def test_sizes(text, size):
-    assert values.size(text) == size
+    assert parser.size(text) == size
 
 
 @pytest.mark.parametrize("text", ["0", "-1GB", "GB", "2000000000", "1..2M", "1,5GB"])
 def test_unclear_sizes_are_refused(text):
     with pytest.raises(ArgumentTypeError):
-        values.size(text)
+        parser.size(text)
 
 
 def test_help_and_version():

@@ -141,13 +141,13 @@ def test_strings_of_one_spin_give_a_product(save, content):
     assert_listed(gpuci.read_determinants(path, norb=6, nelec=(2, 0)), [3, 5], [0, 0])
     paired = gpuci.read_determinants(path, norb=6, nelec=NELEC, beta=save("000001", "beta"))
     assert_listed(paired, [3, 5], [1, 1])
-    with pytest.raises(gpuci.InputError, match="--beta-dets"):
+    with pytest.raises(gpuci.InputError, match="beta="):
         gpuci.read_determinants(path, norb=6, nelec=(2, 3))
 
 
 def test_doubtful_bit_order_is_asked_for(save):
     path = save("110000\n101000\n")
-    with pytest.raises(gpuci.InputError, match=r"bit order is ambiguous.*--bit-order"):
+    with pytest.raises(gpuci.InputError, match=r"bit order is ambiguous.*bit_order="):
         gpuci.read_determinants(path, norb=6)
     for order, expected in (("left", [3, 5]), ("right", [48, 40])):
         dets = gpuci.read_determinants(path, norb=6, bit_order=order)
@@ -171,7 +171,7 @@ AMBIGUOUS = [
 @pytest.mark.parametrize(("content", "readings"), AMBIGUOUS)
 def test_doubtful_format_is_asked_for(save, content, readings):
     for name, (alpha, beta) in readings.items():
-        with pytest.raises(gpuci.InputError, match=f"ambiguous.*--dets-format {name}"):
+        with pytest.raises(gpuci.InputError, match=f"ambiguous.*format='{name}'"):
             gpuci.read_determinants(save(content), norb=6, nelec=(2, 2))
         assert_listed(gpuci.read_determinants(save(content), norb=6, format=name), [alpha], [beta])
 
@@ -179,7 +179,7 @@ def test_doubtful_format_is_asked_for(save, content, readings):
 def test_wrong_electron_counts_are_dropped_on_request(save):
     path = save("0.5 2 2 0 0 0 0\n" + TEXTS["dice"])
     for options in ({}, {"nelec": NELEC}):
-        with pytest.raises(gpuci.InputError, match=r"mixed electron.*line 1.*--drop-invalid"):
+        with pytest.raises(gpuci.InputError, match=r"mixed electron.*line 1.*drop_invalid=True"):
             gpuci.read_determinants(path, **options)
     with pytest.warns(UserWarning, match="dropped 1 of 5"):
         wfn = gpuci.read_wavefunction(path, nelec=NELEC, drop_invalid=True)
@@ -217,7 +217,7 @@ def test_a_checkpoint_is_named():
 
 def test_duplicates(save):
     path = save(TEXTS["dice"] * 2)
-    with pytest.raises(gpuci.InputError, match=r"line 1 and line 5.*--unique"):
+    with pytest.raises(gpuci.InputError, match=r"line 1 and line 5.*unique=True"):
         gpuci.read_determinants(path)
     assert_listed(gpuci.read_determinants(path, unique=True))
 

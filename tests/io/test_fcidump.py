@@ -15,7 +15,7 @@ from support import dialects as d
 from support.problems import KINDS, random_integrals
 
 import gpuci
-from gpuci.io.fcidump import body, lines
+from gpuci.io.fcidump import parsing
 from gpuci.io.fcidump.reader import load_fcidump
 from gpuci.storage import source
 
@@ -33,10 +33,10 @@ def load(request, tmp_path, monkeypatch):
         raise gpuci.BackendError("no extension")
 
     if request.param == "python":
-        monkeypatch.setattr(lines, "compiled", unavailable)
+        monkeypatch.setattr(parsing, "compiled", unavailable)
     if request.param == "tiny chunks":
         monkeypatch.setattr(source, "CHUNK_BYTES", 331)
-        monkeypatch.setattr(body, "_KEPT_TEXT_BYTES", 0)
+        monkeypatch.setattr(parsing, "_KEPT_TEXT_BYTES", 0)
 
     def load(content, **options):
         path = tmp_path / "FCIDUMP"
@@ -126,7 +126,7 @@ def test_headerless_with_indices_first(load):
     content = "\n".join(" ".join([*w[1:], w[0]]) for w in map(str.split, BODY.splitlines()))
     check(load(content, nelec=(1, 1)))
     assert load(content, nelec=(1, 1), norb=5).integrals.norb == 5
-    with pytest.raises(gpuci.InputError, match=r"no header.*nelec=.*--nelec"):
+    with pytest.raises(gpuci.InputError, match=r"no header.*nelec=\(n_alpha, n_beta\)$"):
         load(content)
 
 
@@ -190,7 +190,7 @@ def test_spinors(load, name):
 
 def test_unflagged_complex_columns_need_an_answer(load):
     content = d.text(d.one_block(*d.arrays("complex"), d.everything, d.columns))
-    with pytest.raises(gpuci.InputError, match=r"spinors=True \(--spinors\)"):
+    with pytest.raises(gpuci.InputError, match=r"spinors=True or spinors=False"):
         load(content)
     check(load(content, spinors=False), *d.arrays("complex"))
 
@@ -232,8 +232,8 @@ REFUSALS = {
     "transcorrelated, no flag": (not_hermitian("NELEC=2"), "not Hermitian"),
     "physicists' order": (d.text(d.one_block(H1, PHYSICISTS, d.everything)), "physicists'"),
     "spreadsheet error": (PLAIN + "#N/A 1 1 1 1\n", "line 33"),
-    "NELEC=0": (d.plain("NELEC=0"), r"NELEC=0.*nelec=.*--nelec"),
-    "parity": (d.plain("NELEC=3,MS2=0"), r"NELEC=3 with MS2=0.*--nelec"),
+    "NELEC=0": (d.plain("NELEC=0"), r"NELEC=0.*nelec="),
+    "parity": (d.plain("NELEC=3,MS2=0"), r"NELEC=3 with MS2=0.*nelec="),
     "too many electrons": (d.plain("NELEC=8,MS2=0"), "impossible in 3 orbitals"),
     "NELEC twice": (d.plain("NELEC=2,NELEC=4"), "NELEC twice"),
     "NORB not a number": (PLAIN.replace("NORB=3", "NORB=x"), "NORB must be one integer"),

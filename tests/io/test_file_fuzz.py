@@ -10,7 +10,7 @@ import test_determinant_files as lists
 import test_fcidump as dumps
 
 import gpuci
-from gpuci.io.fcidump import lines
+from gpuci.io.fcidump import parsing
 from gpuci.io.fcidump.reader import load_fcidump
 from gpuci.io.lists.detection import DETERMINANT_FORMATS
 from gpuci.io.lists.listing import Request
@@ -71,9 +71,9 @@ def test_fcidump(tmp_path, monkeypatch, name):
         options = rng.choice([{}, {"nelec": (1, 1)}, {"nelec": (1, 0), "spinors": True}])
         fast = outcome(path, options)
         with monkeypatch.context() as patch:
-            patch.setattr(lines, "compiled", unavailable)
+            patch.setattr(parsing, "compiled", unavailable)
             assert outcome(path, options) == fast
-            patch.setattr(lines, "_parse_regular", lambda text, syntax: None)
+            patch.setattr(parsing, "_parse_regular", lambda text, syntax: None)
             assert outcome(path, options) == fast
 
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, Message
 from ...integrals import Tables
 from ...integrals.tables import empty_table, pair_index
 from ...runtime.memory import require_memory
-from .body import Batch, Body
 from .dialect import Dialect, Layout
-from .lines import Lines
+from .parsing import Batch, Body, Lines
 
 # Equivalent lines printed to 7 digits differ by rounding; more than this is a contradiction.
 REPEAT_TOLERANCE = 5e-6
@@ -189,11 +188,11 @@ class Assembly:
             orbitals, spins = np.divmod(lines.indices - 1, 2)
         flips = (spins[0] != spins[1]) | (spins[2] != spins[3])
         if (wrong := flips & (np.abs(lines.values) > _NEGLIGIBLE)).any():
-            raise InputError(
-                f"{lines.describe(int(wrong.argmax()))} couples an alpha (odd) with a beta (even) "
-                "orbital, which UHF=.TRUE. rules out; for general spin-orbitals pass "
-                "spinors=True (--spinors), and for spatial orbitals remove the flag"
+            text = (
+                "{} couples an alpha (odd) with a beta (even) orbital, which UHF=.TRUE. rules out; "
+                "for general spin-orbitals pass {spinors}, and for spatial orbitals remove the flag"
             )
+            raise InputError(Message(text, lines.describe(int(wrong.argmax())), spinors=True))
         choice = spins[0]
         if len(names) == 3:
             orbitals = np.where(spins[0] > spins[2], orbitals[[2, 3, 0, 1]], orbitals)

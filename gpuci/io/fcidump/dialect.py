@@ -1,17 +1,107 @@
-"""Deciding what a file's indices mean, and which symmetry its writer relied on."""
+"""Recognising an FCIDUMP's dialect: what an index means, and which integrals were left out.
 
+Programs differ in how they number spin-orbitals and in the permutational symmetry that they
+assume, and the header seldom says. The rules that tell them apart are gpuci's own.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
 
-from ...errors import InputError
-from .body import Body
-from .header import Header
-from .survey import Survey, conserves_lz, lists_fourfold_in_full
+from ...determinants.strings import row_hashes
+from ...errors import InputError, Message
+from .parsing import MAX_INDEX, Batch, Body, Header
+
+# Smaller integrals may be rounding noise, or fall on either side of a writer's threshold.
+SIGNIFICANT = 1e-6
+_MAX_CONSTANTS = 1000
 
 _SEPARATOR_COUNT = 5
 _IMAGINARY_NOISE = 1e-10
+
+
+class Survey:
+    """Facts gathered in one pass."""
+
+    def __init__(self) -> None:
+        self.largest_index = 0
+        self.one_electron_lines = self.two_electron_lines = 0
+        self.largest_one_electron_index = 0
+        self.imaginary_one = self.imaginary_two = 0.0
+        self.constants: list[tuple[int, complex]] = []  # (line, value) of each `0 0 0 0`
+        # |(pq|qp)| and |(pq|pq)| by the unordered pair. For real orbitals they are one integral.
+        self._exchange: dict[int, float] = {}
+        self._pair_hopping: dict[int, float] = {}
+
+    def add(self, batch: Batch) -> None:
+        one, two = batch.one, batch.two
+        self.largest_index = max(self.largest_index, batch.largest_index)
+        self.largest_one_electron_index = int(
+            one.indices.max(initial=self.largest_one_electron_index)
+        )
+        self.one_electron_lines += len(one)
+        self.two_electron_lines += len(two)
+        if np.iscomplexobj(two.values):
+            self.imaginary_one = np.abs(one.values.imag).max(initial=self.imaginary_one)
+            self.imaginary_two = np.abs(two.values.imag).max(initial=self.imaginary_two)
+        constants = batch.constants
+        self.constants += zip(constants.numbers.tolist(), constants.values.tolist(), strict=True)
+        if len(self.constants) > _MAX_CONSTANTS:
+            raise InputError(f"over {_MAX_CONSTANTS} lines give the core energy; keep one")
+        p, q, r, s = two.indices
+        for seen, found in (
+            (self._exchange, (p == s) & (q == r)),
+            (self._pair_hopping, (p == r) & (q == s)),
+        ):
+            rows = np.flatnonzero(found & (p != q))
+            pairs = np.maximum(p[rows], q[rows]) * (MAX_INDEX + 1) + np.minimum(p[rows], q[rows])
+            seen.update(zip(pairs.tolist(), np.abs(two.values[rows]).tolist(), strict=True))
+
+    @property
+    def has_exchange(self) -> bool:
+        return bool(self._exchange or self._pair_hopping)
+
+    @property
+    def has_lone_exchange(self) -> bool:
+        """Some (pq|qp) is listed without (pq|pq), as complex orbitals allow."""
+        return _has_lone(self._exchange, self._pair_hopping)
+
+    @property
+    def has_lone_pair_hopping(self) -> bool:
+        """Some (pq|pq) is listed without (pq|qp).
+
+        No orbitals have |(pq|pq)| > (pq|qp), so the writer must rely on 8-fold symmetry.
+        """
+        return _has_lone(self._pair_hopping, self._exchange)
+
+
+def _has_lone(listed: dict[int, float], partners: dict[int, float]) -> bool:
+    return any(listed[pair] > SIGNIFICANT for pair in listed.keys() - partners.keys())
+
+
+def conserves_lz(body: Body, m: list[int]) -> bool:
+    """Whether mp − mq + mr − ms = 0 on every two-electron line."""
+    for p, q, r, s in _significant_indices(body):
+        mp, mq, mr, ms = np.take(m, np.stack([p, q, r, s]) - 1, mode="wrap")
+        if np.any(mp - mq + mr - ms):
+            return False
+    return True
+
+
+def lists_fourfold_in_full(body: Body) -> bool:
+    """Whether every (pq|rs) comes with its (qp|sr), and yet not every one with its (qp|rs)."""
+    # Sums of hashes compare the sets of indices without storing them.
+    sums = np.zeros(3, np.uint64)
+    for p, q, r, s in _significant_indices(body):
+        orders = np.array([(p, q, r, s), (q, p, s, r), (q, p, r, s)], np.uint64)
+        sums += np.array([row_hashes(order.T).sum() for order in orders], np.uint64)
+    return bool(sums[0] == sums[1] != sums[2])
+
+
+def _significant_indices(body: Body) -> Iterable[np.ndarray]:
+    return (batch.two[np.abs(batch.two.values) > SIGNIFICANT].indices for batch in body)
 
 
 class Layout(Enum):
@@ -92,32 +182,28 @@ def _layout(header: Header, body: Body, survey: Survey, spinors: bool | None) ->
     constants = [value for _, value in survey.constants]
     if len(constants) >= _SEPARATOR_COUNT and not any(constants[: _SEPARATOR_COUNT - 1]):
         if spinors:
-            raise InputError(
-                "the file has alpha and beta blocks, not spinors; leave out spinors= (--spinors)"
-            )
+            cause = "the file has alpha and beta blocks, not spinors"
+            raise InputError(Message("{}; leave out {spinors:=}", cause))
         return Layout.BLOCKS
     if header.flag("TREL") or (is_dirac(header) and len(constants) <= 1):
         if spinors is False:
-            raise InputError(
-                "the header says that the orbitals are spinors (TREL, or IUHF=1 with no MS2); "
-                "leave out spinors=False (--no-spinors)"
-            )
+            cause = "the header says that the orbitals are spinors (TREL, or IUHF=1 with no MS2)"
+            raise InputError(Message("{}; leave out {spinors}", cause, spinors=False))
         return Layout.SPINORS
     if spinors:
         return Layout.SPINORS
     if header.flag("IUHF"):
-        raise InputError(
-            f"IUHF=1 promises five blocks, each closed by a line '0.0 0 0 0 0', but there are "
-            f"{len(constants)} such lines: the file is cut short. If its orbitals are spinors, "
-            "pass spinors=True (--spinors)"
+        text = (
+            "IUHF=1 promises five blocks, each closed by a line '0.0 0 0 0 0', but there are {} "
+            "such lines: the file is cut short. If its orbitals are spinors, pass {spinors}"
         )
+        raise InputError(Message(text, len(constants), spinors=True))
     if header.flag("UHF"):
         return Layout.INTERLEAVED
     if spinors is None and _may_be_spinors(header, body, survey):
-        raise InputError(
-            "nothing in the header says whether these complex orbitals are spinors or spatial "
-            "orbitals; pass spinors=True (--spinors) or spinors=False (--no-spinors)"
-        )
+        doubt = "whether these complex orbitals are spinors or spatial orbitals"
+        answers = (Message("{spinors}", spinors=answer) for answer in (True, False))
+        raise InputError(Message("nothing in the header says {}; pass {} or {}", doubt, *answers))
     return Layout.RESTRICTED
 
 

@@ -13,7 +13,7 @@ from ...integrals.tables import pair_index
 from ...runtime.checks import as_instance
 from ...storage.atomic import atomic_write
 from ...storage.source import FilePath, as_path
-from .header import OVERLAP_COMMENT
+from .parsing import OVERLAP_COMMENT
 
 
 def write_fcidump(path: FilePath, ints: Integrals) -> None:

@@ -6,13 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from ...determinants.strings import as_orbital_count
-from ...errors import InputError, TooLargeError
+from ...errors import InputError, Message, TooLargeError
 from ...runtime.memory import format_bytes, require_memory
 from ...storage.archive import is_archive
 from ...storage.source import CHUNK_BYTES, COMMENT, Source, as_utf8, cleaned
-from . import letters
-from .bitstrings import read_bitstrings, read_samples
-from .integers import read_numbers
+from . import formats
 from .listing import Listing, Request, Rows
 from .npz import read_npz
 
@@ -56,16 +54,13 @@ def read_listing(source: Source, request: Request) -> Listing:
     """What the file lists, unless that contradicts the request."""
     listing = _read_any(source, request)
     if request.norb not in (None, as_orbital_count(listing.norb)):
-        raise InputError(
-            f"the list has {listing.norb} orbitals, but the integrals or norb= (--norb) have "
-            f"{request.norb}; use the list and the integrals of one active space"
-        )
+        text = "the list has {} orbitals, but the integrals or {norb:=} have {}; {}"
+        remedy = "use the list and the integrals of one active space"
+        raise InputError(Message(text, listing.norb, request.norb, remedy))
     order = _FIXED_ORDER.get(listing.format, request.bit_order)
     if request.bit_order not in (None, order):
-        raise InputError(
-            f"the format {listing.format} always has orbital 0 on the {order}; "
-            "leave out bit_order= (--bit-order), which is for bit strings"
-        )
+        cause = f"the format {listing.format} always has orbital 0 on the {order}"
+        raise InputError(Message("{}; leave out {bit_order:=}, which is for bit strings", cause))
     return listing
 
 
@@ -75,8 +70,8 @@ def _read_any(source: Source, request: Request) -> Listing:
     if source.magic.startswith(b"\x93NUMPY"):
         raise InputError("this is one .npy array; save alpha, beta and norb with numpy.savez")
     content = _whole(source.blocks())
-    if letters.is_dice_binary(content):
-        return letters.read_dice_binary(content)
+    if formats.is_dice_binary(content):
+        return formats.read_dice_binary(content)
     text = _decoded(content)
     if _JSON_START.match(text):
         return _read_json(text, request)
@@ -86,20 +81,20 @@ def _read_any(source: Source, request: Request) -> Listing:
 def _read_rows(rows: Rows, request: Request) -> Listing:
     if not rows:
         raise InputError("there are no determinants; the file is empty")
-    if any(letters.DICE_HEADING in line or line.startswith("state") for line in rows.texts):
-        return letters.read_dice_output(rows)
+    if any(formats.DICE_HEADING in line or line.startswith("state") for line in rows.texts):
+        return formats.read_dice_output(rows)
     if rows.texts[0].startswith(("&fci", "$fci")):
         raise InputError("this is an FCIDUMP of integrals, not a list of determinants")
     rows = _as_bit_strings(rows, request) or rows
     plain = rows.edited(lambda text: text.translate(_PUNCTUATION).strip() or text)
     family = _FAMILIES[request.format] if request.format else _family(plain, request)
     if family == "signs":
-        return letters.read_quantum_package(plain, request)
+        return formats.read_quantum_package(plain, request)
     if family == "letters":
-        return letters.read_letters(plain)
+        return formats.read_letters(plain)
     if family == "bits":
-        return read_bitstrings(plain.edited(lambda text: text.replace("|", " ")), request)
-    return read_numbers(rows.edited(lambda text: text.replace('"', " ")), request)
+        return formats.read_bitstrings(plain.edited(lambda text: text.replace("|", " ")), request)
+    return formats.read_numbers(rows.edited(lambda text: text.replace('"', " ")), request)
 
 
 def _whole(blocks: Iterator[bytes]) -> bytes:
@@ -196,12 +191,12 @@ def _read_json(text: str, request: Request) -> Listing:
     entries = list(data)
     numbers = range(1, len(entries) + 1)
     if not all(isinstance(entry, str) for entry in entries):
-        return read_numbers(
+        return formats.read_numbers(
             Rows([json.dumps(entry) for entry in entries], numbers, "entry"), request
         )
     rows = Rows(entries, numbers, "entry")
     if isinstance(data, dict):
-        return read_samples(rows, request)
+        return formats.read_samples(rows, request)
     if blank := [row for row, entry in enumerate(entries) if not entry.strip()]:
         raise rows.error(blank[0], "expected a bit string")
-    return read_bitstrings(rows, request)
+    return formats.read_bitstrings(rows, request)

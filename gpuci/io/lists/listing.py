@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 
 from ...determinants import strings
-from ...errors import InputError
+from ...errors import InputError, Message
 from ...runtime.memory import require_memory
 from ...storage.source import FilePath, quoted
 
-ASK_NORB = "the file does not give the number of orbitals; pass norb= (--norb)"
+ASK_NORB = Message("the file does not give the number of orbitals; pass {norb:=}")
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Rows:
         return f"{self.unit} {self.numbers[row]}"
 
     def error(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.place(row)} ({quoted(self.texts[row])}): {cause}")
+        return InputError(Message("{} ({}): {}", self.place(row), quoted(self.texts[row]), cause))
 
 
 @dataclass(frozen=True)
@@ -144,9 +145,8 @@ def choose(readings: Mapping[str, Callable[[], Listing]], request: Request) -> L
     bar = 1 if max(shares) == 1 else 0.5 if max(shares) >= 0.8 else 0
     best = [x for x, share in zip(listings, shares, strict=True) if share >= bar]
     if len(best) > 1 and max(shares) > 0:
-        options = " or ".join(f"format={x.format!r} (--dets-format {x.format})" for x in best)
-        raise InputError(
-            f"the format is ambiguous: the order or meaning of the entries can be read in "
-            f"{len(best)} ways; pass {options}"
-        )
+        options = [Message("{format}", format=listing.format) for listing in best]
+        either = reduce(lambda first, second: Message("{} or {}", first, second), options)
+        cause = f"the order or meaning of the entries can be read in {len(best)} ways"
+        raise InputError(Message("the format is ambiguous: {}; pass {}", cause, either))
     return best[0]

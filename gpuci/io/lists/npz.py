@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...determinants import Determinants, ProductSpace, strings
-from ...errors import InputError
+from ...errors import InputError, Message
 from ...runtime.checks import as_instance, as_numbers
 from ...storage.archive import CHECKPOINT, LIST, VERSIONS, read_arrays, scalar, stored_format
 from ...storage.atomic import atomic_write
@@ -49,7 +49,7 @@ def read_npz(source: Source, request: Request) -> Listing:
         missing = " and ".join(name for name in _LIST if name not in arrays)
         raise InputError(f"a list needs the arrays alpha, beta and norb, but it lacks {missing}")
     if "norb" not in arrays and request.norb is None:
-        raise InputError(f"there is no array norb, so {ASK_NORB}")
+        raise InputError(Message("there is no array norb, so {}", ASK_NORB))
     norb = strings.as_orbital_count(scalar(arrays, "norb") if "norb" in arrays else request.norb)
     require_list_memory(
         sum(len(np.atleast_1d(arrays.get(name, ()))) for name in _LIST + _PRODUCT), norb

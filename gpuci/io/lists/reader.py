@@ -1,4 +1,4 @@
-"""Reading lists of determinants, with or without coefficients."""
+"""Reading lists of determinants, with the checks of electron counts and of repeated rows."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -6,15 +6,16 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from ...determinants import Determinants, ProductSpace, strings
-from ...errors import InputError
+from ...determinants import Determinants, ProductSpace, strings, trusted_list
+from ...errors import InputError, Message, Remedy
 from ...runtime.checks import as_electrons, as_flag
 from ...storage.source import FilePath, opened
 from .detection import DETERMINANT_FORMATS, read_listing
 from .listing import Listing, Request
-from .sieve import Sieve, of_spin
 
 BitOrder = Literal["right", "left"]
+
+Electrons = tuple[int, int] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ def read_wavefunction(
     """
     loaded = load_determinants(path, Request(norb, nelec, format, drop_invalid=drop_invalid))
     if loaded.vectors is None:
-        raise InputError(f"{path}: this list has no coefficients; use read_determinants")
+        raise InputError(Message("{}: this list has no coefficients; {}", path, Remedy.READ_LIST))
     _warn_if_dropped(path, loaded)
     return Wavefunction(loaded.determinants, loaded.vectors)
 
@@ -107,23 +108,26 @@ def load_determinants(path: FilePath, request: Request) -> DeterminantFile:
         return _load_pair(path, request.beta, request)
     with opened(path) as source:
         listing = read_listing(source, request)
-        sieve = _sieve_for(listing, request)
-        dets, vectors = sieve.determinants(listing, request.nelec)
-    notes = (*listing.notes, *sieve.notes)
-    return DeterminantFile(dets, vectors, listing.format, sieve.dropped, notes)
+        checks = _RowFilter(listing, request)
+        dets, vectors = checks.determinants(listing, request.nelec)
+    notes = (*listing.notes, *checks.notes)
+    return DeterminantFile(dets, vectors, listing.format, checks.dropped, notes)
 
 
 def _load_pair(alpha: FilePath, beta: FilePath, request: Request) -> DeterminantFile:
-    first = replace(request, nelec=of_spin(request.nelec, 0))
+    first = replace(request, nelec=_of_spin(request.nelec, 0))
     with opened(alpha) as source:
         listing = read_listing(source, first)
-        sieve = _sieve_for(listing, request)
-        up = sieve.one_spin(listing, first.nelec)
-    second = replace(request, nelec=of_spin(request.nelec, 1), norb=listing.norb)
+        checks = _RowFilter(listing, request)
+        up = checks.one_spin(listing, first.nelec)
+    second = replace(request, nelec=_of_spin(request.nelec, 1), norb=listing.norb)
     with opened(beta) as source:
-        down = sieve.one_spin(read_listing(source, second), second.nelec)
-    dets, notes = ProductSpace(up, down, listing.norb, unique=False), (*listing.notes, *sieve.notes)
-    return DeterminantFile(dets, None, listing.format, sieve.dropped, notes)
+        down = checks.one_spin(read_listing(source, second), second.nelec)
+    dets, notes = (
+        ProductSpace(up, down, listing.norb, unique=False),
+        (*listing.notes, *checks.notes),
+    )
+    return DeterminantFile(dets, None, listing.format, checks.dropped, notes)
 
 
 def _checked(request: Request) -> Request:
@@ -138,16 +142,116 @@ def _checked(request: Request) -> Request:
     nelec = None if nelec is None else as_electrons(nelec, norb or strings.MAX_ORBITALS)
     as_flag(request.unique, "unique")
     if as_flag(request.drop_invalid, "drop_invalid") and nelec is None:
-        raise InputError("drop_invalid (--drop-invalid) needs nelec= (--nelec), the count to keep")
+        raise InputError(Message("{drop_invalid} needs {nelec:=}, the count to keep"))
     return replace(request, norb=norb, nelec=nelec)
-
-
-def _sieve_for(listing: Listing, request: Request) -> Sieve:
-    drop = listing.format == "qiskit" if request.drop_invalid is None else request.drop_invalid
-    return Sieve(drop, request.unique)
 
 
 def _warn_if_dropped(path: FilePath, loaded: DeterminantFile) -> None:
     if loaded.dropped:
         notes = "; ".join(note for note in loaded.notes if note.startswith("dropped"))
         warnings.warn(f"{path}: {notes}", stacklevel=3)
+
+
+class _RowFilter:
+    """Refuses or drops rows with the wrong electrons, and repeated ones."""
+
+    def __init__(self, listing: Listing, request: Request) -> None:
+        drop = listing.format == "qiskit" if request.drop_invalid is None else request.drop_invalid
+        self._drop_invalid, self._unique = drop, request.unique
+        self.dropped = 0
+        self.notes: list[str] = []
+
+    def determinants(
+        self, listing: Listing, nelec: Electrons
+    ) -> tuple[Determinants, np.ndarray | None]:
+        """The determinants of one file, and any coefficients of theirs."""
+        if listing.beta is None:
+            return self._product_with_itself(listing, nelec), None
+        if listing.is_product:
+            return self._product(listing, nelec)
+        kept = self._rows(listing, nelec)
+        alpha, beta = listing.alpha[kept], listing.beta[kept]
+        up, down = (strings.common_electron_count(spin[:1], "strings") for spin in (alpha, beta))
+        dets = trusted_list(alpha, beta, listing.norb, (up, down))
+        return dets, None if listing.vectors is None else listing.vectors[:, kept]
+
+    def one_spin(self, listing: Listing, nelec: Electrons) -> np.ndarray:
+        """The strings of a file that lists one spin. Both counts in `nelec` are of that spin."""
+        if listing.beta is not None:
+            raise InputError(Message("it lists whole determinants; leave out {beta:=}"))
+        return listing.alpha[self._rows(listing, nelec)]
+
+    def _product(
+        self, listing: Listing, nelec: Electrons
+    ) -> tuple[Determinants, np.ndarray | None]:
+        alpha, beta = listing.spins
+        up, down = (
+            self._rows(replace(listing, alpha=own, beta=None), _of_spin(nelec, spin))
+            for spin, own in enumerate(listing.spins)
+        )
+        space = ProductSpace(alpha[up], beta[down], listing.norb, unique=False)
+        if (vectors := listing.vectors) is not None:
+            grid = vectors.reshape(len(vectors), len(alpha), len(beta))
+            vectors = grid[:, up][:, :, down].reshape(len(vectors), len(space))
+        return space, vectors
+
+    def _product_with_itself(self, listing: Listing, nelec: Electrons) -> Determinants:
+        if nelec and nelec[0] != nelec[1] and all(nelec):
+            text = "it lists the strings of one spin, which cannot serve for both with {nelec}; {}"
+            remedy = Message("give the beta strings with {beta:=}")
+            raise InputError(Message(text, remedy, nelec=nelec))
+        listed = self.one_spin(listing, nelec and (max(nelec), max(nelec)))
+        up, down = (listed if count else [0] for count in nelec or (1, 1))
+        self.notes.append(
+            f"the file has {len(listed)} strings of one spin; the space is their product"
+        )
+        return ProductSpace(up, down, listing.norb, unique=False)
+
+    def _rows(self, listing: Listing, nelec: Electrons) -> np.ndarray | slice:
+        valid, table = listing.matches(nelec), np.hstack(listing.spins)
+        kept: np.ndarray | slice = slice(None)
+        if not valid.all():
+            if nelec is None or not self._drop_invalid or not valid.any():
+                raise _wrong_electrons(listing, valid, nelec)
+            kept = np.flatnonzero(valid)
+            self.dropped += len(valid) - len(kept)
+            self.notes.append(
+                f"dropped {len(valid) - len(kept)} of {len(valid)} rows with the wrong number of "
+                f"electrons; {len(kept)} remain"
+            )
+        if repeat := strings.first_duplicate(table[kept]):
+            kept = np.flatnonzero(valid)
+            if not self._unique:
+                first, second = (listing.place(int(kept[row])) for row in repeat)
+                cause = f"duplicate determinants: {first} and {second} are the same"
+                text = "{}; pass {unique} to keep the first of each"
+                raise InputError(Message(text, cause, unique=True))
+            kept = kept[strings.first_occurrences(table[kept])]
+            self.notes.append(f"left out {valid.sum() - len(kept)} repeated rows")
+        return kept
+
+
+def _of_spin(nelec: Electrons, spin: int) -> Electrons:
+    """What to ask of a list that holds the strings of `spin` alone."""
+    return nelec and (nelec[spin], nelec[spin])
+
+
+def _wrong_electrons(listing: Listing, valid: np.ndarray, nelec: Electrons) -> InputError:
+    spins = listing.spins
+
+    def electrons(row: int) -> str:
+        counts = ",".join(str(strings.electron_counts(spin[row])) for spin in spins)
+        return f"{listing.place(row)} has {counts}"
+
+    wrong = electrons(int(valid.argmin()))
+    if nelec is None:
+        cause = f"mixed electron counts: {electrons(0)} electrons but {wrong}"
+        text = "{}; say which to keep with {} and {drop_invalid}"
+        return InputError(Message(text, cause, Remedy.ELECTRONS, drop_invalid=True))
+    wanted = ",".join(map(str, nelec[: len(spins)]))
+    if not valid.any():
+        cause = f"no row has the {wanted} electrons asked for ({wrong})"
+        return InputError(Message("{}; check {nelec:=} and the integrals", cause))
+    cause = f"{len(valid) - valid.sum()} of {len(valid)} rows do not have {wanted} electrons"
+    text = "mixed electron counts: {} ({}); pass {drop_invalid} to leave them out"
+    return InputError(Message(text, cause, wrong, drop_invalid=True))
