@@ -44,11 +44,13 @@ nav:
       - API: api.md
       - Conventions: conventions.md
       - File formats: formats.md
-      - Saved results: results.md
+      - Stored formats: results.md
       - Memory: memory.md
       - Limits: limits.md
       - Performance: performance.md
+      - Checking and timing a GPU: acceptance.md
+      - Glossary: glossary.md
   - Inside:
       - Architecture: architecture.md
-      - Theory: theory.md
+      - Methods: theory.md
       - Testing CUDA: cuda-testing.md

@@ -43,7 +43,10 @@ class Timing:
 
 @dataclass(frozen=True)
 class Row:
-    """One line of a table. `ratio` is a speed-up if `is_speedup`, and otherwise a cost."""
+    """One comparison. `ratio` is a speed-up if `is_speedup`, and otherwise a cost.
+
+    `target` is the ratio that developers aim for. A run prints it; the manual does not.
+    """
 
     work: str
     ours: str
@@ -53,20 +56,28 @@ class Row:
     is_speedup: bool
     target: float | None
 
-    def markdown(self) -> str:
+    def cells(self) -> list[str]:
+        """The measured columns, which the terminal and the manual share."""
+        ratio = f"{self.ratio:.0f}" if self.ratio >= 100 else f"{self.ratio:#.3g}"
+        return [self.work, self.ours, self.against, self.theirs, f"{ratio}×"]
+
+    def with_target(self) -> str:
+        """The line that a run prints, which says whether the target was met."""
         target = ""
         if self.target is not None:
             met = self.ratio >= self.target if self.is_speedup else self.ratio <= self.target
             target = f"{'≥' if self.is_speedup else '≤'} {self.target:g}"
             target += "" if met else " (**missed**)"
-        ratio = f"{self.ratio:.0f}" if self.ratio >= 100 else f"{self.ratio:#.3g}"
-        ratio += "× as fast" if self.is_speedup else "× as much"
-        return (
-            f"| {self.work} | {self.ours} | {self.against} | {self.theirs} | {ratio} | {target} |"
-        )
+        *cells, ratio = self.cells()
+        return table_line([*cells, f"{ratio} as {'fast' if self.is_speedup else 'much'}", target])
 
 
-TABLE_HEAD = "| work | gpuci | against | theirs | ratio | target |\n|---|---|---|---|---|---|"
+def table_line(cells: list[str]) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
+def table_head(*names: str) -> str:
+    return f"{table_line(list(names))}\n|{'---|' * len(names)}"
 
 
 class Bench:
@@ -87,7 +98,8 @@ class Bench:
             sys.exit(str(error))
         self._rows: list[Row] = []
         self._machine = _describe_machine(self.backend)
-        print(f"{self._machine}\n\n{TABLE_HEAD}", flush=True)
+        head = table_head("work", "gpuci", "against", "theirs", "ratio", "target")
+        print(f"{self._machine}\n\n{head}", flush=True)
 
     def time(self, work: Callable[[], Any], repeats: int = 5, *, large: bool = False) -> Timing:
         """The best of `repeats` runs after a warm-up; a GPU is synchronised around each.
@@ -113,7 +125,7 @@ class Bench:
     def speedup(
         self, work: str, ours: Timing, theirs: Timing, peer: str, target: float | None = None
     ) -> None:
-        """Report how many times as fast we are."""
+        """Report the peer's time divided by gpuci's."""
         ratio = theirs.seconds / ours.seconds
         self._add(
             Row(work, duration(ours.seconds), peer, duration(theirs.seconds), ratio, True, target)
@@ -122,7 +134,7 @@ class Bench:
     def cost(
         self, work: str, ours: Timing, base: Timing, against: str, target: float | None = None
     ) -> None:
-        """Report how many times as long we take."""
+        """Report gpuci's time as a multiple of the time `base`."""
         ratio = ours.seconds / base.seconds
         self._add(
             Row(work, duration(ours.seconds), against, duration(base.seconds), ratio, False, target)
@@ -144,7 +156,7 @@ class Bench:
 
     def _add(self, row: Row) -> None:
         self._rows.append(row)
-        print(row.markdown(), flush=True)
+        print(row.with_target(), flush=True)
 
     def _synchronize(self) -> None:
         if self.backend == "cuda":
@@ -160,7 +172,7 @@ def require(module: str, distribution: str | None = None) -> ModuleType:
 
 
 def check_equal(ours: Any, theirs: Any, tolerance: float, what: str) -> None:
-    """Stop unless the two results agree: a fast wrong answer is not a result."""
+    """Stop the benchmark unless the two results agree within `tolerance`."""
     difference = abs(ours - theirs)
     largest = difference.max() if hasattr(difference, "max") else difference
     if not largest <= tolerance:
@@ -168,7 +180,7 @@ def check_equal(ours: Any, theirs: Any, tolerance: float, what: str) -> None:
 
 
 def peak_memory(work: Callable[[], Any]) -> tuple[int, Any]:
-    """(the most resident bytes that `work` adds, its result). Linux only."""
+    """Return the most resident bytes that `work` adds, and its result. This needs Linux."""
 
     def status(key: str) -> int:
         return 1024 * int(Path("/proc/self/status").read_text().split(key)[1].split()[0])

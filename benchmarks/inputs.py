@@ -1,6 +1,7 @@
 """The benchmarks' inputs: the integrals in molecules/, and lists that `select` grows from them.
 
-The published peer comparisons read ../shared if it is there, unless GPUCI_BENCH_GENERATE=1.
+The published tables used the files in ../shared, which differ a little. Those are read where they
+exist, so that new timings compare with old ones, unless GPUCI_BENCH_GENERATE=1.
 """
 
 import json
