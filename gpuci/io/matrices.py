@@ -52,14 +52,36 @@ def shard_path(path: FilePath, rank: int | str) -> str:
 
 
 def load_matrix(path: FilePath, *, rows: range | None = None) -> csr_array:
-    """The matrix that `gpuci build -o path` wrote, on any number of ranks. It needs no MPI.
+    """Read the matrix that `gpuci build` wrote, on any number of ranks. This needs no MPI.
 
     Parameters
     ----------
     path
-        The name that was given to `-o`.
+        The name that was given to `gpuci build -o`.
     rows
-        Only these consecutive rows, such as `H.rows`. Only their shards are read.
+        The consecutive rows to read, such as `H.rows`; by default all. Only the shards (the files
+        of single ranks) that hold them are opened.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        Those rows over all columns, in Eh. The diagonal includes the core energy.
+
+    Raises
+    ------
+    InputError
+        If a file is missing, damaged or from another build, or `rows` is out of range.
+    TooLargeError
+        If the rows do not fit in memory.
+
+    Examples
+    --------
+    >>> import subprocess, sys
+    >>> import gpuci
+    >>> command = "-m gpuci build examples/n2.fcidump --space cisd -o H.npz"
+    >>> _ = subprocess.run([sys.executable, *command.split()], check=True, capture_output=True)
+    >>> gpuci.load_matrix("H.npz", rows=range(10)).shape
+    (10, 610)
     """
     index = _read(path, ("format", "build", "edges"))
     if str(index.get("format")) != SHARDS:

@@ -44,6 +44,18 @@ def plot_convergence(points: Iterable[Correction], path: str | os.PathLike[str])
         The results of `pt2`. With three or more spaces, the extrapolation is drawn too.
     path
         A .png, .pdf or .svg file.
+
+    Raises
+    ------
+    InputError
+        If matplotlib is missing, `points` are not results of `pt2`, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import gpuci
+    >>> ints = gpuci.read_fcidump("examples/n2.fcidump")
+    >>> stages = gpuci.select(ints, epsilon=[3e-2, 1e-2, 3e-3]).stages
+    >>> gpuci.plot_convergence([gpuci.pt2(ints, stage) for stage in stages], "convergence.png")
     """
     kind = check_plot(path)
     from matplotlib.figure import Figure

@@ -43,6 +43,24 @@ def save(path: FilePath, result: Result) -> None:
     """Write a result as .npz, replacing `path` only when complete. No suffix is added.
 
     If ranks share the result, all must call this. They write one ordinary file.
+
+    Parameters
+    ----------
+    path
+        The file.
+    result
+        What `solve` or `select` returned. Of a selection, only the final states are saved.
+
+    Raises
+    ------
+    InputError
+        If `result` is not a consistent `Result`, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import gpuci
+    >>> H = gpuci.Hamiltonian(gpuci.hubbard(2, u=3), gpuci.fci_space(2, (1, 1)))
+    >>> gpuci.save("dimer.npz", gpuci.solve(H))
     """
     dets = as_instance(as_instance(result, Result, "result").determinants, Determinants, "its list")
     comm = result._comm if isinstance(result, SplitResult) else SERIAL
@@ -68,7 +86,33 @@ def own_vectors(path: FilePath, dets: Determinants, rows: range) -> np.ndarray |
 
 
 def load(path: FilePath) -> Result:
-    """Read a result that `save` or the command's `-o` wrote. Nothing in it is unpickled."""
+    """Read a result that `save` or the command's `-o` wrote. Nothing in it is unpickled.
+
+    Parameters
+    ----------
+    path
+        The file.
+
+    Returns
+    -------
+    Result
+        The saved states, with whole vectors on the host.
+
+    Raises
+    ------
+    InputError
+        If the file is unreadable, damaged, not a result, or from a newer gpuci.
+    TooLargeError
+        If the vectors do not fit in memory.
+
+    Examples
+    --------
+    >>> import gpuci
+    >>> H = gpuci.Hamiltonian(gpuci.hubbard(2, u=3), gpuci.fci_space(2, (1, 1)))
+    >>> gpuci.save("dimer.npz", gpuci.solve(H))
+    >>> gpuci.load("dimer.npz").energies.round(6)
+    array([-1.])
+    """
     with opened(path) as source:
         if not is_archive(source):
             raise InputError("it is not an .npz file, so it holds no saved result")

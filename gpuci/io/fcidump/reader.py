@@ -48,19 +48,40 @@ def read_fcidump(
 ) -> Integrals:
     """Read restricted, unrestricted, complex or spinor integrals; the dialect is recognised.
 
-    A file that may be cut short, such as one with no core energy line, gives a warning.
-    `gpuci info` prints the dialect and notes on the file.
+    The format is that of Knowles and Handy, Comput. Phys. Commun. 54, 75 (1989). A file that may
+    be cut short, such as one with no core energy line, gives a warning. `gpuci info` prints the
+    dialect and notes on the file.
 
     Parameters
     ----------
     path
         The file, which may be compressed with gzip, bzip2 or xz.
     nelec
-        (nα, nβ), or (n, 0) for spinors, in place of the header's NELEC and MS2.
+        (nα, nβ), or (n, 0) for spinors. By default the header's NELEC and MS2 give them.
     norb
         The number of orbitals, for a file with no NORB; by default its largest index.
     spinors
         Whether the orbitals are spinors, for a file that does not say.
+
+    Returns
+    -------
+    Integrals
+        The integrals in Eh, with the file's core energy, electrons and ORBSYM.
+
+    Raises
+    ------
+    InputError
+        If the file is unreadable, damaged or not Hermitian, or leaves a doubt that an argument
+        must settle.
+    TooLargeError
+        If the integrals pass the limit on orbitals, or do not fit in memory.
+
+    Examples
+    --------
+    >>> import gpuci
+    >>> ints = gpuci.read_fcidump("examples/n2.fcidump")
+    >>> ints.norb, ints.nelec, ints.kind
+    (10, (7, 7), 'restricted')
     """
     loaded = load_fcidump(path, nelec=nelec, norb=norb, spinors=spinors)
     for note in loaded.notes:

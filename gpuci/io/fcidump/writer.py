@@ -21,6 +21,25 @@ def write_fcidump(path: FilePath, ints: Integrals) -> None:
 
     Restricted real integrals are written as PySCF and Molpro read them, unrestricted ones in
     Molpro's blocks, and complex ones and spinors as NECI reads them.
+
+    Parameters
+    ----------
+    path
+        The file. An earlier one is replaced only when the new one is complete.
+    ints
+        The integrals. If they have no `nelec`, the header says NELEC=0.
+
+    Raises
+    ------
+    InputError
+        If `ints` is not an `Integrals`, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import gpuci
+    >>> gpuci.write_fcidump("chain.fcidump.gz", gpuci.hubbard(4, u=8, nelec=(2, 2)))
+    >>> gpuci.read_fcidump("chain.fcidump.gz").norb
+    4
     """
     as_instance(ints, Integrals, "ints")
     with atomic_write(path) as stream, _compressing(stream, as_path(path).lower()) as target:

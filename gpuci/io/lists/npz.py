@@ -26,7 +26,20 @@ def write_determinants(path: FilePath, dets: Determinants, *, vectors: Any = Non
     dets
         The determinants. A product space is read back as one.
     vectors
-        Coefficients for `read_wavefunction`, (N,) or (states, N).
+        Coefficients for `read_wavefunction`, of shape (N,) or (states, N). By default there are
+        none.
+
+    Raises
+    ------
+    InputError
+        If `vectors` does not match `dets`, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import gpuci
+    >>> gpuci.write_determinants("space.npz", gpuci.fci_space(4, (2, 2)))
+    >>> len(gpuci.read_determinants("space.npz"))
+    36
     """
     as_instance(dets, Determinants, "dets")
     arrays: dict[str, Any] = {"alpha": dets.alpha, "beta": dets.beta, "norb": dets.norb}

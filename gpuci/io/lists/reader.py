@@ -20,7 +20,15 @@ Electrons = tuple[int, int] | None
 
 @dataclass(frozen=True, eq=False)
 class Wavefunction:
-    """Determinants, and (states, N) coefficients as they were stored, without normalisation."""
+    """Determinants and their coefficients, as `read_wavefunction` returns them.
+
+    Attributes
+    ----------
+    determinants
+        The N determinants, in the file's order.
+    vectors
+        The coefficients, of shape (states, N), as they were stored. They are not normalised.
+    """
 
     determinants: Determinants
     vectors: np.ndarray
@@ -51,7 +59,7 @@ def read_determinants(
     drop_invalid: bool | None = None,
     unique: bool = False,
 ) -> Determinants:
-    """Read a list in the file's order. Its format is recognised, or else asked for.
+    """Read a list of determinants in the file's order. The content shows the format.
 
     A file of strings for one spin gives a product space. Dropped rows are counted in a warning.
 
@@ -62,18 +70,42 @@ def read_determinants(
     norb
         The number of orbitals: needed if the file does not say, and checked if it does.
     nelec
-        The (nα, nβ) that every determinant must have.
+        The (nα, nβ) that every determinant must have; by default those of the first.
     format
-        The name of the format, as `gpuci solve --help` lists them for `--dets-format`.
+        The name of the format, as `gpuci solve --help` lists them. It is needed only if the
+        content can be read in several ways.
     bit_order
-        The side of a bit string on which orbital 0 is, "right" or "left".
+        The side of a bit string on which orbital 0 is, "right" or "left". By default it is the
+        right, provided that the electrons gather there.
     beta
         A file of β strings, if `path` has the α strings alone.
     drop_invalid
         Leave out rows that do not have `nelec` electrons, instead of refusing
         them. By default this is done only to Qiskit's samples.
     unique
-        Keep the first of repeated rows instead of refusing them.
+        Keep the first of repeated rows. By default they are refused.
+
+    Returns
+    -------
+    Determinants
+        A list, or a product space if the file holds the strings of each spin.
+
+    Raises
+    ------
+    InputError
+        If the file is unreadable, damaged or ambiguous, contradicts an argument, or has rows
+        that are repeated or differ in their electron counts.
+    TooLargeError
+        If the list does not fit in memory, or its text passes 1 GiB.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import gpuci
+    >>> _ = Path("list.txt").write_text("2 2 0 0\\n2 a b 0\\n")
+    >>> dets = gpuci.read_determinants("list.txt")
+    >>> len(dets), dets.norb, dets.nelec
+    (2, 4, (2, 2))
     """
     request = Request(norb, nelec, format, bit_order, beta, drop_invalid, unique)
     loaded = load_determinants(path, request)
@@ -91,8 +123,34 @@ def read_wavefunction(
 ) -> Wavefunction:
     """Read determinants with their coefficients, whose signs are those of gpuci's determinants.
 
-    Dice, MACIS, Quantum Package and .npz files with an array `vectors` have them. The options
-    are those of `read_determinants`.
+    Parameters
+    ----------
+    path
+        A file of Dice, MACIS or Quantum Package, a saved result, or a list in an .npz file with an
+        array `vectors`.
+    norb, nelec, format
+        As in `read_determinants`.
+    drop_invalid
+        Leave out rows that do not have `nelec` electrons, with a warning. By default they are
+        refused.
+
+    Returns
+    -------
+    Wavefunction
+        The determinants, and their coefficients as they were stored.
+
+    Raises
+    ------
+    InputError
+        If the file has no coefficients, or `read_determinants` would refuse it.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import gpuci
+    >>> _ = Path("state.txt").write_text("0.8 2 0\\n-0.6 0 2\\n")
+    >>> gpuci.read_wavefunction("state.txt").vectors
+    array([[ 0.8, -0.6]])
     """
     loaded = load_determinants(path, Request(norb, nelec, format, drop_invalid=drop_invalid))
     if loaded.vectors is None:
