@@ -10,12 +10,13 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "tests" / "cuda")]
+sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "tests" / "backends" / "cuda")]
 
 import emulator  # noqa: E402
 import ladder  # noqa: E402
 
 import gpuci  # noqa: E402
+from gpuci.backends import load_backend  # noqa: E402
 from gpuci.backends.protocol import EntryFilter, RitzPairs  # noqa: E402
 
 PRODUCT_STRINGS = 256  # Of each spin.
@@ -27,22 +28,24 @@ HEAD = (
 
 
 def list_work(ints, dets):
-    """(name, function), in an order in which each does only its own work."""
+    """Yield (name, function), in an order in which each function does only its own work."""
     H = gpuci.Hamiltonian(ints, dets, backend="cuda")
-    engine, block = H._engine, np.random.default_rng(0).normal(size=(len(dets), 4))
+    backend, block = load_backend("cuda"), np.random.default_rng(0).normal(size=(len(dets), 4))
     bra = dets[:: max(1, len(dets) // 128)][:128]
     yield "all pairs", lambda: gpuci.excitations(bra, dets, backend="cuda")
     yield "all pairs", lambda: gpuci.matrix_elements(ints, bra, dets, backend="cuda")
-    yield "index", lambda: H._coupling
+    couplings = []
+    yield "index", lambda: couplings.append(backend.couple(ints.tables, dets, dets))
+    H @ block[:, 0]  # H builds its own index now, so that the rows below do not count it.
     yield "CSR", H.to_csr
     yield "H·v", lambda: H @ block[:, 0]
     yield "H·v, 4 vectors", lambda: H @ block
-    stored, rows = engine.store(H._coupling, EntryFilter()), engine.to_device(block.T.copy())
-    yield "stored H·v", lambda: stored.multiply(rows[:1], engine.xp.empty_like(rows[:1]), 0.0)
-    yield "stored, 4 vectors", lambda: stored.multiply(rows, engine.xp.empty_like(rows), 0.0)
+    stored, rows = backend.store(couplings[0], EntryFilter()), backend.to_device(block.T.copy())
+    yield "stored H·v", lambda: stored.multiply(rows[:1], backend.xp.empty_like(rows[:1]), 0.0)
+    yield "stored, 4 vectors", lambda: stored.multiply(rows, backend.xp.empty_like(rows), 0.0)
 
-    algebra, xp = engine.vectors(), engine.xp
-    basis, images = (engine.to_device(np.tile(block.T, (2, 1))) for _ in range(2))
+    algebra, xp = backend.vectors(), backend.xp
+    basis, images = (backend.to_device(np.tile(block.T, (2, 1))) for _ in range(2))
     pairs = RitzPairs(basis, images, np.ones((1, 8)), np.zeros(1), np.ones(1))
     diagonal, out = H.diagonal(on_device=True), xp.empty((1, len(dets)))
     yield "Davidson", lambda: algebra.overlaps(basis, images[:1])

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 TESTS = Path(__file__).resolve().parents[1] / "tests"
-sys.path[:0] = [str(TESTS), str(TESTS / "cuda")]
+sys.path[:0] = [str(TESTS), str(TESTS / "backends" / "cuda")]
 
 import emulator  # noqa: E402
 import ladder  # noqa: E402
