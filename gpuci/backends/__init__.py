@@ -1,4 +1,8 @@
-"""The choice of backend."""
+"""The choice of backend: the code that does the arithmetic on one CPU or one GPU.
+
+`protocol` says what a backend provides, and `native`, `cuda` and `numpy` each implement it. The
+other modules prepare arrays that several backends share.
+"""
 
 import os
 import warnings
@@ -11,18 +15,18 @@ from .native.module import compiled
 from .protocol import Backend
 
 BACKEND_NAMES = ("cuda", "native", "numpy")
-# "auto" uses a GPU for work that would take the CPU this many seconds, which repays even a first
-# start, with its compiling and self-test. docs/cuda.md has the measurements.
+# "auto" uses a GPU for work that would take the CPU more than this many seconds. That repays even
+# a first start, with its compiling and self-test. docs/cuda.md has the measurements.
 CUDA_FROM_SECONDS = 5.0
 _THREAD_SCALING = 0.7  # The native backend's speed grows about as this power of its threads.
-_NUMPY_SLOWDOWN = 50
+_NUMPY_SLOWDOWN = 50  # The numpy backend takes about this many times as long as one native thread.
 
-# A function that predicts the seconds on one core, as those of `work` do.
+# A function that predicts a task's time in seconds on one core, as those in the module `work` do.
 Work = Callable[[], float]
 
 
 def select_backend(name: str, work: Work = float) -> Backend:
-    """The requested backend; for "auto", the best for that work, which by default is negligible."""
+    """Return the named backend or, for "auto", the best one for that much work (default: none)."""
     if (name := requested_backend(name)) != "auto":
         return load_backend(name)
     return (_approved_gpu() if repays_a_gpu(work) else None) or _best_on_cpu()
@@ -40,7 +44,7 @@ def repays_a_gpu(work: Work) -> bool:
 
 
 def requested_backend(name: str) -> str:
-    """The checked name, where GPUCI_BACKEND overrides "auto"."""
+    """Check the name of a backend, and let the variable GPUCI_BACKEND replace "auto"."""
     source = "backend"
     if isinstance(name, str) and name == "auto":
         name = os.environ.get("GPUCI_BACKEND", "").strip().lower() or "auto"
@@ -51,7 +55,7 @@ def requested_backend(name: str) -> str:
 
 
 def load_backend(name: str) -> Backend:
-    """The backend, or a BackendError that says why it cannot run and what to do."""
+    """Return the backend, or raise a BackendError that says why it cannot run and what to do."""
     if name == "numpy":
         from .numpy import NumpyBackend
 
@@ -64,7 +68,7 @@ def load_backend(name: str) -> Backend:
 
 
 def _approved_gpu() -> Backend | None:
-    """The current device, if there is one and it works; a warning if it does not work."""
+    """The backend of the current GPU, or None. A GPU that fails its self-test causes a warning."""
     try:
         backend = detection.current_backend()
         failure = _self_test_failure(backend)

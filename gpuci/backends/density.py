@@ -1,4 +1,4 @@
-"""What the compiled density kernels need prepared, on any device."""
+"""The preparation for reduced density matrices that the native and CUDA backends share."""
 
 import math
 from collections.abc import Callable
@@ -8,14 +8,14 @@ import numpy as np
 
 from ..determinants import Determinants
 from ..determinants.vectors import CIVector
-from .links import INDEX_SHIFT, Parents, fellows, make_links
+from .links import INDEX_SHIFT, Parents, group_members, make_links
 from .protocol import Array, Density
 
-Lists = tuple[Determinants, Determinants]  # Bra and ket.
+Lists = tuple[Determinants, Determinants]  # The determinants of the bra and of the ket.
 
 
 class FixedSums:
-    """The arrays of a Density in a row, as the fixed-point numbers of kernels/rdm.h.
+    """The layout and scale of the fixed-point sums (kernels/rdm.h) that make up a `Density`.
 
     No entry exceeds ‖bra‖‖ket‖, so one unit is about 2⁻⁶² of that. If bra and ket are one state,
     the kernels take each pair of determinants once (`half`), and the adjoint is added here.
@@ -30,7 +30,7 @@ class FixedSums:
         self.size = sum(map(math.prod, self._shapes))
 
     def density(self, totals: np.ndarray) -> Density:
-        """From (copies, size) sums on the host, which this may overwrite."""
+        """Add up a (copies, size) array of sums on the host, which may be overwritten."""
         for copy in totals[1:]:
             totals[0] += copy
         parts = np.split(totals[0], np.cumsum([math.prod(shape) for shape in self._shapes[:2]]))
@@ -43,10 +43,10 @@ class FixedSums:
 
 @dataclass(frozen=True, eq=False)
 class Families:
-    """The strings that leave each parent when they lose an electron.
+    """For each (N−1)-electron string, its family: the N-electron strings that contain it.
 
-    Family f is members[start[f]:start[f + 1]]: links (kernels/links.h) to the string, whose
-    index is the orbital and whose sign is that of removing it.
+    Family f is members[start[f]:start[f + 1]]. Each member is a link (see `links`) to a string;
+    its index is the orbital of the extra electron, and its sign that of annihilating it.
     """
 
     start: np.ndarray
@@ -58,7 +58,7 @@ class Families:
 
 
 def families(bra: Determinants, ket: Determinants) -> tuple[Families, Families]:
-    """The families of two lists' α strings, numbered alike."""
+    """The families of the bra's and of the ket's α strings, with one numbering for both."""
     norb, electrons = ket.norb, ket.nelec[0]
     rows = ket.alpha if bra is ket else np.vstack([bra.alpha, ket.alpha])
     parents = Parents.of(rows, norb, electrons)
@@ -75,13 +75,14 @@ def families(bra: Determinants, ket: Determinants) -> tuple[Families, Families]:
 def links_by_pair(
     bra: Determinants, ket: Determinants, half: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(start, bras, kets): the family members that p†q joins, for each p·norb + q.
+    """The single excitations between two lists' α strings, grouped by orbital pair.
 
-    With `half`, only those with p ≥ q.
+    Returns (start, bras, kets), where the family members that p†q joins begin at
+    start[p·norb + q]. With `half`, only the pairs with p ≥ q are listed.
     """
     bras, kets = families(bra, ket)
     family = np.repeat(np.arange(bras.count), np.diff(bras.start))
-    left, right = fellows(kets.start, family, 64)
+    left, right = group_members(kets.start, family, 64)
     left, right = bras.members[left], kets.members[right]
     p, q = ((links >> INDEX_SHIFT).astype(np.uint16) for links in (left, right))
     kept = np.flatnonzero(p >= q) if half else np.arange(len(p))
@@ -98,17 +99,18 @@ def product_density(
     opposite: Callable[[FixedSums, Lists, Lists, Array, Array], np.ndarray],
     to_device: Callable[[np.ndarray], Array] = np.asarray,
 ) -> Density:
-    """The density of two product spaces, from a backend's two parts.
+    """Assemble the (transition) density of two vectors over product spaces.
 
     Parameters
     ----------
     one_spin
-        The density of lists of strings, summed over the columns of two matrices.
+        Computes the density of two lists of strings, summed over the columns of the bra's
+        and the ket's matrices of coefficients.
     opposite
-        `Density.mixed` from the α strings, the β strings and the two matrices. With
-        `half` sums, they are one state and only p ≥ q is needed.
+        Computes `Density.mixed` from the α strings, the β strings and those two matrices.
+        If the sums are `half`, bra and ket are one state and only p ≥ q is needed.
     to_device
-        Moves the matrices to where those two want them.
+        Copies a matrix to the memory in which those two functions work.
     """
     half, sums = bra is ket, FixedSums(bra, ket, particles, mixed=False)
     (ket_alpha, ket_beta, right), (bra_alpha, bra_beta, left) = ket.factors(), bra.factors()

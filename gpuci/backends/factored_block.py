@@ -1,4 +1,8 @@
-"""The part of a block of a product space that the compiled backends have in common."""
+"""The string-driven product σ = H C, as far as the native and CUDA backends share it.
+
+σ is the sum of a ββ, an αα and an αβ term, as in Olsen, Roos, Jørgensen and Jensen,
+J. Chem. Phys. 89, 2185 (1988). kernels/product.h gives the formula.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -13,17 +17,19 @@ from .layout import Layout
 from .parts import OwnRows, Panel
 from .protocol import Array, Backend, Sector
 
-OWN_TERMS, OTHER_TERMS = 1, 2  # As in kernels/product.h.
-_TILE = 64  # The kernels read this many columns at a time, none across a split.
+OWN_TERMS, OTHER_TERMS = 1, 2  # Flags for σ's ββ term and for its other two, as in product.h.
+_TILE = 64  # The kernels read this many columns of C at a time, so rows split at its multiples.
 
 Self = TypeVar("Self", bound="FactoredBlock")
 
 
 @dataclass(frozen=True)
 class Source:
-    """A SourceRows of kernels/product.h, and what to do with it.
+    """The matrix C, as the `SourceRows` of kernels/product.h, and the `terms` of σ to compute.
 
-    If `is_folded`, the vector is in spin-flip coordinates, and the mirror has yet to be filled.
+    The columns of a row lie in `vector` up to `split`, and after that in the `mirror`, a second
+    array. If `is_folded`, the vector holds one triangle of C = ±Cᵀ (spin flip), and the kernels
+    must first fill the mirror with the other triangle.
     """
 
     vector: Array
@@ -39,7 +45,10 @@ class Source:
 
 
 class FactoredBlock:
-    """A backend adds `_apply`, and the methods of DivisibleBlock that are missing here."""
+    """One symmetry block of a product space: the base of a backend's `DivisibleBlock`.
+
+    The backend adds `_apply`, which computes terms of σ, and `diagonal`, `expand` and `compress`.
+    """
 
     def __init__(
         self, backend: Backend, tables: Tables, space: ProductSpace, sector: Sector | None
@@ -66,14 +75,17 @@ class FactoredBlock:
         return part
 
     def multiply_own(self, own: OwnRows, out: Array, shift: float) -> None:
-        nobody = Panel(self._empty(0, out.dtype), own.start, range(len(self.layout.beta.order)))
-        self._apply(self._source(own, nobody, OWN_TERMS, shift), out)
+        empty = Panel(self._empty(0, out.dtype), own.start, range(len(self.layout.beta.order)))
+        self._apply(self._source(own, empty, OWN_TERMS, shift), out)
 
     def add_panel(self, own: OwnRows, panel: Panel, out: Array) -> None:
         self._apply(self._source(own, panel, OTHER_TERMS, 0.0), out)
 
     def _source(self, own: OwnRows, panel: Panel, terms: int, shift: float) -> Source:
-        """The panel stands in for the mirror, and its rows are split at their first column."""
+        """Describe a C whose rows lie partly in `own` and partly in a panel.
+
+        The panel takes the place of the mirror, and its rows are split at their first column.
+        """
         layout, columns, to_device = self.layout, panel.columns, self._backend.to_device
         in_panel = np.append(panel.start + layout.first - columns.start, len(panel.values))
         addresses = to_device(own.start), to_device(in_panel), to_device(layout.columns * own.held)
@@ -82,6 +94,7 @@ class FactoredBlock:
         )
 
     def _adopt(self, layout: Layout) -> None:
+        """Take these rows as the block's, and work out where the kernels find each row of C."""
         self.layout, self.size = layout, layout.size
         split = layout.columns
         if layout.flip:

@@ -1,6 +1,8 @@
 """The one-spin factors of an operator on a product space, as the compiled kernels read them.
 
-kernels/product.h describes each array.
+They are the single-excitation lists of the α and of the β strings, as in Knowles and Handy,
+Chem. Phys. Lett. 111, 315 (1984), and the matrices Hα and Hβ over those strings. A slot is the set
+of orbital pairs pq with one symmetry label. kernels/product.h describes each array.
 """
 
 import math
@@ -20,7 +22,7 @@ from .sparse import build_csr
 
 
 class StringLinks:
-    """The single replacements between the strings of one spin. No integral's value enters.
+    """The single-excitation lists of the strings of one spin. They hold no integrals.
 
     Parameters
     ----------
@@ -31,7 +33,16 @@ class StringLinks:
     slots
         The slot of each orbital pair, or -1 to leave it out.
     parities
-        Renumber the strings by these labels; None keeps the caller's order.
+        The symmetry label of each orbital, by which the strings are renumbered. None keeps
+        their order.
+
+    Attributes
+    ----------
+    schedule
+        An order of the strings in which neighbours have lists of similar lengths.
+    children, child_orbitals
+        For each (N−1)-electron string, the strings that contain it and their extra orbitals.
+        They are empty unless all strings and orbital pairs occur, in a single slot.
     """
 
     def __init__(
@@ -49,7 +60,7 @@ class StringLinks:
             bra, ket, pair, parity = (x[slots[pair] >= 0] for x in (bra, ket, pair, parity))
         slot = slots[pair]
 
-        # The lanes of a vector are strings, which waste least if their link counts are alike.
+        # Strings that share a SIMD register waste the fewest lanes if their lists are equally long.
         counts = np.bincount(slot * count + bra, minlength=slot_count * count)
         counts = counts.reshape(slot_count, count)
         labels = np.zeros(count, np.uint64) if parities is None else string_labels(rows, parities)
@@ -82,7 +93,7 @@ class StringLinks:
 
 
 class SpinFactor:
-    """The links of one spin, and the part of the operator that acts on that spin alone."""
+    """The single-excitation lists of one spin, and its matrix Hα or Hβ in CSR form."""
 
     def __init__(self, backend: Backend, tables: Tables, links: StringLinks, spin: int) -> None:
         self.links = links
@@ -101,7 +112,7 @@ class SpinFactor:
 
 
 class Factors:
-    """What all blocks of one operator, space and set of parities share."""
+    """The factors of both spins, which all symmetry blocks of one operator and space share."""
 
     def __init__(
         self, backend: Backend, tables: Tables, space: ProductSpace, parities: np.ndarray | None
@@ -119,7 +130,7 @@ class Factors:
 
 
 def _pair_slots(tables: Tables, parities: np.ndarray | None) -> np.ndarray:
-    """Pairs of one label share a slot. Slot 0 has every pp; pairs without integrals get -1."""
+    """The slot of each orbital pair. Slot 0 has every pp, and pairs without integrals get -1."""
     p, q = pair_orbitals(tables.norb, tables.packed)
     used = tables.coupled_pairs.any(axis=0) | (p == q)
     labels = np.zeros(len(p)) if parities is None else parities[p] ^ parities[q]
@@ -134,13 +145,13 @@ _latest: WeakKeyDictionary[Tables, tuple[ref, tuple, Factors]] = WeakKeyDictiona
 def shared_factors(
     backend: Backend, tables: Tables, space: ProductSpace, parities: np.ndarray | None
 ) -> Factors:
-    """The factors, which are not made again if they are the last ones asked of these tables."""
+    """Return the factors. The latest ones of each `Tables` are cached while their space lives."""
     parities = None if parities is None else np.asarray(parities, np.uint64)
     key = (backend.name, None if parities is None else parities.tobytes())
     latest = _latest.get(tables)
     if latest is None or latest[0]() is not space or latest[1] != key:
-        watched = ref(space, partial(_forget, ref(tables)))
-        latest = _latest[tables] = watched, key, Factors(backend, tables, space, parities)
+        space_ref = ref(space, partial(_forget, ref(tables)))
+        latest = _latest[tables] = space_ref, key, Factors(backend, tables, space, parities)
     return latest[2]
 
 

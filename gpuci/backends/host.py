@@ -1,6 +1,6 @@
 """The part of the protocol that is the same for every backend whose arrays are NumPy's."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
 from typing import Any
@@ -14,8 +14,11 @@ from .protocol import Coupling, EntryFilter, Multiplier
 from .sparse import build_csr
 
 
-class HostBackend(ABC):
+class HostBackend:
+    """The base of the native and NumPy backends. `protocol.Backend` documents each method."""
+
     xp: ModuleType = np
+    stored: Callable[[csr_array], Multiplier]
 
     def scope(self) -> AbstractContextManager[None]:
         return nullcontext()
@@ -35,8 +38,5 @@ class HostBackend(ABC):
     def fill_uniform(self, generator: np.random.PCG64, out: np.ndarray) -> None:
         np.random.Generator(generator).random(out=out)
 
-    def store(self, coupling: Coupling, selection: EntryFilter) -> Multiplier:
-        return self.stored(build_csr(coupling, selection))
-
-    @abstractmethod
-    def stored(self, matrix: csr_array) -> Multiplier: ...
+    def store(self, coupling: Coupling, keep: EntryFilter) -> Multiplier:
+        return self.stored(build_csr(coupling, keep))

@@ -1,4 +1,7 @@
-"""Where the determinants of a symmetry block of a product space lie in a vector."""
+"""Where the determinants of a symmetry block of a product space lie in a CI vector.
+
+The label of a string is its symmetry, and a class is the set of one spin's strings with one label.
+"""
 
 from dataclasses import dataclass
 
@@ -17,19 +20,19 @@ def one_spin_list(strings: np.ndarray, norb: int, spin: int) -> Determinants:
 
 
 def string_labels(strings: np.ndarray, parities: np.ndarray) -> np.ndarray:
-    """The XOR of `parities` over each string's electrons."""
+    """The symmetry label of each string: the XOR of `parities` over its occupied orbitals."""
     occupied = to_bits(strings, len(parities))
     return np.bitwise_xor.reduce(np.where(occupied, parities, np.uint64(0)), axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class StringClasses:
-    """The strings of one spin, renumbered so that those of one label, a class, are adjacent.
+    """The strings of one spin, renumbered so that those of each class are adjacent.
 
     Attributes
     ----------
     order
-        The caller's position of each renumbered string.
+        The position in the product space of each renumbered string.
     labels
         The label of each class, ascending.
     start
@@ -42,13 +45,15 @@ class StringClasses:
 
     @staticmethod
     def of(order: np.ndarray, labels: np.ndarray) -> "StringClasses":
-        """From an order that sorts `labels`, which are given for the caller's positions."""
+        """Make the classes from the labels in the space's order, and an order that sorts them."""
         distinct, first = np.unique(labels[order], return_index=True)
         return StringClasses(order, distinct, np.append(first, len(order)))
 
 
 class Layout:
-    """A block as rows, one per α string, each over the one class of β strings that fits it.
+    """A symmetry block as rows of the matrix C, one for each α string.
+
+    A row covers the one class of β strings that gives its determinants the block's label.
 
     Under spin flip both spins have the same numbering, and a row stores only the β strings up
     to its own (for -1: below its own).
@@ -81,7 +86,7 @@ class Layout:
         return row, self.first[row] + (coordinates - self.offset[row])
 
     def positions(self, alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
-        """The place in the whole space of renumbered strings."""
+        """The position in the whole space of each determinant with these renumbered strings."""
         return self.alpha.order[alpha] * len(self.beta.order) + self.beta.order[beta]
 
     def rows(self, coordinates: np.ndarray) -> np.ndarray:

@@ -1,4 +1,11 @@
-"""Single replacements between strings, found through the parents that they share."""
+"""Single excitations between strings, found through their (N−1)-electron strings.
+
+A parent of a string is an (N−1)-electron string that is left when one electron is removed. Two
+strings differ by a single excitation exactly if they share a parent.
+
+A link is one entry of a single-excitation list, packed into 64 bits as in kernels/links.h: the
+string that is reached (the target), the orbital or orbital pair (the index), and the sign.
+"""
 
 from dataclasses import dataclass
 
@@ -7,11 +14,11 @@ import numpy as np
 from ..determinants import strings
 from ..runtime.memory import require_memory
 
-INDEX_SHIFT = 31  # As in kernels/links.h.
+INDEX_SHIFT = 31  # The lowest bit of a link's index, as in kernels/links.h.
 
 
 def make_links(target: np.ndarray, index: np.ndarray, parity: np.ndarray) -> np.ndarray:
-    """The words of kernels/links.h. Only the lowest bit of `parity` counts."""
+    """Pack links into uint64 words. Only the lowest bit of `parity` counts."""
     return (target | np.asarray(index, np.int64) << INDEX_SHIFT | parity << 63).view(np.uint64)
 
 
@@ -21,8 +28,12 @@ def split_links(links: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return words & (2**INDEX_SHIFT - 1), words >> INDEX_SHIFT & (2**32 - 1), words >> 63 & 1
 
 
-def fellows(start: np.ndarray, groups: np.ndarray, nbytes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Every (i, j) with start[groups[i]] ≤ j < start[groups[i] + 1], if `nbytes` each fit."""
+def group_members(start: np.ndarray, groups: np.ndarray, nbytes: int) -> tuple[np.ndarray, ...]:
+    """Pair each item i with every member j of its group, as two arrays (i, j).
+
+    Group g has the members from start[g] to start[g + 1]. TooLargeError is raised unless `nbytes`
+    for each pair fit in memory.
+    """
     sizes = np.diff(start)[groups]
     require_memory(nbytes * int(sizes.sum()), "linking the strings", "use fewer strings")
     left = np.repeat(np.arange(len(groups)), sizes)
@@ -32,7 +43,7 @@ def fellows(start: np.ndarray, groups: np.ndarray, nbytes: int) -> tuple[np.ndar
 
 @dataclass(frozen=True)
 class Parents:
-    """Strings grouped by what is left of them when one electron is removed.
+    """Strings grouped by their parents, the (N−1)-electron strings that they contain.
 
     Attributes
     ----------
@@ -61,10 +72,10 @@ class Parents:
         return Parents(ids.reshape(orbitals.shape), orbitals, members, start)
 
     def links(self, pair_index: np.ndarray) -> tuple[np.ndarray, ...]:
-        """(bra, ket, pair pq, parity) of each ⟨bra|p†q|ket⟩ = (−1)^parity, by bra."""
+        """(bra, ket, pair pq, parity) of each ⟨bra|p†q|ket⟩ = (−1)^parity, sorted by bra."""
         electrons = max(self.ids.shape[1], 1)
         ids, orbitals = self.ids.ravel(), self.orbitals.ravel()
-        left, right = fellows(self.start, ids, 80)
+        left, right = group_members(self.start, ids, 80)
         right = self.members[right]
         (bra, bra_place), (ket, ket_place) = np.divmod(left, electrons), np.divmod(right, electrons)
         return bra, ket, pair_index[orbitals[left], orbitals[right]], (bra_place ^ ket_place) & 1

@@ -1,6 +1,7 @@
-"""What a block of a product space offers so that ranks can split it by rows.
+"""The interface through which MPI ranks divide a string-driven product by α strings.
 
-These products know nothing of spin flip: they take whole rows of the matrix C of coefficients.
+A rank owns some rows of the matrix C of coefficients, and receives the other rows a few columns at
+a time, as panels. These products do not use spin-flip symmetry: they take whole rows of C.
 """
 
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from .protocol import Array, Block
 
 @dataclass(frozen=True, eq=False)
 class OwnRows:
-    """The rows that `held` marks, which begin at `start` in the flat `values`."""
+    """A rank's own rows of C, which `held` marks. Each begins at `start` in the flat `values`."""
 
     values: Array
     start: np.ndarray
@@ -23,7 +24,7 @@ class OwnRows:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Some columns of the other rows, which begin at `start` in the flat `values`.
+    """Some columns of the other ranks' rows of C. Each begins at `start` in the flat `values`.
 
     The columns are β strings of one class, cut at multiples of 64 within it.
     """
@@ -34,13 +35,15 @@ class Panel:
 
 
 class DivisibleBlock(Block, Protocol):
+    """A `Block` of a product space whose rows of σ can be computed separately."""
+
     layout: Layout
 
     def part(self, layout: Layout) -> "DivisibleBlock":
-        """The rows to which `layout`, otherwise this block's own, gives a width."""
+        """Restrict the block to some rows. `layout` is its own, with zero width for the rest."""
 
     def multiply_own(self, own: OwnRows, out: Array, shift: float) -> None:
-        """out = C Hβᵀ + shift C, which reads only the rows that it writes."""
+        """Write the ββ term, out = C Hβᵀ + shift C, which needs only this rank's own rows."""
 
     def add_panel(self, own: OwnRows, panel: Panel, out: Array) -> None:
-        """Add the other terms, for the C that is zero outside the panel's columns."""
+        """Add the αα and αβ terms, for the C that is zero outside the panel's columns."""

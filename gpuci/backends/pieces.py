@@ -18,5 +18,5 @@ def small_pieces(wanted: bool = True) -> Iterator[None]:
 
 
 def piece_size(usual: int, *, small: int) -> int:
-    """The size of a batch, pass or buffer."""
+    """The size of a batch, pass or buffer: `usual`, or at most `small` within `small_pieces`."""
     return min(usual, small) if _are_small.get() else usual

@@ -1,4 +1,8 @@
-"""What a backend provides. Callers have checked every argument before it gets here."""
+"""What a backend provides. Callers have checked every argument before it gets here.
+
+O is the operator whose integrals are in a `Tables`, without the core energy. The host is the CPU's
+memory, and the device is where the backend keeps its arrays.
+"""
 
 from collections.abc import Hashable
 from contextlib import AbstractContextManager
@@ -19,7 +23,7 @@ Array = Any  # An array of the backend's `xp`: on the device for CUDA, else on t
 
 @dataclass(frozen=True)
 class EntryFilter:
-    """Which entries a sparse matrix stores. Zeros never are.
+    """Which entries a sparse matrix stores. Zeros are never stored.
 
     Attributes
     ----------
@@ -37,23 +41,28 @@ class EntryFilter:
 
 
 class Multiplier(Protocol):
+    """An operator that can be applied to vectors, which gives their σ vectors."""
+
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:
         """out[k] = (O + shift) vectors[k], for C-contiguous (k, N) arrays of the tables' dtype."""
 
 
 class Coupling(Multiplier, Protocol):
-    """The rows of ⟨bra|O|ket⟩, found in time proportional to their entries."""
+    """The sparse matrix ⟨bra|O|ket⟩ of two lists, which is computed as needed and not stored.
+
+    A row is found in a time proportional to its number of entries.
+    """
 
     shape: tuple[int, int]
     dtype: np.dtype
 
-    def count(self, selection: EntryFilter, rows: np.ndarray | None = None) -> np.ndarray:
-        """The stored entries in each row, or in each of `rows`: int64, on the host."""
+    def count(self, keep: EntryFilter, rows: np.ndarray | None = None) -> np.ndarray:
+        """Count the kept entries in each row, or in each of `rows`, as int64 on the host."""
 
     def fill(
-        self, selection: EntryFilter, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
+        self, keep: EntryFilter, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
     ) -> None:
-        """Write each row, sorted, into host arrays; `indptr` (int64) sums up `count`."""
+        """Write each row, sorted, into host arrays; `indptr` (int64) accumulates `count`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +109,9 @@ class Block(Multiplier, Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """Host arrays of ⟨bra|…|ket⟩. The last two are empty if only `one` was asked for.
+    """Reduced (transition) density matrices ⟨bra|…|ket⟩ by spin, on the host.
+
+    `same` and `mixed` are empty if only the one-particle matrix was asked for.
 
     Attributes
     ----------
@@ -124,13 +135,13 @@ class RitzPairs:
     Attributes
     ----------
     basis, images
-        (m, N): the vectors, and the operator's products with them.
+        (m, N): the vectors that span the subspace, and their σ vectors.
     weights
-        (k, m), C-contiguous and of the basis's dtype.
+        (k, m): the eigenvectors in that basis, C-contiguous and of the basis's dtype.
     values
-        (k,).
+        (k,): the eigenvalues.
     floors
-        (k,), the least denominator of each pair's correction.
+        (k,): the smallest denominator that is allowed in each pair's correction vector.
     """
 
     basis: Array
@@ -141,24 +152,29 @@ class RitzPairs:
 
 
 class VectorAlgebra(Protocol):
-    """Work on the rows of C-contiguous (k, N) arrays of one dtype. Small matrices are on the host.
+    """The vector operations of the Davidson solver, which include all its sums over components.
 
-    Every sum over the N components in an iteration of the eigensolver is one of these.
+    The vectors are the rows of C-contiguous (k, N) arrays of one dtype, on the device. Small
+    matrices are on the host.
     """
 
     def overlaps(self, left: Array, right: Array) -> np.ndarray:
-        """[i, j] = ⟨left[i]|right[j]⟩."""
+        """The matrix whose element [i, j] is ⟨left[i]|right[j]⟩."""
 
     def combine(self, weights: np.ndarray, vectors: Array, out: Array) -> None:
         """out = weights @ vectors, where `out` may be rows of `vectors`."""
 
     def corrections(self, pairs: RitzPairs, diagonal: Array, out: Array) -> np.ndarray:
-        """The norms of the residuals r, with out = r / max(|diagonal − value|, floor)."""
+        """Write out = r / max(|diagonal − value|, floor), and return the norm of each residual r.
+
+        This is the correction of Davidson, J. Comput. Phys. 17, 87 (1975), except that the
+        denominator is kept positive and away from zero.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Replacements:
-    """⟨bra|p†q|ket⟩ = sign between the strings of one spin, in groups by bra or by orbital pair.
+    """The single excitations ⟨bra|p†q|ket⟩ = sign of one spin, grouped by bra or by orbital pair.
 
     Attributes
     ----------
@@ -167,9 +183,9 @@ class Replacements:
     other
         int32: whichever of bra and pair does not name the group.
     ket
-        int32.
+        int32: the ket string.
     sign
-        float64.
+        float64: 1 or −1.
     """
 
     start: np.ndarray
@@ -180,7 +196,11 @@ class Replacements:
 
 @dataclass(frozen=True, eq=False)
 class ExchangeLinks:
-    """−Σ (p†q)α (q†p)β on a product space; `alpha` is grouped by bra and `beta` by pair."""
+    """The spin-exchange part of S², −Σ (p†q)α (q†p)β, on a product space.
+
+    The space has `rows` α strings and `columns` β strings. `alpha` is grouped by bra string, and
+    `beta` by orbital pair, of which there are `pairs`.
+    """
 
     rows: int
     columns: int
@@ -190,11 +210,13 @@ class ExchangeLinks:
 
 
 class Backend(Hashable, Protocol):
+    """The kernels on one CPU or one GPU. `xp` is its array module, NumPy or CuPy."""
+
     name: str
     xp: ModuleType
 
     def scope(self) -> AbstractContextManager[None]:
-        """Surrounds all use of `xp`: it selects the device, and explains a lack of its memory."""
+        """The context for all use of `xp`. It selects the device, and reports lack of memory."""
 
     def available_memory(self, enough: float = 0) -> int:
         """Bytes that can still be allocated for arrays of `xp`. It is exact below `enough`."""
@@ -206,39 +228,40 @@ class Backend(Hashable, Protocol):
         """The array in host memory: in a C-contiguous `out`, or copied only if it is elsewhere."""
 
     def excitations(self, bra: Determinants, ket: Determinants) -> tuple[Array, Array]:
-        """Level (int16) and phase (int8) of all pairs; the total electron counts are equal."""
+        """The excitation level (int16) and phase (int8) of all pairs, for equal nα + nβ."""
 
     def elements(self, tables: Tables, bra: Determinants, ket: Determinants, shift: float) -> Array:
-        """Dense ⟨bra|O + shift|ket⟩ for lists of equal (nα, nβ)."""
+        """The dense matrix ⟨bra|O + shift|ket⟩, for lists of equal (nα, nβ)."""
 
     def diagonal(self, tables: Tables, dets: Determinants) -> Array:
         """The real part of ⟨I|O|I⟩."""
 
     def couple(self, tables: Tables, bra: Determinants, ket: Determinants) -> Coupling:
-        """For lists of equal (nα, nβ)."""
+        """Index two lists of equal (nα, nβ), so that the rows of their matrix can be found."""
 
     def product(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> Block:
-        """A block of a product space; for None the whole space, in its own order."""
+        """The string-driven product in one sector or, for None, in the whole space as ordered."""
 
     def density(self, bra: CIVector, ket: CIVector, particles: int) -> Density:
-        """Up to 1 or 2 particles, for real, non-zero vectors of equal (nα, nβ)."""
+        """The density matrices up to 1 or 2 particles, for real non-zero vectors of one nelec."""
 
-    def store(self, coupling: Any, selection: EntryFilter) -> Multiplier:
-        """Products with a Coupling's matrix, kept in this backend's memory.
+    def store(self, coupling: Any, keep: EntryFilter) -> Multiplier:
+        """Build a Coupling's matrix in this backend's memory, for repeated products.
 
         It may have fewer rows than columns; a product's shift must then be zero.
         """
 
-    def vectors(self) -> VectorAlgebra: ...
+    def vectors(self) -> VectorAlgebra:
+        """The vector operations of the Davidson solver."""
 
     def fill_uniform(self, generator: np.random.PCG64, out: Array) -> None:
         """Write the generator's next numbers between 0 and 1 into a contiguous float64 vector."""
 
     def raised_squares(self, dets: Determinants, vectors: np.ndarray) -> np.ndarray:
-        """‖S⁺c‖² of each row of a host array over a list."""
+        """‖S⁺c‖² = ⟨S²⟩ − Sz(Sz + 1) for each row c of a host array of CI vectors over a list."""
 
     def exchange(self, links: ExchangeLinks) -> Multiplier:
-        """For real or complex vectors."""
+        """Products of the spin-exchange part of S² with real or complex vectors."""
 
     def heat_bath(self, tables: Tables, nelec: tuple[int, int]) -> HeatBath:
         """Heat-bath screening for Hermitian tables."""

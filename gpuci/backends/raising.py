@@ -9,24 +9,25 @@ from ..determinants import Determinants, strings
 from ..errors import TooLargeError
 from ..runtime.memory import require_memory
 
-_BATCH = 1 << 14
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+_BATCH = 1 << 14  # About this many determinants go into one matrix of S⁺.
+_ODD = np.uint64(0x9E3779B97F4A7C15)  # A multiplier for hashing: 2⁶⁴ over the golden ratio.
 
 
 def table_slots(size: int) -> int:
-    """Those of kernels/spin.h's RowTable, which is kept half empty."""
+    """The size of the hash table (`RowTable` in kernels/spin.h) of a list. Half stays empty."""
     if size >= 2**31:
         raise TooLargeError(f"{size:,} determinants pass the limit of 2^31 - 1 for a list")
     return 2 * size + 1
 
 
 def configuration_hashes(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    """A hash of each determinant's spatial configuration, which S² does not change."""
     mixed = ((alpha & beta) * _ODD + (alpha ^ beta)).sum(axis=1)
     return (mixed ^ mixed >> np.uint64(32)) * _ODD
 
 
 def configuration_batches(dets: Determinants) -> Iterator[np.ndarray]:
-    """Rows in batches of bounded size that keep configurations whole, so S² stays within each."""
+    """Split a list's rows into batches of whole configurations, which S² does not couple."""
     count = min(-(-len(dets) // _BATCH), 256)
     batch = np.empty(len(dets), np.uint8)
     for start in range(0, len(dets), _BATCH):

@@ -1,44 +1,54 @@
-"""Assembly of a canonical CSR matrix from a backend's rows, within the memory there is."""
+"""Assembly of a canonical CSR matrix from a backend's rows, after checking that it fits."""
+
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..errors import Remedy
 from ..runtime.memory import available_memory, require_memory
-from .protocol import Coupling, EntryFilter
+from .protocol import Array, Coupling, EntryFilter
 
-_SAMPLED_ROWS = 256
-_COUNTED_AT_ONCE = 1 << 20  # Larger matrices are sized from a sample first, to refuse quickly.
-_NARROW_LIMIT = np.iinfo(np.int32).max
+_SAMPLED_ROWS = 256  # The rows that are counted to estimate the size of a matrix.
+_COUNTED_AT_ONCE = 1 << 20  # With more rows, a sample comes first, so that a refusal is quick.
+_NARROW_LIMIT = np.iinfo(np.int32).max  # The most rows, columns or entries for 32-bit indices.
 
 
-def build_csr(coupling: Coupling, selection: EntryFilter) -> csr_array:
+def build_csr(coupling: Coupling, keep: EntryFilter) -> csr_array:
+    """Build the matrix on the host, or raise TooLargeError before allocating it."""
     if coupling.shape[0] > _COUNTED_AT_ONCE:
-        # The exact count decides the cases that sampling error could.
-        _require_matrix(coupling, estimate_entries(coupling, selection), margin=2)
-    counts = coupling.count(selection)
+        # The margin leaves borderline cases to the exact count, since the estimate is noisy.
+        _require_matrix(coupling, estimate_entries(coupling, keep), margin=2)
+    counts = coupling.count(keep)
     entries = int(counts.sum())
     _require_matrix(coupling, entries)
     index_type = csr_index_type(coupling.shape, entries)
     indptr = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=indptr[1:])
     indices, data = np.empty(entries, index_type), np.empty(entries, coupling.dtype)
-    coupling.fill(selection, indptr, indices, data)
-    # The constructor would scan the indices, and copy them if it prefers another width.
-    matrix = csr_array(coupling.shape, dtype=coupling.dtype)
-    matrix.indptr, matrix.indices, matrix.data = indptr.astype(index_type), indices, data
+    coupling.fill(keep, indptr, indices, data)
+    return with_csr_arrays(csr_array(coupling.shape, dtype=coupling.dtype), indptr, indices, data)
+
+
+def with_csr_arrays(matrix: Any, indptr: Array, indices: Array, data: Array) -> Any:
+    """Put sorted rows into an empty CSR matrix of SciPy or CuPy, and return it.
+
+    Their constructors would scan the indices, and copy them if they preferred another width.
+    """
+    matrix.indptr = indptr.astype(indices.dtype, copy=False)
+    matrix.indices, matrix.data = indices, data
     matrix.has_canonical_format = True
     return matrix
 
 
-def estimate_entries(coupling: Coupling, selection: EntryFilter) -> int:
-    """The number of stored entries, from a seeded sample of rows."""
+def estimate_entries(coupling: Coupling, keep: EntryFilter) -> int:
+    """Estimate the number of stored entries from a seeded, stratified sample of rows."""
     rows = coupling.shape[0]
     if rows <= _SAMPLED_ROWS:
-        return int(coupling.count(selection).sum())
+        return int(coupling.count(keep).sum())
     edges = np.linspace(0, rows, _SAMPLED_ROWS + 1).astype(np.int64)
     sample = np.random.default_rng(0).integers(edges[:-1], edges[1:])
-    return int(coupling.count(selection, sample) @ np.diff(edges))
+    return int(coupling.count(keep, sample) @ np.diff(edges))
 
 
 def csr_index_type(shape: tuple[int, int], entries: int) -> np.dtype:

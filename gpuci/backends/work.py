@@ -1,6 +1,7 @@
 """How long the native backend would take on one core, which decides whether to start a GPU.
 
-The rates are those of benchmarks/accept.py, and are good to about a factor of three.
+Each function returns seconds. The rates were measured with benchmarks/accept.py, and are good to
+about a factor of three.
 """
 
 import numpy as np
@@ -9,37 +10,37 @@ from ..determinants import Determinants, ProductSpace
 from ..determinants.spaces import excitation_count
 from ..integrals import Tables
 
-# Seconds for each coupled pair of determinants in one H·v, and the H·v that a solve is worth. A
-# list's solve stores its matrix, after which products are cheap.
+# For lists and for product spaces: the seconds per coupled pair of determinants in one H·v, and
+# the cost of a solve in units of H·v. A list's solve stores its matrix, which makes products cheap.
 _LIST_RATE, _LIST_PRODUCTS = 7e-9, 8
 _FACTORED_RATE, _FACTORED_PRODUCTS = 5e-11, 35
 _DETERMINANT_RATE = 2e-8  # Seconds for each determinant in one H·v, however sparse the matrix.
 _SELECTION_RATE = 1.5e-5  # Seconds for each selected determinant.
 _PERTURBATION_RATE = 1e-9  # Seconds for each determinant and each of its double excitations.
-_SAMPLED_BRAS, _SAMPLED_KETS = 64, 1 << 14
-_NEGLIGIBLE_PAIRS = 1e7  # Below this bound, sampling would take longer than it is worth.
+_SAMPLED_BRAS, _SAMPLED_KETS = 64, 1 << 14  # The sample that estimates the coupled pairs.
+_NEGLIGIBLE_PAIRS = 1e7  # If at most this many pairs can be coupled, no sample is taken.
 
 
 def multiplying(bra: Determinants, ket: Determinants, tables: Tables | None = None) -> float:
-    """One pass over the matrix: H·v, or a density matrix. Lattice `tables` couple fewer pairs."""
+    """The time of one H·v or density matrix. The `tables` of a lattice couple fewer pairs."""
     rate = _FACTORED_RATE if _are_factored(bra, ket) else _LIST_RATE
     level = 2 if tables is None else tables.same_spin_level
     return rate * coupled_pairs(bra, ket, level) + _DETERMINANT_RATE * len(bra)
 
 
 def solving(dets: Determinants, tables: Tables) -> float:
-    """The search for the ground state."""
+    """The time to find the ground state."""
     products = _FACTORED_PRODUCTS if _are_factored(dets) else _LIST_PRODUCTS
     return products * multiplying(dets, dets, tables)
 
 
 def selecting(size: float) -> float:
-    """Heat-bath CI up to this many determinants."""
+    """The time of heat-bath CI up to this many determinants."""
     return _SELECTION_RATE * size
 
 
 def perturbing(dets: Determinants, nroots: int) -> float:
-    """The second-order corrections of some states."""
+    """The time of the second-order corrections of `nroots` states."""
     return _PERTURBATION_RATE * nroots * len(dets) * excitation_count(dets.norb, dets.nelec, 2)
 
 

@@ -1,4 +1,4 @@
-"""The self-test that a device must pass before "auto" uses it, and the record that it has."""
+"""The self-test that a device must pass before "auto" uses it, and its record on disk."""
 
 import contextlib
 import hashlib
@@ -9,11 +9,11 @@ import cupy
 
 from ..protocol import Backend
 from ..selftest import run_self_test
-from .sources import DEVICE_FOLDER
+from .launcher import DEVICE_FOLDER
 
 
 def self_test_failure(backend: Backend) -> str | None:
-    """What failed, if anything. Only a pass is remembered on disk."""
+    """Describe the check that failed, or return None. Only a pass is remembered on disk."""
     folder = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     record = Path(folder, "gpuci", f"passed-{_fingerprint(backend)}")
     if os.path.exists(record):
@@ -28,7 +28,7 @@ def self_test_failure(backend: Backend) -> str | None:
 
 
 def _fingerprint(backend: Backend) -> str:
-    """Changes with the device, the driver, the toolkit, CuPy and the code under test."""
+    """A digest of the device, the driver, the toolkit, CuPy and the code under test."""
     runtime = cupy.cuda.runtime
     with backend.scope():
         properties = runtime.getDeviceProperties(runtime.getDevice())

@@ -18,14 +18,16 @@ from .coupling import CudaCoupling
 from .density import compute_density
 from .heat_bath import CudaHeatBath
 from .product import CudaProduct
-from .spin import CudaExchange, raised_squares
 from .stored import StoredMatrix
 from .transfers import download, upload
-from .vectors import CudaAlgebra, fill_uniform
+from .vectors import CudaAlgebra, CudaExchange, fill_uniform, raised_squares
 
 
 class CudaBackend:
-    """Works on one device, whichever is current later, and on that device's current stream."""
+    """The `Backend` on the GPU of this number, whichever device is current at a call.
+
+    Its work is queued on that GPU's current stream.
+    """
 
     name = "cuda"
     xp: ModuleType = cupy
@@ -74,8 +76,8 @@ class CudaBackend:
         with self.scope():
             return compute_density(bra, ket, particles)
 
-    def store(self, coupling: CudaCoupling, selection: EntryFilter) -> StoredMatrix:
-        return coupling.store(selection)
+    def store(self, coupling: CudaCoupling, keep: EntryFilter) -> StoredMatrix:
+        return coupling.store(keep)
 
     def vectors(self) -> CudaAlgebra:
         return CudaAlgebra(self.number)
@@ -99,6 +101,5 @@ class CudaBackend:
     def stored(self, matrix: csr_array) -> StoredMatrix:
         with self.scope():
             indices = upload(matrix.indices.astype(np.int32, copy=False))
-            return StoredMatrix(
-                upload(matrix.indptr.astype(np.int64)), indices, upload(matrix.data)
-            )
+            indptr = upload(matrix.indptr.astype(np.int64))
+            return StoredMatrix(indptr, indices, upload(matrix.data))

@@ -1,7 +1,11 @@
-"""Sparse rows on the device: count, scan, fill and multiply."""
+"""The sparse matrix of an operator between two lists, on the GPU (kernels/device/rows.cu).
+
+Its rows can be counted, stored in CSR form, or multiplied by vectors without being stored.
+"""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import cupy
 import numpy as np
@@ -11,17 +15,17 @@ from ...integrals import Tables
 from ...runtime import progress
 from ..pieces import piece_size
 from ..protocol import Array, EntryFilter
-from ..sparse import csr_index_type
+from ..sparse import csr_index_type, with_csr_arrays
 from . import device, pairs
 from .inputs import DETERMINANTS, TABLES, device_list, device_tables
 from .launcher import SCALARS, WORDS, Kernel, per_warp
-from .neighbours import NEIGHBOURS, Neighbours, Reach
+from .neighbours import NEIGHBOURS, IndexedKinds, Neighbours
 from .signatures import Struct
 from .stored import BUNDLES, PRODUCT_PARAMETERS, StoredMatrix, bundled
 from .transfers import download, upload
 
-_COUNTED_ROWS = 1 << 20  # Per launch, so that progress shows and Ctrl-C is heard.
-_BLOCK_ENTRIES = 1 << 25
+_COUNTED_ROWS = 1 << 20  # Rows counted per launch; progress and Ctrl-C act between launches.
+_BLOCK_ENTRIES = 1 << 25  # The most matrix entries that are written and sorted at once.
 
 _COUPLING = Struct(
     "Coupling<T>", tables=TABLES, index=NEIGHBOURS, bra=DETERMINANTS, diagonal="const T*"
@@ -30,119 +34,83 @@ _ROWS = Struct("RowList", listed="const i64*?", first="i64", size="i64")
 _UNSORTED = Struct(
     "UnsortedRows<T>", indptr="const i64*?", skipped="i64", columns="i32*?", values="T*?"
 )
-_SELECT = Kernel(
-    "rows.cu",
+_FILTER = Struct("EntryFilter", shift="double", threshold="double", triangle="i32")
+
+_kernel = partial(Kernel, "rows.cu", hot=True)
+_SELECT = _kernel(
     "select_entries",
     templates={"T": SCALARS, "W": WORDS},
-    parameters={
-        "coupling": _COUPLING,
-        "selection": Struct("EntryFilter", shift="double", threshold="double", triangle="i32"),
-        "rows": _ROWS,
-        "counts": "i64*?",
-        "out": _UNSORTED,
-    },
-    hot=True,
+    parameters=dict(coupling=_COUPLING, keep=_FILTER, rows=_ROWS, counts="i64*?", out=_UNSORTED),
 )
-_SORT = Kernel(
-    "rows.cu",
+_SORT = _kernel(
     "sort_rows",
     templates={"T": SCALARS, "I": ("i32", "i64")},
     parameters={"from": _UNSORTED, "rows": _ROWS, "indices": "I*", "data": "T*"},
-    hot=True,
 )
-_MULTIPLY = Kernel(
-    "rows.cu",
+_MULTIPLY = _kernel(
     "multiply_rows",
     templates={"T": SCALARS, "W": WORDS, "K": BUNDLES},
     parameters={"coupling": _COUPLING, **PRODUCT_PARAMETERS},
-    hot=True,
 )
 
 
-class _Selection(NamedTuple):
-    shift: float
-    threshold: float
-    triangle: int
-
-
-class _Rows(NamedTuple):
-    listed: Array
-    first: int
-    size: int
-
-
-class _Unsorted(NamedTuple):
-    indptr: Array = None
-    skipped: int = 0
-    columns: Array = None
-    values: Array = None
-
-
 class CudaCoupling:
-    """On the device that is current when it is made."""
+    """A `Coupling` on the device that is current when it is made. Kernels read its attributes."""
 
     def __init__(self, tables: Tables, bra: Determinants, ket: Determinants) -> None:
         self.shape, self.dtype = (len(bra), len(ket)), tables.dtype
         self._device = cupy.cuda.runtime.getDevice()
         self.tables, self.bra = device_tables(tables), device_list(bra)
         self.diagonal = pairs.diagonal(tables, bra)
-        self.index = Neighbours(bra, ket, Reach.of(tables))
+        self.index = Neighbours(bra, ket, IndexedKinds.of(tables))
         self._instance = {"T": self.dtype, "W": self.bra.variant}
         device.keep(self)
 
-    def count(self, selection: EntryFilter, rows: np.ndarray | None = None) -> np.ndarray:
+    def count(self, keep: EntryFilter, rows: np.ndarray | None = None) -> np.ndarray:
         with device.on_device(self._device):
-            return download(self._counts(selection, rows))
+            return download(self._counts(keep, rows))
 
-    def fill(self, selection: EntryFilter, indptr: np.ndarray, indices: Array, data: Array) -> None:
+    def fill(self, keep: EntryFilter, indptr: np.ndarray, indices: Array, data: Array) -> None:
         with device.on_device(self._device):
-            self._fill(selection, indptr, upload(indptr), indices, data)
+            self._fill(keep, indptr, upload(indptr), indices, data)
 
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:
-        rows = self.shape[0]
+        rows, grid = self.shape[0], per_warp(self.shape[0])
         with device.on_device(self._device):
             for width, group in bundled(vectors, out):
-                _MULTIPLY.launch(
-                    per_warp(rows), self, shift, rows, *group, **self._instance, K=width
-                )
+                _MULTIPLY.launch(grid, self, shift, rows, *group, **self._instance, K=width)
 
-    def store(self, selection: EntryFilter) -> StoredMatrix:
-        """The matrix for repeated products. It never visits the host."""
+    def store(self, keep: EntryFilter) -> StoredMatrix:
+        """Build the matrix in device memory, for repeated products."""
         with device.on_device(self._device):
-            return StoredMatrix(*self._build(selection, np.dtype(np.int32)))
+            return StoredMatrix(*self._build(keep, np.dtype(np.int32)))
 
-    def to_device_csr(self, selection: EntryFilter) -> Any:
-        """The canonical matrix, of `cupyx.scipy.sparse`."""
+    def to_device_csr(self, keep: EntryFilter) -> Any:
+        """Build the matrix in canonical form, as a CSR type of `cupyx.scipy.sparse`."""
         from cupyx.scipy import sparse
 
         with device.on_device(self._device):
-            indptr, indices, data = self._build(selection, None)
-            # The constructor would scan the indices, and copy them if it prefers another width.
-            matrix = getattr(sparse, "csr_array", sparse.csr_matrix)(self.shape, dtype=self.dtype)
-            matrix.indptr = indptr.astype(indices.dtype, copy=False)
-            matrix.indices, matrix.data = indices, data
-            matrix.has_canonical_format = True
-            return matrix
+            arrays = self._build(keep, None)
+            empty = getattr(sparse, "csr_array", sparse.csr_matrix)(self.shape, dtype=self.dtype)
+            return with_csr_arrays(empty, *arrays)
 
-    def _counts(self, selection: EntryFilter, rows: np.ndarray | None) -> Array:
+    def _counts(self, keep: EntryFilter, rows: np.ndarray | None) -> Array:
         listed = None if rows is None else upload(np.ascontiguousarray(rows, np.int64))
         counts = cupy.empty(self.shape[0] if rows is None else len(rows), np.int64)
         report = progress.reporter("counting entries")
         step = piece_size(_COUNTED_ROWS, small=200)
         for first in range(0, len(counts), step):
             part = slice(first, first + step)
-            chunk = _Rows(None if listed is None else listed[part], first, len(counts[part]))
-            self._select(selection, chunk, counts[part], _Unsorted())
+            chunk = _ROWS(None if listed is None else listed[part], first, len(counts[part]))
+            self._select(keep, chunk, counts[part], _UNSORTED(None, 0, None, None))
             cupy.cuda.get_current_stream().synchronize()
             report((first + chunk.size) / len(counts))
         return counts
 
-    def _build(
-        self, selection: EntryFilter, index_type: np.dtype | None
-    ) -> tuple[Array, Array, Array]:
+    def _build(self, keep: EntryFilter, index_type: np.dtype | None) -> tuple[Array, Array, Array]:
         indptr = cupy.zeros(self.shape[0] + 1, np.int64)
         if self.shape[0]:
-            indptr[1:] = cupy.cumsum(self._counts(selection, None))
+            indptr[1:] = cupy.cumsum(self._counts(keep, None))
         on_host = download(indptr)
         entries = int(on_host[-1])
         if index_type is None:
@@ -153,27 +121,26 @@ class CudaCoupling:
             "return it to the host, or work matrix-free with H @ v or solve",
         )
         indices, data = cupy.empty(entries, index_type), cupy.empty(entries, self.dtype)
-        self._fill(selection, on_host, indptr, indices, data)
+        self._fill(keep, on_host, indptr, indices, data)
         return indptr, indices, data
 
     def _fill(
-        self, selection: EntryFilter, indptr: np.ndarray, moved: Array, indices: Array, data: Array
+        self, keep: EntryFilter, indptr: np.ndarray, moved: Array, indices: Array, data: Array
     ) -> None:
-        """In blocks of rows. `moved` is `indptr` on the device; the outputs may be anywhere."""
+        """Write the rows, a block at a time, into arrays on the host or on the device.
+
+        `moved` is the device's copy of `indptr`.
+        """
         report, to_host = progress.reporter("building the matrix"), isinstance(data, np.ndarray)
         for first, end in self._row_blocks(indptr):
-            span, rows = (
-                slice(int(indptr[first]), int(indptr[end])),
-                _Rows(None, first, end - first),
-            )
+            span = slice(int(indptr[first]), int(indptr[end]))
+            rows, grid = _ROWS(None, first, end - first), per_warp(end - first)
             if size := span.stop - span.start:
                 scratch = cupy.empty(size, np.int32), cupy.empty(size, self.dtype)
-                unsorted = _Unsorted(moved, span.start, *scratch)
-                self._select(selection, rows, None, unsorted)
+                unsorted = _UNSORTED(moved, span.start, *scratch)
+                self._select(keep, rows, None, unsorted)
                 block = [cupy.empty(size, x.dtype) if to_host else x[span] for x in (indices, data)]
-                _SORT.launch(
-                    per_warp(rows.size), unsorted, rows, *block, T=self.dtype, I=indices.dtype
-                )
+                _SORT.launch(grid, unsorted, rows, *block, T=self.dtype, I=indices.dtype)
                 if to_host:
                     download(block[0], indices[span])
                     download(block[1], data[span])
@@ -182,18 +149,16 @@ class CudaCoupling:
 
     def _row_blocks(self, indptr: np.ndarray) -> Iterator[tuple[int, int]]:
         """Ranges of rows whose unsorted and sorted copies fit in half the free memory."""
-        entry_bytes, room = (
-            2 * (12 + 2 * self.dtype.itemsize),
-            min(piece_size(_BLOCK_ENTRIES, small=2000), int(indptr[-1])),
-        )
-        room = min(room, device.available_memory(room * entry_bytes) // entry_bytes)
+        entry_bytes = 2 * (12 + 2 * self.dtype.itemsize)
+        most = min(piece_size(_BLOCK_ENTRIES, small=2000), int(indptr[-1]))
+        most = min(most, device.available_memory(most * entry_bytes) // entry_bytes)
         first = 0
         while first < self.shape[0]:
-            end = max(first + 1, int(np.searchsorted(indptr, indptr[first] + room, "right")) - 1)
+            end = max(first + 1, int(np.searchsorted(indptr, indptr[first] + most, "right")) - 1)
             yield first, end
             first = end
 
-    def _select(self, selection: EntryFilter, rows: _Rows, counts: Array, out: _Unsorted) -> None:
-        triangle = {"upper": 1, "lower": -1, None: 0}[selection.triangle]
-        fields = _Selection(selection.shift, selection.threshold, triangle)
+    def _select(self, keep: EntryFilter, rows: Any, counts: Array, out: Any) -> None:
+        triangle = {"upper": 1, "lower": -1, None: 0}[keep.triangle]
+        fields = _FILTER(keep.shift, keep.threshold, triangle)
         _SELECT.launch(per_warp(rows.size), self, fields, rows, counts, out, **self._instance)

@@ -1,8 +1,8 @@
-"""Density matrices through the kernels of kernels/device/rdm.cu."""
+"""Reduced density matrices on the GPU, through the kernels of kernels/device/rdm.cu."""
 
 from collections.abc import Iterator
+from functools import partial
 from types import SimpleNamespace
-from typing import NamedTuple
 
 import cupy
 import numpy as np
@@ -15,77 +15,38 @@ from ..protocol import Array, Density
 from . import device
 from .inputs import DETERMINANTS, device_list
 from .launcher import WARP_SIZE, WORDS, Kernel, per_warp
-from .neighbours import NEIGHBOURS, Neighbours, Reach
+from .neighbours import NEIGHBOURS, IndexedKinds, Neighbours
 from .product_types import replaced_table, uploaded
 from .signatures import Struct
 from .transfers import download, upload
 
 _PIECE = 8 * WARP_SIZE  # The columns that a warp holds: columns_per_lane in rdm.cu.
-_DIAGONAL_ROWS = 16 * WARP_SIZE
-_TABLE_ENTRIES = 1 << 22
-_CHUNK_LINKS, _CHUNK_PAIRS, _STEP = 40, 32, 4  # As in rdm.cu.
+_DIAGONAL_ROWS = 16 * WARP_SIZE  # The determinants whose diagonal terms one warp sums.
+_TABLE_ENTRIES = 1 << 22  # The most (β string, orbital pair) entries that are tabulated at once.
+_CHUNK_LINKS, _CHUNK_PAIRS, _STEP = 40, 32, 4  # The tile shape of add_mixed in rdm.cu.
 
 _SUMS = Struct("FixedSums", array="i64*", scale="double", norb="i32", particles="i32", half="i32")
 _ALPHA = Struct("AlphaLinks", start="const i64*", links="const u64*", rows="i64", chunks="i32")
 _BETA = Struct("BetaPairs", pairs="const i32*", replaced="const u32*", chunks="i32")
 _MATRIX = Struct("Matrix", data="const double*", width="i64")
-_EXCITATIONS = Kernel(
-    "rdm.cu",
+_ROWS = Struct("Coefficients", left="const double*", right="const double*", width="i64")
+
+_kernel = partial(Kernel, "rdm.cu", hot=True)
+_EXCITATIONS = _kernel(
     "add_excitations",
     templates={"W": WORDS},
-    parameters={
-        "index": NEIGHBOURS,
-        "bra": DETERMINANTS,
-        "coefficients": Struct(
-            "Coefficients", left="const double*", right="const double*", width="i64"
-        ),
-        "totals": _SUMS,
-        "diagonal": "u64*",
-    },
-    hot=True,
+    parameters=dict(index=NEIGHBOURS, bra=DETERMINANTS, rows=_ROWS, totals=_SUMS, diagonal="u64*"),
 )
-_DIAGONALS = Kernel(
-    "rdm.cu",
+_DIAGONALS = _kernel(
     "add_diagonals",
     parameters={"dets": DETERMINANTS, "weights": "const u64*", "chunk": "i64", "totals": _SUMS},
-    hot=True,
 )
-_MIXED = Kernel(
-    "rdm.cu",
-    "add_mixed",
-    parameters={
-        "alpha": _ALPHA,
-        "beta": _BETA,
-        "left": _MATRIX,
-        "right": _MATRIX,
-        "scale": "double",
-        "pairs": "i64",
-        "mixed": "u64*",
-    },
-    hot=True,
-)
-
-
-class _Sums(NamedTuple):
-    array: Array
-    scale: float
-    norb: int
-    particles: int
-    half: int
-
-
-class _Coefficients(NamedTuple):
-    left: Array
-    right: Array
-    width: int
-
-
-class _Matrix(NamedTuple):
-    data: Array
-    width: int
+_FACTORS: dict[str, str | Struct] = dict(alpha=_ALPHA, beta=_BETA, left=_MATRIX, right=_MATRIX)
+_MIXED = _kernel("add_mixed", parameters=dict(_FACTORS, scale="double", pairs="i64", mixed="u64*"))
 
 
 def compute_density(bra: CIVector, ket: CIVector, particles: int) -> Density:
+    """Do the work of `Backend.density` on the current device."""
     device.require_memory(
         2 * ket.vector.nbytes + 2 * bra.vector.nbytes * (bra is not ket), "the CI vectors"
     )
@@ -97,16 +58,15 @@ def compute_density(bra: CIVector, ket: CIVector, particles: int) -> Density:
 
 
 def _summed(sums: FixedSums, lists: Lists, left: Array, right: Array) -> Density:
+    """The density of two lists, summed over the columns of their matrices of coefficients."""
     device.require_memory(8 * sums.size, f"the density matrices of {sums.norb} orbitals")
     array = cupy.zeros((1, sums.size), np.int64)
     if width := right.shape[1]:
         doubles = sums.particles == 2
-        index, bra = Neighbours(*lists, Reach(doubles, doubles)), device_list(lists[0])
-        totals = _Sums(array, sums.scale, sums.norb, sums.particles, int(sums.half))
+        index, bra = Neighbours(*lists, IndexedKinds(doubles, doubles)), device_list(lists[0])
+        totals = _SUMS(array, sums.scale, sums.norb, sums.particles, int(sums.half))
         kets = cupy.ascontiguousarray(right)
-        coefficients = _Coefficients(
-            kets if sums.half else cupy.ascontiguousarray(left), kets, width
-        )
+        coefficients = _ROWS(kets if sums.half else cupy.ascontiguousarray(left), kets, width)
         diagonal = cupy.zeros(bra.size, np.uint64)
         grid = per_warp(bra.size * -(-width // _PIECE))
         _EXCITATIONS.launch(grid, index, bra, coefficients, totals, diagonal, W=bra.variant)
@@ -117,10 +77,11 @@ def _summed(sums: FixedSums, lists: Lists, left: Array, right: Array) -> Density
 
 
 def _mixed(sums: FixedSums, alphas: Lists, betas: Lists, left: Array, right: Array) -> np.ndarray:
+    """The αβ block of the two-particle density of two product spaces."""
     norb = sums.norb
     device.require_memory(8 * norb**4, f"the density matrices of {norb} orbitals")
     mixed, alpha = cupy.zeros((norb,) * 4, np.uint64), _alpha_links(alphas, sums.half)
-    matrices = [_Matrix(matrix, matrix.shape[1]) for matrix in (left, right)]
+    matrices = [_MATRIX(matrix, matrix.shape[1]) for matrix in (left, right)]
     for beta in _beta_batches(betas):
         grid = per_warp(alpha.rows * alpha.chunks * beta.chunks)
         _MIXED.launch(grid, alpha, beta, *matrices, sums.scale, norb * norb, mixed)
@@ -140,18 +101,18 @@ def _alpha_links(lists: Lists, half: bool) -> SimpleNamespace:
 
 
 def _beta_batches(lists: Lists) -> Iterator[SimpleNamespace]:
-    """The table has an entry for every string and pair, so it is made for a few pairs at a time."""
+    """Yield the β single excitations as tables by string and orbital pair, a few pairs at a time.
+
+    One table for all pairs could exhaust the memory.
+    """
     pair, bra, ket, parity = _replacements(lists, False)
     pairs, number = np.unique(pair, return_inverse=True)
     steps = -(-len(lists[1]) // _STEP)
-    most = _CHUNK_PAIRS * max(
-        1, piece_size(_TABLE_ENTRIES, small=0) // (steps * _STEP * _CHUNK_PAIRS)
-    )
+    entries = piece_size(_TABLE_ENTRIES, small=0)
+    most = _CHUNK_PAIRS * max(1, entries // (steps * _STEP * _CHUNK_PAIRS))
     for first in range(0, len(pairs), most):
-        own, chunks = (
-            slice(*np.searchsorted(number, [first, first + most])),
-            -(-len(pairs[first : first + most]) // _CHUNK_PAIRS),
-        )
+        own = slice(*np.searchsorted(number, [first, first + most]))
+        chunks = -(-len(pairs[first : first + most]) // _CHUNK_PAIRS)
         chunk, place = np.divmod(number[own] - first, _CHUNK_PAIRS)
         step, string = np.divmod(ket[own], _STEP)
         # Within a step, the entry of (pair, string) is [pair % 8][string][pair / 8].

@@ -12,9 +12,9 @@ from ..protocol import Backend
 
 _OLDEST_CUPY = (14, 1)
 _OLDEST_TOOLKIT = 12
-_OLDEST_CAPABILITY = 70
+_OLDEST_CAPABILITY = 70  # Compute capability times ten: 7.0 is Volta.
 _OLDEST_CAPABILITY_OF_CUDA_13 = 75
-_INSUFFICIENT_DRIVER, _NO_DEVICE = 35, 100
+_INSUFFICIENT_DRIVER, _NO_DEVICE = 35, 100  # Status codes of the CUDA runtime.
 _INSTALL = (
     "pip install 'cupy-cuda12x[ctk]', or 'cupy-cuda13x[ctk]' if nvidia-smi shows CUDA 13 "
     "(gpuci's extras cuda12 and cuda13), and only one of them"
@@ -26,7 +26,7 @@ class NoDeviceError(BackendError):
 
 
 def worth_trying() -> bool:
-    """Whether CuPy and a driver are installed. It saves importing CuPy to find that out."""
+    """Whether CuPy and a driver are installed, found without the cost of importing CuPy."""
     if sys.modules.get("cupy") is not None:
         return True
     return find_spec("cupy") is not None and _has_driver()
@@ -75,7 +75,7 @@ def _backend_of(number: int) -> Backend:
 
     _check_versions(cupy, int(cupy.cuda.Device(number).compute_capability))
     backend = CudaBackend(number)
-    with backend.scope():  # Compiles and loads a kernel, to meet a broken toolkit now.
+    with backend.scope():  # This compiles and loads a kernel, so a broken toolkit fails here.
         cupy.cumsum(cupy.zeros(2, "int64")).get()
     return backend
 

@@ -1,4 +1,4 @@
-"""One GPU: its memory, and the inputs that have been moved to it."""
+"""The current GPU: its memory, its limits, and the lifetime of arrays that are kept on it."""
 
 import traceback
 from collections.abc import Callable, Iterator
@@ -10,16 +10,15 @@ from weakref import WeakKeyDictionary, finalize
 import cupy
 import numpy as np
 
-from ...errors import TooLargeError
+from ...errors import Message, TooLargeError
 from ...runtime.memory import format_bytes
 from ..protocol import Array
 
 T = TypeVar("T")
 
-# Thrust's argsort holds a copy of the keys, the order, and a second buffer for both.
-SORT_BYTES = 32
-_ALWAYS_GRANTED = 1 << 20  # Less is simply tried, since asking the driver can take milliseconds.
-_OUT_OF_MEMORY = 2  # The status in both the driver's and the runtime's interface.
+SORT_BYTES = 32  # Per key, Thrust's argsort holds the key, its index, and a second buffer of both.
+_ALWAYS_GRANTED = 1 << 20  # Fewer bytes are not checked: asking the driver can take milliseconds.
+_OUT_OF_MEMORY = 2  # CUDA's status code, in both the driver's and the runtime's interface.
 _CUDA_ERRORS = (cupy.cuda.driver.CUDADriverError, cupy.cuda.runtime.CUDARuntimeError)
 _REMEDY = 'use a smaller space, free device memory, or pass backend="native"'
 
@@ -63,10 +62,9 @@ def available_memory(enough: float = 0) -> int:
 def require_memory(nbytes: float, what: str, remedy: str = _REMEDY) -> None:
     """Raise TooLargeError unless `nbytes` more can be allocated on the current device."""
     if nbytes > _ALWAYS_GRANTED and nbytes > (available := available_memory(nbytes)):
-        raise TooLargeError(
-            f"{what} needs {format_bytes(nbytes)} of GPU memory, but {format_bytes(available)} "
-            f"is available; {remedy}"
-        )
+        template = "{} needs {} of GPU memory, but {} is available; {}"
+        sizes = format_bytes(nbytes), format_bytes(available)
+        raise TooLargeError(Message(template, what, *sizes, remedy))
 
 
 def scratch(rows: int, length: int, dtype: np.dtype) -> Array:
@@ -81,7 +79,7 @@ def scratch(rows: int, length: int, dtype: np.dtype) -> Array:
 
 
 class Limits(NamedTuple):
-    """Of a device. `block_bytes` is the most shared memory that a block can ask for."""
+    """The hardware limits of a GPU. `block_bytes` is the most shared memory of a thread block."""
 
     capability: int
     multiprocessors: int
@@ -89,7 +87,7 @@ class Limits(NamedTuple):
 
 
 def limits() -> Limits:
-    """Those of the current device."""
+    """The limits of the current device."""
     return _limits(cupy.cuda.runtime.getDevice())
 
 
@@ -103,7 +101,7 @@ def _limits(number: int) -> Limits:
 
 
 def resident(owner: Any, upload: Callable[..., T], *more: Any) -> T:
-    """`upload(owner, *more)`, made once for each device and kept as long as the owner lives."""
+    """Return `upload(owner, *more)`, made once per device and kept as long as the owner lives."""
     copies, key = _resident.setdefault(owner, {}), (upload, cupy.cuda.runtime.getDevice())
     if key not in copies:
         copy = upload(owner, *more)
@@ -130,10 +128,10 @@ def _drain(number: int, _held: Any) -> None:
 
 
 def sort_order(keys: Array) -> Array:
-    """The stable order (int64) of a one-dimensional array."""
+    """The indices (int64) that sort a one-dimensional array stably."""
     # Older CuPy releases return a wrong order, with no error, when Thrust cannot allocate.
     require_memory(SORT_BYTES * len(keys), f"sorting {len(keys):,} keys")
     try:
         return cupy.argsort(keys) if len(keys) else cupy.empty(0, np.int64)
-    except MemoryError:  # Thrust's is a plain one, which would read as a lack of host memory.
+    except MemoryError:  # Thrust raises a plain MemoryError, which would suggest host memory.
         raise TooLargeError(f"the GPU ran out of memory while sorting; {_REMEDY}") from None

@@ -1,6 +1,7 @@
-"""Integrals and determinants in device memory, where each is moved once."""
+"""Integrals and determinants in device memory. Each object is uploaded once per device."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from ...determinants import Determinants, ProductSpace
 from ...integrals import Tables
 from ..protocol import Array
 from .device import require_memory, resident
-from .launcher import word_variant
 from .signatures import Struct
 from .transfers import upload
 
@@ -26,20 +26,9 @@ DETERMINANTS = Struct(
 
 
 @dataclass(frozen=True)
-class DeviceTables:
-    h1_alpha: Array
-    h1_beta: Array
-    same_alpha: Array
-    same_beta: Array
-    mixed: Array
-    fields: Array
-    pair_index: Array
-    norb: int
-    pairs: int
-
-
-@dataclass(frozen=True)
 class DeviceList:
+    """The α and β strings of some determinants on the device: a value of DETERMINANTS."""
+
     alpha: Array
     beta: Array
     size: int
@@ -50,34 +39,32 @@ class DeviceList:
 
     @property
     def variant(self) -> int:
-        """The template argument W."""
-        return word_variant(self.words)
+        """The template argument W: the entry of `launcher.WORDS` for strings of this length."""
+        return 1 if self.words == 1 else 0
 
 
-def device_tables(tables: Tables) -> DeviceTables:
-    """The argument for a TABLES parameter."""
+def device_tables(tables: Tables) -> SimpleNamespace:
+    """The integrals on the current device, as a value of TABLES."""
     return resident(tables, _upload_tables)
 
 
 def device_list(dets: Determinants) -> DeviceList:
-    """The argument for a DETERMINANTS parameter."""
+    """The determinants on the current device, one row for each."""
     return resident(dets, _upload_list)
 
 
 def device_factors(space: ProductSpace) -> DeviceList:
-    """The two string sets of a product space, with the size of the whole space."""
+    """The two string sets of a product space on the current device, with the space's own size."""
     return resident(space, _upload_factors)
 
 
-def _upload_tables(tables: Tables) -> DeviceTables:
+def _upload_tables(tables: Tables) -> SimpleNamespace:
     arrays = (*tables.h1, *tables.same, tables.mixed, tables.fields, tables.pair)
     distinct = {id(array): array for array in arrays}
     nbytes = sum(array.nbytes for array in distinct.values())
     require_memory(nbytes, f"the integrals of {tables.norb} orbitals")
     copies = {key: upload(np.ascontiguousarray(array)) for key, array in distinct.items()}
-    names = (*_TABLE_NAMES, "pair_index")
-    moved = {name: copies[id(array)] for name, array in zip(names, arrays, strict=True)}
-    return DeviceTables(**moved, norb=tables.norb, pairs=len(tables.mixed))
+    return TABLES(*(copies[id(array)] for array in arrays), tables.norb, len(tables.mixed))
 
 
 def _upload_list(dets: Determinants) -> DeviceList:
@@ -85,5 +72,4 @@ def _upload_list(dets: Determinants) -> DeviceList:
 
 
 def _upload_factors(space: ProductSpace) -> DeviceList:
-    alpha, beta = upload(space.alpha_strings), upload(space.beta_strings)
-    return DeviceList(alpha, beta, len(space))
+    return DeviceList(upload(space.alpha_strings), upload(space.beta_strings), len(space))

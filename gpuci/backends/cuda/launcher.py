@@ -1,11 +1,16 @@
-"""Declared kernels, and the one function that launches them."""
+"""How CUDA kernels are declared, compiled with NVRTC and launched.
+
+An instance is a kernel with one choice of its template arguments.
+"""
 
 import importlib
 import itertools
 import pkgutil
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import cupy
@@ -13,20 +18,26 @@ import cupy
 from ...errors import TooLargeError
 from . import device
 from .signatures import Bindings, Packer, Struct, template_argument
-from .sources import OPTIONS, source_text
 
-SCALARS = ("double", "Complex")
-WORDS = (1, 0)  # One word, held in a register, or any number of them.
+SCALARS = ("double", "Complex")  # The template argument T: the type of the integrals.
+WORDS = (1, 0)  # The template argument W: strings of one 64-bit word, or of any length.
 WARP_SIZE = 32
-_USUAL_SHARED_BYTES = 32 << 10  # A kernel must ask for much more dynamic shared memory than this.
+_USUAL_SHARED_BYTES = 32 << 10  # For more dynamic shared memory, a kernel's limit is raised.
 _MAX_BLOCKS = 2**31 - 1
 
 _REGISTRY: list["Kernel"] = []
+OPTIONS = ("-std=c++17",)
+
+_PACKAGE = Path(__file__).resolve().parents[2]
+# Installed, the kernels are inside the package; in a checkout they are beside it.
+_ROOT = _PACKAGE if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent
+DEVICE_FOLDER = _ROOT / "kernels" / "device"
+_INCLUDE = re.compile(r'^#include "(.+)".*$', re.MULTILINE)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A launch's shape. It is one-dimensional, since the other dimensions stop at 65,535."""
+    """The shape of a launch. It is one-dimensional, since CUDA's other axes stop at 65,535."""
 
     blocks: int
     threads: int
@@ -34,18 +45,13 @@ class Grid:
 
 
 def per_thread(count: int, threads: int = 256) -> Grid:
-    """At least `count` threads; see thread_number() in warp.cuh."""
+    """A grid of at least `count` threads, which thread_number() in warp.cuh numbers."""
     return Grid(-(-count // threads), threads)
 
 
 def per_warp(count: int) -> Grid:
-    """At least `count` warps. Blocks are small, since one lasts as long as its slowest warp."""
+    """A grid of at least `count` warps, in small blocks, since each waits for its slowest warp."""
     return per_thread(count * WARP_SIZE, 128)
-
-
-def word_variant(words: int) -> int:
-    """The entry of WORDS for strings of this length."""
-    return 1 if words == 1 else 0
 
 
 @dataclass
@@ -78,7 +84,8 @@ class Kernel:
     parameters
         The type of each parameter, in the order of the C++; see `signatures`.
     hot
-        Whether its instances for one word must compile without spills.
+        Whether it is critical for speed. The tests then require that its instances for
+        one-word strings compile without register spills.
     unordered
         Whether integer atomics make its raw output depend on the order of threads.
     """
@@ -120,9 +127,8 @@ class Kernel:
         """Check the arguments, and queue the kernel on the current stream of the current device."""
         number = cupy.cuda.runtime.getDevice()
         key = (number, *template.items())
-        instance = self._prepared.get(key) or self._prepared.setdefault(
-            key, self._prepare(template)
-        )
+        if (instance := self._prepared.get(key)) is None:
+            instance = self._prepared.setdefault(key, self._prepare(template))
         if len(arguments) != len(instance.packers):
             raise TypeError(f"{self.name} takes {list(self.parameters)}, not {len(arguments)}")
         packed = [pack(x, number) for pack, x in zip(instance.packers, arguments, strict=True)]
@@ -139,7 +145,7 @@ class Kernel:
         self.start(instance.function, grid, tuple(packed))
 
     def start(self, function: Any, grid: Grid, packed: tuple[Any, ...]) -> None:
-        """The launch itself, which a profiler can wrap."""
+        """Queue the kernel. This is a method of its own so that a profiler can wrap it."""
         function((grid.blocks,), (grid.threads,), packed, shared_mem=grid.shared_bytes)
 
     def _prepare(self, template: Mapping[str, Any]) -> _Instance:
@@ -162,3 +168,18 @@ def registered_kernels() -> list[Kernel]:
 def _compiled(text: str, expression: str) -> Any:
     module = cupy.RawModule(code=text, options=OPTIONS, name_expressions=(expression,))
     return module.get_function(expression)
+
+
+@cache
+def source_text(name: str) -> str:
+    """The text of a file in kernels/device, with headers inlined, since CuPy's cache omits them."""
+    seen: set[Path] = set()
+
+    def expand(path: Path) -> str:
+        if path in seen:
+            return ""
+        seen.add(path)
+        text = path.read_text(encoding="utf-8").replace("#pragma once\n", "")
+        return _INCLUDE.sub(lambda match: expand((path.parent / match[1]).resolve()), text)
+
+    return expand(DEVICE_FOLDER / name)

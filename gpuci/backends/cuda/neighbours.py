@@ -1,8 +1,15 @@
-"""The index that kernels/device/neighbours.cuh traverses, built on the device."""
+"""The index through which a GPU finds the single and double excitations within a list.
+
+A parent of a determinant is the (N−1)- or (N−2)-electron determinant that is left when one or
+two electrons are removed, and a way is one choice of those electrons. A clique is the set of kets
+that share a parent. kernels/device/cliques.cu builds the cliques by sorting hashes of the parents,
+and kernels/device/neighbours.cuh traverses them.
+"""
 
 import itertools
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import cupy
 import numpy as np
@@ -15,15 +22,15 @@ from ...runtime import progress
 from ..pieces import piece_size
 from ..protocol import Array
 from . import device
-from .inputs import DETERMINANTS, DeviceList, device_list
+from .inputs import DETERMINANTS, device_list
 from .launcher import Kernel, per_thread, per_warp
 from .signatures import Struct
 from .transfers import upload
 
 _MAX_INDEX = 2**31 - 1  # Columns and cliques are numbered in 31 bits.
-_PASS_PARENTS = 1 << 27
-_PASS_BYTES = 24 + device.SORT_BYTES  # For each parent: key, source and mark, and the sort.
-_SEEDS = range(1, 9)  # Two parents of a full pass share a key about once in 2,000 passes.
+_PASS_PARENTS = 1 << 27  # The most parents that are sorted at once, in one pass.
+_PASS_BYTES = 24 + device.SORT_BYTES  # Bytes per parent: its key, source and mark, and the sort's.
+_SEEDS = range(1, 9)  # Hash seeds, tried in turn. About one full pass in 2,000 has a collision.
 
 _REMOVALS = Struct(
     "Removals",
@@ -51,38 +58,32 @@ _SORTED = Struct(
     bra=DETERMINANTS,
     first_bra="i64",
 )
-_LIST_OCCUPIED = Kernel(
-    "cliques.cu",
-    "list_occupied",
-    parameters={"dets": DETERMINANTS, "electrons": "i32", "occupied": "u16*"},
+_PASS = Struct("Pass", part="u32", parts="u32", seed="u32")
+
+_kernel = partial(Kernel, "cliques.cu")
+_LIST_OCCUPIED = _kernel(
+    "list_occupied", parameters={"dets": DETERMINANTS, "electrons": "i32", "occupied": "u16*"}
 )
-_LIST_PARENTS = Kernel(
-    "cliques.cu",
+_LIST_PARENTS = _kernel(
     "list_parents",
     parameters={
         "removals": _REMOVALS,
         "size": "i64",
         "parities": "const u64*",
-        "pass": Struct("Pass", part="u32", parts="u32", seed="u32"),
+        "pass": _PASS,
         "counts": "i64*",
         "ends": "const i64*?",
         "keys": "u64*?",
         "sources": "u64*?",
     },
 )
-_MARK = Kernel(
-    "cliques.cu",
+_MARK = _kernel(
     "mark_cliques",
-    parameters={
-        "removals": _REMOVALS,
-        "parents": _SORTED,
-        "marks": "i64*",
-        "sources": "u64*",
-        "collided": "i32*",
-    },
+    parameters=dict(
+        removals=_REMOVALS, parents=_SORTED, marks="i64*", sources="u64*", collided="i32*"
+    ),
 )
-_FILE = Kernel(
-    "cliques.cu",
+_FILE = _kernel(
     "file_cliques",
     parameters={
         "removals": _REMOVALS,
@@ -100,15 +101,15 @@ _FILE = Kernel(
 
 
 @dataclass(frozen=True, eq=False)
-class Reach:
-    """Which pairs the traversal must find, besides single excitations. By default, all.
+class IndexedKinds:
+    """The excitations that the index must find besides the singles. By default it finds all.
 
     Attributes
     ----------
     same_spin
         Double excitations within one spin.
     opposite_spin
-        Those of one α and one β electron.
+        Double excitations of one α and one β electron.
     parities
         As `Tables.parities`; determinants that differ in them are never paired.
     """
@@ -118,72 +119,48 @@ class Reach:
     parities: np.ndarray | None = None
 
     @staticmethod
-    def of(tables: Tables) -> "Reach":
-        return Reach(tables.same_spin_level > 1, moves_both_spins(tables), tables.parities)
+    def of(tables: Tables) -> "IndexedKinds":
+        return IndexedKinds(tables.same_spin_level > 1, moves_both_spins(tables), tables.parities)
 
 
 def moves_both_spins(tables: Tables) -> bool:
-    """Whether an element can move an α and a β electron at once."""
+    """Whether any matrix element excites an α and a β electron at once."""
     p, q = pair_orbitals(tables.norb, tables.packed)
     return bool(tables.coupled_pairs[:, p != q].any(axis=1).all())
 
 
-@dataclass(frozen=True)
-class _Removals:
-    occupied: Array
-    ways: Array
-    electrons: int
-    double_ways: int
-    way_count: int
-
-
-class _Pass(NamedTuple):
-    part: int
-    parts: int
-    seed: int = 0
-
-
-class _SortedParents(NamedTuple):
-    keys: Array
-    sources: Array
-    order: Array
-    size: int
-    ket: DeviceList
-    bra: DeviceList
-    first_bra: int
-
-
 class Neighbours:
-    """The argument for a NEIGHBOURS parameter, for lists of equal (nα, nβ), on the current GPU."""
+    """The index of two lists of equal (nα, nβ), on the current GPU: a value of NEIGHBOURS."""
 
-    def __init__(self, bra: Determinants, ket: Determinants, reach: Reach) -> None:
+    def __init__(self, bra: Determinants, ket: Determinants, kinds: IndexedKinds) -> None:
         if max(len(bra), len(ket)) > _MAX_INDEX:
             raise TooLargeError(f"a list on the GPU is limited to {_MAX_INDEX:,} determinants")
         # Kets come first, and a stable sort keeps every clique in the order of its columns.
         self._first_bra = 0 if bra is ket else len(ket)
         self._lists = device_list(ket), device_list(bra)
         self._size = self._first_bra + len(bra)
-        ways, double_ways = _ways(ket.nelec if len(ket) and len(bra) else (0, 0), reach)
+        ways, double_ways = _ways(ket.nelec if len(ket) and len(bra) else (0, 0), kinds)
         electrons = sum(ket.nelec) if len(ways) else 0
         self._what = f"indexing {self._size:,} determinants"
         device.require_memory(
             self._size * (2 * electrons + 16) + 4 * len(bra) * len(ways), self._what
         )
         occupied = _occupied([ket] if bra is ket else [ket, bra], electrons)
-        self._all = _Removals(occupied, upload(ways), electrons, double_ways, len(ways))
-        parities = np.zeros(ket.norb, np.uint64) if reach.parities is None else reach.parities
+        removals = upload(ways), electrons, double_ways, len(ways)
+        self._all = _REMOVALS(occupied, *removals)
+        parities = np.zeros(ket.norb, np.uint64) if kinds.parities is None else kinds.parities
         self._parities = upload(parities)
 
-        self.bras = replace(self._all, occupied=occupied[self._first_bra :])
+        self.bras = _REMOVALS(occupied[self._first_bra :], *removals)
         self.twins = None if bra is ket else upload(ket.index(bra).astype(np.int32))
         self.cliques = cupy.empty((len(bra), len(ways)), np.int32)
         self.cliques.data.memset_async(0xFF, self.cliques.nbytes)
         self.starts, self.members = self._file_parents()
 
     def _file_parents(self) -> tuple[Array, Array]:
-        """Fills `cliques`, and returns `starts` and `members`."""
+        """Group the parents into cliques: fill `cliques`, and return `starts` and `members`."""
         total = self._size * self._all.way_count
-        # Room is left for the members, and for passes that come out larger than the mean.
+        # The factor 4 leaves memory for the members, and for passes larger than the mean.
         most = piece_size(_PASS_PARENTS, small=1000)
         available = device.available_memory(4 * _PASS_BYTES * min(total, most))
         at_once = min(most, available // (4 * _PASS_BYTES))
@@ -191,7 +168,7 @@ class Neighbours:
         report = progress.reporter("indexing determinants")
         starts, members, clique_count, member_count = [], [], 0, 0
         for part in range(parts):
-            sources, totals = self._sorted_parents(_Pass(part, parts))
+            sources, totals = self._sorted_parents(part, parts)
             new_cliques, new_members = divmod(_last(totals), 1 << 32)
             if clique_count + new_cliques > _MAX_INDEX:
                 raise TooLargeError("the list passes the GPU index's limit; use a smaller space")
@@ -212,12 +189,12 @@ class Neighbours:
         starts.append(upload(np.array([member_count], np.int64)))
         return _joined(starts, np.int64), _joined(members, np.uint64)
 
-    def _sorted_parents(self, current: _Pass) -> tuple[Array, Array]:
+    def _sorted_parents(self, part: int, parts: int) -> tuple[Array, Array]:
         """The sources of one pass's parents in sorted order, and the running sum of their marks."""
         for seed in _SEEDS:
-            keys, sources = self._parent_keys(current._replace(seed=seed))
+            keys, sources = self._parent_keys(_PASS(part, parts, seed))
             order = device.sort_order(keys)
-            parents = _SortedParents(keys, sources, order, len(keys), *self._lists, self._first_bra)
+            parents = _SORTED(keys, sources, order, len(keys), *self._lists, self._first_bra)
             marks, collided = cupy.empty(len(keys), np.int64), cupy.zeros(1, np.int32)
             ordered = cupy.empty_like(sources)
             _MARK.launch(per_thread(len(keys)), self._all, parents, marks, ordered, collided)
@@ -226,7 +203,8 @@ class Neighbours:
                 return ordered, cupy.cumsum(marks) if len(marks) else marks
         raise BackendError("the GPU gives inconsistent results; run `gpuci doctor`")
 
-    def _parent_keys(self, current: _Pass) -> tuple[Array, Array]:
+    def _parent_keys(self, current: Any) -> tuple[Array, Array]:
+        """The hash and the source (determinant and way) of each parent in a `_PASS`."""
         counts = cupy.empty(self._size, np.int64)
         common = (per_warp(self._size), self._all, self._size, self._parities, current, counts)
         _LIST_PARENTS.launch(*common, None, None, None)
@@ -237,11 +215,11 @@ class Neighbours:
         return keys, sources
 
 
-def _ways(nelec: tuple[int, int], reach: Reach) -> tuple[np.ndarray, int]:
-    """`Removals::ways`, with those of one kind together, and how many remove two electrons."""
+def _ways(nelec: tuple[int, int], kinds: IndexedKinds) -> tuple[np.ndarray, int]:
+    """The array `Removals::ways`, grouped by kind, and how many of them remove two electrons."""
     alpha, beta = range(nelec[0]), range(nelec[0], sum(nelec))
-    doubles = list(itertools.product(alpha, beta)) if reach.opposite_spin else []
-    if reach.same_spin:
+    doubles = list(itertools.product(alpha, beta)) if kinds.opposite_spin else []
+    if kinds.same_spin:
         doubles += [*itertools.combinations(alpha, 2), *itertools.combinations(beta, 2)]
     ways = [*doubles, *((k, k) for k in (*alpha, *beta))]
     return np.array([first | second << 16 for first, second in ways], np.uint32), len(doubles)

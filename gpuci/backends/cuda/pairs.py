@@ -1,4 +1,6 @@
-"""All pairs of two lists, and the diagonal."""
+"""Dense results on the GPU: all pairs of two lists, and the diagonal (kernels/device/pairs.cu)."""
+
+from functools import partial
 
 import cupy
 import numpy as np
@@ -11,31 +13,21 @@ from .inputs import DETERMINANTS, TABLES, DeviceList, device_factors, device_lis
 from .launcher import SCALARS, WORDS, Grid, Kernel, per_thread
 from .signatures import Struct
 
-_TILE_COLUMNS = 256  # As in pairs.cu.
-_TILE_ROWS = 128
-_TILE_BYTES = 16 << 10  # Long strings get fewer rows.
+_TILE_COLUMNS = 256  # The kets of one thread block, as in pairs.cu.
+_TILE_ROWS = 128  # The most bras of one thread block.
+_TILE_BYTES = 16 << 10  # The shared memory for those bras, which limits them if strings are long.
 
 _LISTS: dict[str, str | Struct] = {"bra": DETERMINANTS, "ket": DETERMINANTS, "tile_rows": "i32"}
-_EXCITATIONS = Kernel(
-    "pairs.cu",
-    "pair_excitations",
-    templates={"W": WORDS},
-    parameters={**_LISTS, "levels": "i16*", "phases": "i8*"},
-    hot=True,
+_kernel = partial(Kernel, "pairs.cu", templates={"T": SCALARS, "W": WORDS}, hot=True)
+_EXCITATIONS = _kernel(
+    "pair_excitations", templates={"W": WORDS}, parameters=dict(_LISTS, levels="i16*", phases="i8*")
 )
-_ELEMENTS = Kernel(
-    "pairs.cu",
-    "pair_elements",
-    templates={"T": SCALARS, "W": WORDS},
-    parameters={"tables": TABLES, **_LISTS, "shift": "double", "out": "T*"},
-    hot=True,
+_ELEMENTS = _kernel(
+    "pair_elements", parameters={"tables": TABLES, **_LISTS, "shift": "double", "out": "T*"}
 )
-_DIAGONAL = Kernel(
-    "pairs.cu",
+_DIAGONAL = _kernel(
     "diagonal_elements",
-    templates={"T": SCALARS, "W": WORDS},
     parameters={"tables": TABLES, "dets": DETERMINANTS, "beta_count": "i64", "out": "T*"},
-    hot=True,
 )
 
 
@@ -49,16 +41,14 @@ def excitations(bra: Determinants, ket: Determinants) -> tuple[Array, Array]:
 
 def elements(tables: Tables, bra: Determinants, ket: Determinants, shift: float) -> Array:
     integrals, left, right = device_tables(tables), device_list(bra), device_list(ket)
-    block = _empty_block(bra, ket, tables.dtype)
+    out = _empty_block(bra, ket, tables.dtype)
     grid, rows = _tiles(left, right)
-    _ELEMENTS.launch(
-        grid, integrals, left, right, rows, shift, block, T=block.dtype, W=left.variant
-    )
-    return block
+    _ELEMENTS.launch(grid, integrals, left, right, rows, shift, out, T=out.dtype, W=left.variant)
+    return out
 
 
 def diagonal(tables: Tables, dets: Determinants) -> Array:
-    """⟨I|O|I⟩ in the tables' dtype. A product space is not listed."""
+    """⟨I|O|I⟩ in the tables' dtype. A product space is read as its two string sets."""
     if isinstance(dets, ProductSpace):
         strings, beta_count = device_factors(dets), len(dets.beta_strings)
     else:
@@ -70,7 +60,7 @@ def diagonal(tables: Tables, dets: Determinants) -> Array:
 
 
 def _tiles(bra: DeviceList, ket: DeviceList) -> tuple[Grid, int]:
-    """The launch, and the number of bras in a tile."""
+    """The grid for all pairs, and the number of bras in each thread block."""
     row_bytes = 16 * bra.words
     rows = min(_TILE_ROWS, _TILE_BYTES // row_bytes)
     blocks = -(-bra.size // rows) * -(-ket.size // _TILE_COLUMNS)

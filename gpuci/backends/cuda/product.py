@@ -1,4 +1,7 @@
-"""Blocks of product spaces on the device. kernels/product.h describes the terms."""
+"""The string-driven product σ = H C on the GPU, for one symmetry block of a product space.
+
+kernels/product.h describes the terms of σ, which `same_spin` and `opposite_spin` compute.
+"""
 
 from types import SimpleNamespace
 
@@ -39,6 +42,8 @@ _MIRROR = _kernel("mirror", c=SOURCE, mirror="T*")
 
 
 class CudaProduct(FactoredBlock):
+    """A `DivisibleBlock` on the device that is current when it is made."""
+
     def __init__(
         self, backend: Backend, tables: Tables, space: ProductSpace, sector: Sector | None
     ) -> None:
@@ -103,14 +108,12 @@ class CudaProduct(FactoredBlock):
 
 
 class _DeviceFactors:
-    """What all blocks of one operator and space share. Pairs are for α and β."""
+    """The device's copy of a `Factors`. Each tuple holds the α part and then the β part."""
 
     def __init__(self, factors: Factors, tables: Tables) -> None:
         alpha = GroupedMatrix(factors.alpha)
-        self.matrices = (
-            alpha,
-            alpha if factors.beta is factors.alpha else GroupedMatrix(factors.beta),
-        )
+        beta = alpha if factors.beta is factors.alpha else GroupedMatrix(factors.beta)
+        self.matrices = alpha, beta
         self.energies = _energies(factors.alpha), _energies(factors.beta)
         self.coulomb = upload(factors.coulomb)
         self.opposite_spin = OppositeSpin(factors, tables)

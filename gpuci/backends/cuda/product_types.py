@@ -1,4 +1,4 @@
-"""The structs of kernels/product.h, and a way to make their arguments."""
+"""The structs of kernels/product.h, and helpers that build the arguments of product kernels."""
 
 from types import SimpleNamespace
 
@@ -8,7 +8,7 @@ from ...runtime.memory import require_memory
 from .signatures import Struct
 from .transfers import upload
 
-NO_STRING = 2**31 - 1  # As in kernels/device/mma.cuh.
+NO_STRING = 2**31 - 1  # Marks an excitation that reaches no string, as in kernels/device/mma.cuh.
 
 INDICES = "const i64*"
 LAYOUT = Struct(
@@ -28,14 +28,14 @@ SOURCE = Struct(
 
 
 def uploaded(**fields: np.ndarray | int) -> SimpleNamespace:
-    """The argument for a struct with these fields."""
+    """A value for a struct with these fields, whose arrays are copied to the current device."""
     return SimpleNamespace(
         **{k: upload(np.ascontiguousarray(v)) if np.ndim(v) else v for k, v in fields.items()}
     )
 
 
 def cut(start: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each range from start[k] to start[k + 1], cut into parts of at most `length` items.
+    """Cut each range from start[k] to start[k + 1] into parts of at most `length` items.
 
     Returns the first item of each part, and the place of each item if every part were full.
     """
@@ -48,7 +48,10 @@ def cut(start: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
 def replaced_table(
     shape: tuple[int, ...], places: np.ndarray, strings: np.ndarray, parities: np.ndarray
 ) -> np.ndarray:
-    """The entries of kernels/device/mma.cuh's Replaced, with these at the flat `places`."""
+    """Tabulate single excitations in the form of `Replaced` in kernels/device/mma.cuh.
+
+    The flat `places` get the strings and their parities, and all others get NO_STRING.
+    """
     require_memory(4 * np.prod(shape, dtype=float), "linking the strings", "use fewer strings")
     table = np.full(shape, NO_STRING, np.uint32)
     table.ravel()[places] = strings | parities << 31

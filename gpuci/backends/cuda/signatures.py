@@ -1,4 +1,4 @@
-"""The types of kernel parameters, and the checks that RawKernel does not make.
+"""The types of kernel parameters, and the checks of arguments that CuPy's RawKernel omits.
 
 A type is spelled as in C++: "i64", "double", "const T*". A pointer that may be None ends in "?".
 """
@@ -7,6 +7,7 @@ import numbers
 import struct
 from collections.abc import Iterator, Mapping
 from operator import attrgetter
+from types import SimpleNamespace
 from typing import Any
 
 import cupy
@@ -19,16 +20,20 @@ DTYPES: dict[str, np.dtype] = {
     "Complex": np.dtype(complex),
 }
 _NAMES = {dtype: name for name, dtype in DTYPES.items()}
-_CODES = {"i4": "i", "u4": "I", "i8": "q", "u8": "Q", "f8": "d", "b1": "?"}  # Of `struct`.
+_CODES = {"i4": "i", "u4": "I", "i8": "q", "u8": "Q", "f8": "d", "b1": "?"}  # For `struct`.
 
-Bindings = Mapping[str, str]  # Template parameter -> its C++ argument.
+Bindings = Mapping[str, str]  # The C++ argument of each template parameter.
 
 
 class Struct:
-    """A C++ struct passed by value. Its argument is any object with these attributes."""
+    """A C++ struct that is passed by value. Any object with these attributes can be its value."""
 
     def __init__(self, spelling: str, /, **fields: "str | Struct") -> None:
         self.spelling, self.fields = spelling, fields
+
+    def __call__(self, *values: Any) -> SimpleNamespace:
+        """A value of this struct, from the values of its fields in their declared order."""
+        return SimpleNamespace(**dict(zip(self.fields, values, strict=True)))
 
 
 def template_argument(value: Any) -> str:
@@ -39,7 +44,7 @@ def template_argument(value: Any) -> str:
 
 
 def layout(kind: str | Struct, bindings: Bindings) -> np.dtype:
-    """How a parameter lies in the kernel's argument buffer."""
+    """The size, alignment and field offsets of a parameter in the kernel's argument buffer."""
     if isinstance(kind, Struct):
         fields = [(name, layout(field, bindings)) for name, field in kind.fields.items()]
         return np.dtype(fields, align=True)
@@ -47,9 +52,9 @@ def layout(kind: str | Struct, bindings: Bindings) -> np.dtype:
 
 
 class Packer:
-    """Turns one argument into what CuPy passes on, or raises TypeError if the argument is unfit.
+    """Converts one argument to the bytes that CuPy passes on, or raises TypeError if it is unfit.
 
-    A solver launches small kernels by the thousand, so all that can be is worked out beforehand.
+    A solver launches thousands of small kernels, so the layout is worked out once, beforehand.
     """
 
     def __init__(self, kind: str | Struct, bindings: Bindings, where: str) -> None:
@@ -62,7 +67,7 @@ class Packer:
             self._fields.append((get, field, dtype, ".".join([where, *path]), is_pointer, code))
         size = layout(kind, bindings).itemsize
         self._pack = struct.Struct(f"{codes}{size - end}x").pack
-        # CuPy passes a NumPy array of one element by value. It inspects every field of the dtype.
+        # CuPy passes a one-element array by value. It inspects every field, so there is only one.
         self._dtype = np.dtype([("bytes", f"V{size}")] if size > 8 else f"u{size}")
 
     def __call__(self, value: Any, device: int) -> np.ndarray:

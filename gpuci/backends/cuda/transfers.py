@@ -16,16 +16,16 @@ import numpy as np
 from ...runtime.threads import side_by_side, thread_count
 from ..protocol import Array
 
-BUFFER_BYTES = 32 << 20
-_SMALL_BYTES = 1 << 20  # Up to here, the driver's own staging is as fast.
-_THREAD_BYTES = 2 << 20  # The least that is worth handing to a thread.
+BUFFER_BYTES = 32 << 20  # The size of each of the two page-locked buffers.
+_SMALL_BYTES = 1 << 20  # Up to this size, a copy through the driver's own buffers is as fast.
+_THREAD_BYTES = 2 << 20  # The smallest part of a host copy that is worth a thread.
 
 _lock = threading.Lock()
-_under_way: deque[tuple[Any, np.ndarray]] = deque()  # Small uploads: an event, and the source.
+_under_way: deque[tuple[Any, np.ndarray]] = deque()  # The event and source of each small upload.
 
 
 def upload(array: Any) -> Array:
-    """The array on the current device, in the same memory order. The original may then change."""
+    """Copy an array to the current device, in its memory order. The original may then change."""
     if not isinstance(array, np.ndarray):
         return cupy.asarray(array)
     if array.flags.f_contiguous and not array.flags.c_contiguous:
@@ -58,7 +58,7 @@ def upload(array: Any) -> Array:
 
 
 def download(array: Array, out: np.ndarray | None = None) -> np.ndarray:
-    """The array on the host: in the same memory order, or in a C-contiguous `out` of its shape."""
+    """Copy an array to the host: in its memory order, or into a C-contiguous `out` of its shape."""
     if array.nbytes <= _SMALL_BYTES:
         return array.get(order="A") if out is None else array.get(out=out)
     if out is None and array.flags.f_contiguous and not array.flags.c_contiguous:
@@ -87,7 +87,7 @@ def download(array: Array, out: np.ndarray | None = None) -> np.ndarray:
 
 @cache
 def _buffers() -> list[np.ndarray]:
-    # Not from CuPy's pool, which rounds up; and portable, so that every device may use them.
+    # CuPy's pool would round the size up. The buffers are portable, so every device may use them.
     memory = cupy.cuda.PinnedMemory(2 * BUFFER_BYTES, cupy.cuda.runtime.hostAllocPortable)
     return np.split(np.frombuffer(cupy.cuda.PinnedMemoryPointer(memory, 0), np.uint8), 2)
 

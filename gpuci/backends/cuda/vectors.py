@@ -1,53 +1,34 @@
-"""The eigensolver's vector algebra. Only small matrices cross to the host."""
+"""Work on CI vectors on the GPU: the Davidson solver's algebra, random starts and S².
 
-from dataclasses import dataclass
+The kernels are those of kernels/device/vectors.cu and spin.cu. Only small matrices are copied to
+the host.
+"""
+
+from functools import partial
 from types import SimpleNamespace
 
 import cupy
 import numpy as np
 
+from ...determinants import Determinants
 from ..pieces import piece_size
-from ..protocol import Array, RitzPairs
+from ..protocol import Array, ExchangeLinks, RitzPairs, VectorAlgebra
+from ..raising import table_slots
 from . import device
-from .launcher import SCALARS, WARP_SIZE, Kernel, per_thread, per_warp
+from .inputs import DETERMINANTS, device_list
+from .launcher import SCALARS, WARP_SIZE, WORDS, Grid, Kernel, per_thread, per_warp
 from .signatures import Struct
 from .transfers import upload
 
 _LEFT_GROUP, _RIGHT_GROUP, _COMBINED_GROUP, _CORRECTED_GROUP = 4, 2, 8, 4  # As in vectors.cu.
-_SLICE_COLUMNS = 512  # At least this many for a warp, to pay for the sums over its lanes.
-_WARPS = 1 << 14  # Enough to fill any device.
-_SCRATCH_NUMBERS = 1 << 22
-_NUMBERS_PER_THREAD = 32  # As in vectors.cu.
-_PCG64_FACTOR = 0x2360ED051FC65DA44385DF649FCCF645
+_SLICE_COLUMNS = 512  # A warp sums at least this many elements, to repay adding up its lanes.
+_WARPS = 1 << 14  # This many warps keep any device busy.
+_SCRATCH_NUMBERS = 1 << 22  # The most elements in the buffer for combining vectors in place.
+_NUMBERS_PER_THREAD = 32  # The random numbers that each thread draws, as in vectors.cu.
+_PCG64_FACTOR = 0x2360ED051FC65DA44385DF649FCCF645  # The multiplier of NumPy's PCG64 generator.
+_EXCHANGE_THREADS = 128  # The threads that share the row of one α string in S².
 
 _VECTORS = Struct("Vectors<T>", data="const T*", count="i32", size="i64")
-_OVERLAP = Kernel(
-    "vectors.cu",
-    "overlap_slices",
-    templates={"T": SCALARS},
-    parameters={"left": _VECTORS, "right": _VECTORS, "slices": "i32", "parts": "T*"},
-    hot=True,
-)
-_ADD = Kernel(
-    "vectors.cu",
-    "add_slices",
-    templates={"T": SCALARS},
-    parameters={"parts": "const T*", "count": "i64", "slices": "i32", "sums": "T*"},
-)
-_COMBINE = Kernel(
-    "vectors.cu",
-    "combine_vectors",
-    templates={"T": SCALARS},
-    parameters={
-        "weights": "const T*",
-        "count": "i32",
-        "from": _VECTORS,
-        "first": "i64",
-        "width": "i64",
-        "out": "T*",
-    },
-    hot=True,
-)
 _PAIRS = Struct(
     "RitzPairs<T>",
     basis=_VECTORS,
@@ -57,51 +38,59 @@ _PAIRS = Struct(
     floors="const double*",
     count="i32",
 )
-_CORRECT = Kernel(
-    "vectors.cu",
-    "correct_pairs",
-    templates={"T": SCALARS},
-    parameters={
-        "pairs": _PAIRS,
-        "diagonal": "const double*",
-        "slices": "i32",
-        "out": "T*",
-        "parts": "double*",
-    },
-    hot=True,
-)
 _WIDE = Struct("Wide", low="u64", high="u64")
+_STEP = Struct("Step", factor=_WIDE, increment=_WIDE)
+_TABLE = Struct("RowTable", dets=DETERMINANTS, rows="i32*", slots="u32")
+_LINKS = Struct(
+    "Replacements", start="const i64*", other="const i32*", ket="const i32*", sign="const double*"
+)
+
+_kernel = partial(Kernel, "vectors.cu", templates={"T": SCALARS}, hot=True)
+_OVERLAP = _kernel(
+    "overlap_slices", parameters=dict(left=_VECTORS, right=_VECTORS, slices="i32", parts="T*")
+)
+_ADD = _kernel(
+    "add_slices", parameters=dict(parts="const T*", count="i64", slices="i32", sums="T*"), hot=False
+)
+_COMBINE = _kernel(
+    "combine_vectors",
+    parameters=dict(
+        weights="const T*", count="i32", vectors=_VECTORS, first="i64", width="i64", out="T*"
+    ),
+)
+_CORRECT = _kernel(
+    "correct_pairs",
+    parameters=dict(
+        pairs=_PAIRS, diagonal="const double*", slices="i32", out="T*", parts="double*"
+    ),
+)
 _UNIFORM = Kernel(
     "vectors.cu",
     "fill_uniform",
-    parameters={
-        "state": _WIDE,
-        "step": Struct("Step", factor=_WIDE, increment=_WIDE),
-        "size": "i64",
-        "out": "double*",
-    },
+    parameters={"state": _WIDE, "step": _STEP, "size": "i64", "out": "double*"},
+)
+_INSERT = Kernel(
+    "spin.cu", "insert_rows", templates={"W": WORDS}, parameters={"table": _TABLE}, unordered=True
+)
+_RAISE = Kernel(
+    "spin.cu",
+    "raising_terms",
+    templates={"T": SCALARS, "W": WORDS},
+    parameters={"table": _TABLE, "vector": "const T*", "out": "T*"},
+)
+_EXCHANGE = Kernel(
+    "spin.cu",
+    "exchange_spins",
+    templates={"T": SCALARS},
+    parameters=dict(
+        alpha=_LINKS, beta=_LINKS, columns="i64", shift="double", vector="const T*", out="T*"
+    ),
 )
 
 
-class _Vectors:
-    def __init__(self, data: Array) -> None:
-        self.data, (self.count, self.size) = data, data.shape
-
-
-@dataclass(frozen=True)
-class _Pairs:
-    basis: _Vectors
-    images: Array
-    weights: Array
-    values: Array
-    floors: Array
-
-    @property
-    def count(self) -> int:
-        return len(self.values)
-
-
 class CudaAlgebra:
+    """The `VectorAlgebra` on the GPU of this number."""
+
     def __init__(self, number: int) -> None:
         self._device = number
 
@@ -110,24 +99,20 @@ class CudaAlgebra:
         slices = _slices(left.shape[1], tiles)
         with device.on_device(self._device):
             parts = cupy.empty((len(left), len(right), slices), left.dtype)
-            arguments = (_Vectors(left), _Vectors(right), slices, parts)
+            arguments = (_rows(left), _rows(right), slices, parts)
             _OVERLAP.launch(per_warp(tiles * slices), *arguments, T=left.dtype)
             return _added(parts)
 
     def combine(self, weights: np.ndarray, vectors: Array, out: Array) -> None:
         count, size = out.shape
         with device.on_device(self._device):
-            common = (
-                upload(np.ascontiguousarray(weights, out.dtype)),
-                count,
-                _Vectors(vectors),
-            )
+            common = upload(np.ascontiguousarray(weights, out.dtype)), count, _rows(vectors)
             if count <= _COMBINED_GROUP or not _overlap_in_memory(vectors, out):
                 _COMBINE.launch(per_thread(size), *common, 0, size, out, T=out.dtype)
                 return
-            room = piece_size(_SCRATCH_NUMBERS, small=4000)
-            room = min(room, device.available_memory(2 * room * out.itemsize) // (2 * out.itemsize))
-            step = max(1, min(size, room // count))
+            most = piece_size(_SCRATCH_NUMBERS, small=4000)
+            most = min(most, device.available_memory(2 * most * out.itemsize) // (2 * out.itemsize))
+            step = max(1, min(size, most // count))
             storage = cupy.empty(count * step, out.dtype)
             for first in range(0, size, step):
                 width = min(step, size - first)
@@ -139,12 +124,12 @@ class CudaAlgebra:
         groups = -(-len(out) // _CORRECTED_GROUP)
         slices = _slices(len(diagonal), groups)
         with device.on_device(self._device):
-            # One upload serves all three, since each costs as much as a launch.
+            # The three small arrays go in one upload, since an upload costs as much as a launch.
             count, numbers = len(out), pairs.weights.ravel().view(float)
             small = upload(np.concatenate([numbers, pairs.values, pairs.floors]))
             weights = small[: len(numbers)].view(out.dtype)
             values, floors = small[-2 * count : -count], small[-count:]
-            moved = _Pairs(_Vectors(pairs.basis), pairs.images, weights, values, floors)
+            moved = _PAIRS(_rows(pairs.basis), pairs.images, weights, values, floors, len(values))
             parts = cupy.empty((len(out), slices))
             grid = per_warp(groups * slices)
             _CORRECT.launch(grid, moved, diagonal, slices, out, parts, T=out.dtype)
@@ -152,18 +137,21 @@ class CudaAlgebra:
 
 
 def fill_uniform(generator: np.random.PCG64, out: Array) -> None:
-    def wide(number: int) -> SimpleNamespace:
-        return SimpleNamespace(low=number % 2**64, high=number >> 64)
-
+    """Write the numbers that NumPy would draw next from the generator, and advance it."""
     state = generator.state["state"]
-    step = SimpleNamespace(factor=wide(_PCG64_FACTOR), increment=wide(state["inc"]))
+    numbers = state["state"], _PCG64_FACTOR, state["inc"]
+    start, *step = (_WIDE(number % 2**64, number >> 64) for number in numbers)
     grid = per_warp(-(-len(out) // (WARP_SIZE * _NUMBERS_PER_THREAD)))
-    _UNIFORM.launch(grid, wide(state["state"]), step, len(out), out)
+    _UNIFORM.launch(grid, start, _STEP(*step), len(out), out)
     generator.advance(len(out))
 
 
+def _rows(array: Array) -> SimpleNamespace:
+    return _VECTORS(array, *array.shape)
+
+
 def _slices(size: int, tiles: int) -> int:
-    """It depends on the shapes alone, so every device adds in the same order."""
+    """The number of partial sums. It depends on the shapes alone, so all devices round alike."""
     return max(1, min(size // _SLICE_COLUMNS, _WARPS // max(tiles, 1)))
 
 
@@ -176,3 +164,34 @@ def _added(parts: Array) -> np.ndarray:
 
 def _overlap_in_memory(a: Array, b: Array) -> bool:
     return a.data.ptr < b.data.ptr + b.nbytes and b.data.ptr < a.data.ptr + a.nbytes
+
+
+def raised_squares(algebra: VectorAlgebra, dets: Determinants, vectors: np.ndarray) -> np.ndarray:
+    """Do the work of `Backend.raised_squares` on the current device."""
+    slots, listed = table_slots(len(dets)), device_list(dets)
+    table, grid = _TABLE(listed, cupy.empty(slots, np.int32), slots), per_thread(len(dets))
+    table.rows.data.memset_async(0xFF, table.rows.nbytes)
+    _INSERT.launch(grid, table, W=listed.variant)
+    squares, terms = np.empty(len(vectors)), cupy.empty((1, len(dets)), vectors.dtype)
+    for k, vector in enumerate(vectors):
+        row = upload(np.ascontiguousarray(vector[None]))
+        _RAISE.launch(grid, table, row, terms, T=row.dtype, W=listed.variant)
+        squares[k] = algebra.overlaps(row, terms).item().real
+    return squares
+
+
+class CudaExchange:
+    """Products with the spin-exchange part of S², on the device that is current when it is made."""
+
+    def __init__(self, links: ExchangeLinks) -> None:
+        self._device = cupy.cuda.runtime.getDevice()
+        self._grid, self._columns = Grid(links.rows, _EXCHANGE_THREADS), links.columns
+        spins = links.alpha, links.beta
+        self._links = [_LINKS(*map(upload, (x.start, x.other, x.ket, x.sign))) for x in spins]
+        device.keep(self)
+
+    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
+        with device.on_device(self._device):
+            for vector, target in zip(vectors, out, strict=True):
+                arguments = (*self._links, self._columns, shift, vector, target)
+                _EXCHANGE.launch(self._grid, *arguments, T=out.dtype)

@@ -1,4 +1,4 @@
-"""Density matrices through the compiled kernels."""
+"""Reduced density matrices, through the kernels of kernels/host/*_density.cpp."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,14 +13,14 @@ from ..protocol import Density
 from .coupling import index_lists
 from .module import compiled
 
-PRIVATE_BYTES = 1 << 28  # Above this, threads share copies of the sums.
-_PANEL_COLUMNS = 64  # So that a panel stays in a core's cache.
-_PACKED_COLUMNS = 1024  # Enough to pay for one traversal of the strings.
+PRIVATE_BYTES = 1 << 28  # The most memory for copies of the sums; beyond it, threads share them.
+_PANEL_COLUMNS = 64  # The columns of C in one panel, few enough to stay in a core's cache.
+_PACKED_COLUMNS = 1024  # The columns of C that share the cost of one traversal of the strings.
 _STAGE = "computing density matrices"
 
 
 class _Pattern:
-    """Stands in for Tables when lists are indexed: which pairs of determinants to visit."""
+    """A substitute for `Tables` in `index_lists`, which says which pairs of determinants count."""
 
     def __init__(self, sums: FixedSums) -> None:
         norb, self.same_spin_level = sums.norb, sums.particles
@@ -33,7 +33,7 @@ class _Pattern:
 
 @dataclass(frozen=True, eq=False)
 class MixedPlan:
-    """The α strings' links by pair, and the β strings' families."""
+    """The input for the αβ density: α single excitations by orbital pair, and β families."""
 
     pair_start: np.ndarray
     pair_bras: np.ndarray
@@ -43,6 +43,7 @@ class MixedPlan:
 
 
 def compute_density(bra: CIVector, ket: CIVector, particles: int) -> Density:
+    """Do the work of `Backend.density`."""
     if are_products(bra, ket):
         return product_density(bra, ket, particles, _one_spin, _mixed)
     sums = FixedSums(bra, ket, particles)
@@ -73,7 +74,7 @@ def _mixed(
 
 
 def _panels(matrix: np.ndarray) -> np.ndarray:
-    """(panels, rows, columns), padded with zeros so that each row is whole cache lines."""
+    """Cut a matrix into (panels, rows, columns), with rows padded by zeros to whole cache lines."""
     rows, columns = matrix.shape
     width = min(_PANEL_COLUMNS, -(-columns // 8) * 8)
     count = -(-columns // width)

@@ -12,7 +12,7 @@ from ...errors import BackendError
 
 
 def built_instruction_sets() -> list[str]:
-    """Those that were compiled and that this processor runs, oldest first."""
+    """The instruction sets that were compiled and that this processor runs, oldest first."""
     if not importlib.util.find_spec("gpuci._native_cpu"):
         return []
     runnable = importlib.import_module("gpuci._native_cpu").instruction_sets()

@@ -1,4 +1,7 @@
-"""Product spaces through matrix products; a symmetry block is a projection of the whole."""
+"""The string-driven product σ = H C, as products of NumPy and SciPy matrices.
+
+A symmetry block is multiplied by expanding it to the whole space and projecting σ back.
+"""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -16,13 +19,14 @@ from ..layout import Layout, StringClasses, one_spin_list, string_labels
 from ..parts import OwnRows, Panel
 from ..protocol import EntryFilter, Sector
 from ..sparse import build_csr
-from .coupling import NumpyCoupling
-from .parents import ParentJoin
+from .coupling import NumpyCoupling, ParentJoin
 
-_CHUNK = 1 << 19  # Elements in a temporary array.
+_CHUNK = 1 << 19  # The most elements in a temporary array.
 
 
 class NumpyProduct:
+    """One symmetry block of a product space: a `DivisibleBlock`."""
+
     def __init__(self, tables: Tables, space: ProductSpace, sector: Sector | None) -> None:
         self._tables, self._space, self._is_whole = tables, space, sector is None
         alpha, beta = (_classes(s, sector) for s in (space.alpha_strings, space.beta_strings))
@@ -64,9 +68,8 @@ class NumpyProduct:
             row, column = np.nonzero(np.arange(c.shape[1]) < layout.columns[rows, None])
             beta = layout.beta.order[layout.first[rows][row] + column]
             c[row, beta] = own.values[own.start[rows][row] + column]
-            self._stored(rows, out)[:] = self._entries(
-                rows, self._operator.beta_term(c) + shift * c
-            )
+            sigma = self._operator.beta_term(c) + shift * c
+            self._stored(rows, out)[:] = self._entries(rows, sigma)
 
     def add_panel(self, own: OwnRows, panel: Panel, out: np.ndarray) -> None:
         layout, columns = self.layout, panel.columns
@@ -103,13 +106,13 @@ class NumpyProduct:
         return vector[self.layout.offset[rows[0]] : self.layout.offset[rows[-1] + 1]]
 
     def _entries(self, rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        """What the block stores of these rows, given over all β strings in the caller's order."""
+        """The block's elements of these rows. `matrix` has all β strings, in the space's order."""
         layout = self.layout
         row, column = np.nonzero(np.arange(matrix.shape[1]) < layout.width[rows, None])
         return matrix[row, layout.beta.order[layout.first[rows][row] + column]]
 
     def _terms(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray | float]]:
-        """Coordinates, a determinant of each, and its coefficient."""
+        """Yield ranges of coordinates, with one determinant of each and its coefficient."""
         layout = self.layout
         for start in range(0, self.size, _CHUNK):
             part = slice(start, min(start + _CHUNK, self.size))
@@ -145,7 +148,7 @@ class _WholeOperator:
             kept = tables.coupled_pairs[spin, pair]
             links.append([x[kept] for x in (found.row, found.column, pair, found.sign)])
 
-        # The α links of each string, padded with signs of zero.
+        # The single-excitation list of each α string is padded to one length with signs of zero.
         row, *fields = links[0]
         place = np.arange(len(row)) - np.searchsorted(row, row)
         self._alpha_links = np.zeros((3, self._shape[0], place.max(initial=-1) + 1), np.int32)
@@ -169,7 +172,7 @@ class _WholeOperator:
 
     @property
     def step(self) -> int:
-        """The rows of σ to compute at once."""
+        """How many rows of σ are computed at once."""
         pairs, links, width = len(self._beta_pairs), self._alpha_links.shape[2], self._shape[1]
         return max(1, _CHUNK // ((pairs + 1) * (width + 1) + links * (pairs + width)))
 
@@ -179,7 +182,10 @@ class _WholeOperator:
     def other_terms(
         self, c: np.ndarray, columns: np.ndarray | None
     ) -> Callable[[np.ndarray], np.ndarray]:
-        """Gives some rows of the rest of σ, for a C of which `c` is all, or these columns."""
+        """Return a function that computes chosen rows of the αα and αβ terms of σ.
+
+        `c` is the whole of C if `columns` is None. Otherwise C is zero outside those columns.
+        """
         links = self._beta_links
         if columns is not None:
             pairs = np.arange(len(self._beta_pairs))[:, None]

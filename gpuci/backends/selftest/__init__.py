@@ -1,4 +1,4 @@
-"""Every operation of a backend against the numpy backend, on small generated problems."""
+"""The self-test, which compares each operation of a backend with the numpy backend's."""
 
 from typing import Any
 
@@ -12,11 +12,11 @@ from ..protocol import Backend
 from .checks import CHECKS, Check
 from .problems import Problem, problems
 
-_TOLERANCE = 1e-11  # Relative to the largest expected value, or to 1.
+_TOLERANCE = 1e-11  # The error allowed, relative to the largest expected value or to 1.
 
 
 def run_self_test(backend: Backend, *, quick: bool = False) -> list[tuple[str, bool, str]]:
-    """(name, passed, detail) for each check. `quick` tries real integrals in one word only."""
+    """Return (name, passed, detail) for each check. `quick` tries one real, restricted problem."""
     cases, report = list(problems(quick)), progress.reporter("testing the backend")
     outcomes = []
     for name, check in CHECKS.items():
@@ -34,7 +34,7 @@ def _run(check: Check, backend: Backend, cases: list[Problem]) -> tuple[bool, st
             with backend.scope(), small_pieces(problem.in_pieces):
                 found = [on_host(array) for array in check(backend, problem)]
             errors = [_error(*pair) for pair in zip(found, expected, strict=True)]
-        except Exception as error:  # Whatever a broken device raises is the finding.
+        except Exception as error:  # A broken device can raise anything, and that is the result.
             return False, f"{problem.name}: {type(error).__name__}: {error}"
         for error_size in errors:
             if not error_size <= _TOLERANCE:

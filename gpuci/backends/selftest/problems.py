@@ -10,11 +10,11 @@ from ...determinants import Determinants, ProductSpace
 from ...integrals import Tables
 from ...integrals.tables import empty_table, pair_index
 
-# Orbitals on both sides of the 32-bit and 64-bit boundaries.
+# The occupied orbitals lie on both sides of the 32-bit and 64-bit boundaries of a string.
 _ONE_WORD = (0, 1, 5, 30, 31, 32, 33)
 _TWO_WORDS = (0, 31, 32, 33, 62, 63, 64)
 _FEW, _NINE, _MANY = (tuple(range(count)) for count in (7, 9, 17))
-_USUAL_SIZE = 67
+_USUAL_SIZE = 67  # The determinants in a list, unless a problem needs more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ def problems(quick: bool) -> Iterator[Problem]:
     yield _problem("spinors", _tables(_FEW, complex, packed=False), _FEW, (3, 0))
     yield _problem("65 orbitals", _tables(_TWO_WORDS, float), _TWO_WORDS, (3, 2))
     yield _problem("65 orbitals, complex", _tables(_TWO_WORDS, complex), _TWO_WORDS, (2, 2))
-    # More determinants than a tile has columns, and more strings than a warp has lanes.
+    # These have more determinants than a tile has columns, and more strings than a warp has lanes.
     for name, dtype in (("in pieces", float), ("in pieces, complex", complex)):
         tables = _tables(_NINE, dtype, packed=dtype is float)
         yield _problem(name, tables, _NINE, (2, 2), strings=35, size=301)
@@ -71,7 +71,7 @@ def _draw(rng: np.random.Generator, dtype: np.dtype | type, *shape: int) -> np.n
 def _tables(
     orbitals: tuple[int, ...], dtype: type, *, packed: bool = True, spin_free: bool = True
 ) -> Tables:
-    """Random on `orbitals`, and zero elsewhere."""
+    """Hermitian integrals that are random on `orbitals`, and zero elsewhere."""
     rng, norb, used = np.random.default_rng(1), orbitals[-1] + 1, np.ix_(orbitals, orbitals)
     pairs = pair_index(norb, packed)[used]
 

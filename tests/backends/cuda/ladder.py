@@ -12,8 +12,7 @@ from emulator.program import Source  # noqa: E402
 
 from gpuci.backends import load_backend  # noqa: E402
 from gpuci.backends.cuda import signatures  # noqa: E402
-from gpuci.backends.cuda.launcher import Kernel, registered_kernels  # noqa: E402
-from gpuci.backends.cuda.sources import OPTIONS, source_text  # noqa: E402
+from gpuci.backends.cuda.launcher import OPTIONS, Kernel, registered_kernels, source_text  # noqa: E402
 from gpuci.backends.selftest import run_self_test  # noqa: E402
 
 _ALIASES = "using i8 = signed char; using u8 = unsigned char; using i16 = short;"

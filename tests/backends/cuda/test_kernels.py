@@ -8,7 +8,7 @@ import ladder
 import pytest
 
 from gpuci.backends import load_backend
-from gpuci.backends.cuda.sources import source_text
+from gpuci.backends.cuda.launcher import source_text
 from gpuci.backends.pieces import small_pieces
 from gpuci.backends.selftest import CHECKS, problems
 
