@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, TooLargeError
+from ..errors import InputError, Message, TooLargeError
 from ..runtime.checks import as_flag, as_instance, on_host
 from ..runtime.memory import require_memory
 from . import configurations, strings
@@ -15,17 +15,33 @@ from . import configurations, strings
 class Determinants:
     """An immutable list of distinct determinants with one electron count, in the caller's order.
 
+    `len(dets)` is their number. `dets[rows]` is a new list, from an integer, a slice, distinct
+    integers or a boolean mask. `other in dets` is true if all of the list `other` is in `dets`.
+
     Parameters
     ----------
-    alpha
-        The α strings, as Python ints or an integer array of shape (N,) or (N, words).
-        Bit p is orbital p.
-    beta
-        The β strings, likewise.
+    alpha, beta
+        The α and the β occupation string of each determinant, as Python ints or as an integer
+        array of shape (N,) or (N, words). Bit p is orbital p, and a word holds 64 orbitals.
     norb
         The number of orbitals.
     unique
-        Keep the first of repeated determinants instead of refusing them.
+        If True, keep the first of repeated determinants. By default they are refused.
+
+    Raises
+    ------
+    InputError
+        If a string is not an integer or has a bit above the last orbital, the electron counts
+        differ between determinants, or a determinant is repeated.
+
+    Examples
+    --------
+    >>> from gpuci import Determinants
+    >>> dets = Determinants([0b0011, 0b0101], [0b0011, 0b0011], norb=4)
+    >>> dets
+    <Determinants: 2 in 4 orbitals, nelec=(2, 2)>
+    >>> dets[1] in dets
+    True
     """
 
     def __init__(self, alpha: Any, beta: Any, norb: int, *, unique: bool = False) -> None:
@@ -37,21 +53,42 @@ class Determinants:
                 f"alpha has {len(alpha)} strings but beta has {len(beta)}; a list takes one of "
                 "each per determinant (product_space takes every combination)"
             )
-        nelec = (
-            strings.common_electron_count(alpha, "alpha"),
-            strings.common_electron_count(beta, "beta"),
-        )
+        self._norb, self._nelec = norb, _nelec_of(alpha, beta, ("alpha", "beta"))
         kept = _distinct_rows(np.hstack([alpha, beta]), "the list", unique)
-        self._norb, self._nelec = norb, nelec
-        self._lists = _frozen(alpha[kept]), _frozen(beta[kept])
+        self._lists = _read_only(alpha[kept]), _read_only(beta[kept])
 
     @staticmethod
     def from_bitstrings(
         alpha: Iterable[str], beta: Iterable[str] | None = None, *, unique: bool = False
     ) -> "Determinants":
-        """From text of 0 and 1 with orbital 0 on the right.
+        """Read determinants from text of 0 and 1, with orbital 0 on the right.
 
-        Without `beta`, each text is a whole determinant as in Qiskit: β is its left half.
+        Parameters
+        ----------
+        alpha
+            The α string of each determinant. Without `beta`, each text is a whole determinant as
+            in Qiskit: the left half is β and the right half is α.
+        beta
+            The β string of each determinant.
+        unique
+            If True, keep the first of repeated determinants. By default they are refused.
+
+        Returns
+        -------
+        Determinants
+            The list, with one orbital for each character of a string.
+
+        Raises
+        ------
+        InputError
+            If the texts hold other characters or differ in length or electron count, or a
+            determinant is repeated.
+
+        Examples
+        --------
+        >>> from gpuci import Determinants
+        >>> Determinants.from_bitstrings(["001011", "010101"])
+        <Determinants: 2 in 3 orbitals, nelec=(2, 1)>
         """
         up = strings.parse_bitstrings(alpha, "alpha")
         if beta is not None:
@@ -69,7 +106,35 @@ class Determinants:
     def from_occupations(
         alpha: Any, beta: Any, norb: int, *, unique: bool = False
     ) -> "Determinants":
-        """From one list of occupied orbitals (numbered from 0) per determinant and spin."""
+        """Make determinants from lists of occupied orbitals.
+
+        Parameters
+        ----------
+        alpha, beta
+            For each determinant, its occupied α or β orbitals, numbered from 0. Their order does
+            not change the determinant's sign.
+        norb
+            The number of orbitals.
+        unique
+            If True, keep the first of repeated determinants. By default they are refused.
+
+        Returns
+        -------
+        Determinants
+            The list, in the given order.
+
+        Raises
+        ------
+        InputError
+            If an orbital is out of range or listed twice, the electron counts differ between
+            determinants, or a determinant is repeated.
+
+        Examples
+        --------
+        >>> from gpuci import Determinants
+        >>> Determinants.from_occupations([[0, 2]], [[1]], norb=4).to_bitstrings()
+        (['0101'], ['0010'])
+        """
         norb = strings.as_orbital_count(norb)
         up = strings.parse_occupations(alpha, norb, "alpha")
         down = strings.parse_occupations(beta, norb, "beta")
@@ -82,7 +147,7 @@ class Determinants:
 
     @property
     def nelec(self) -> tuple[int, int]:
-        """(nα, nβ)."""
+        """The numbers of α and of β electrons."""
         return self._nelec
 
     @property
@@ -96,26 +161,93 @@ class Determinants:
         return self._lists[1]
 
     def to_bitstrings(self) -> tuple[list[str], list[str]]:
-        """The α and the β strings as text with orbital 0 on the right."""
-        return (
-            strings.format_bitstrings(self.alpha, self.norb),
-            strings.format_bitstrings(self.beta, self.norb),
-        )
+        """Write the determinants as text of 0 and 1, with orbital 0 on the right.
+
+        Returns
+        -------
+        alpha, beta : list of str
+            The α and the β string of each determinant.
+
+        Examples
+        --------
+        >>> from gpuci import Determinants
+        >>> Determinants([3, 5], [1, 1], norb=4).to_bitstrings()
+        (['0011', '0101'], ['0001', '0001'])
+        """
+        alpha, beta = (strings.format_bitstrings(spin, self.norb) for spin in self._lists)
+        return alpha, beta
 
     def to_occupations(self) -> tuple[np.ndarray, np.ndarray]:
-        """The occupied α and β orbitals, as (N, nα) and (N, nβ) arrays."""
-        return (
-            strings.occupied_orbitals(self.alpha, self.norb, self.nelec[0]),
-            strings.occupied_orbitals(self.beta, self.norb, self.nelec[1]),
-        )
+        """List the occupied orbitals of each determinant, in ascending order from 0.
+
+        Returns
+        -------
+        alpha, beta : numpy.ndarray
+            Integer arrays of shape (N, nα) and (N, nβ).
+
+        Examples
+        --------
+        >>> from gpuci import Determinants
+        >>> alpha, beta = Determinants([0b0101], [0b0010], norb=4).to_occupations()
+        >>> alpha.tolist(), beta.tolist()
+        ([[0, 2]], [[1]])
+        """
+        alpha = strings.occupied_orbitals(self.alpha, self.norb, self.nelec[0])
+        return alpha, strings.occupied_orbitals(self.beta, self.norb, self.nelec[1])
 
     def index(self, other: "Determinants") -> np.ndarray:
-        """The position here of each determinant of `other`, or -1 where it is absent."""
+        """Find the determinants of another list in this one.
+
+        Parameters
+        ----------
+        other
+            The determinants to look for.
+
+        Returns
+        -------
+        numpy.ndarray
+            The position in this list of each determinant of `other`, or -1 if it is absent.
+
+        Raises
+        ------
+        InputError
+            If `other` is not `Determinants` over the same number of orbitals.
+
+        Examples
+        --------
+        >>> from gpuci import Determinants
+        >>> dets = Determinants([1, 2], [1, 2], norb=2)
+        >>> dets.index(Determinants([2, 1], [2, 2], norb=2)).tolist()
+        [1, -1]
+        """
         self._check_same_orbitals(other)
         return self._find(other)
 
     def union(self, other: "Determinants") -> "Determinants":
-        """These determinants, followed by those of `other` that are new."""
+        """Join two lists without repeating a determinant.
+
+        Parameters
+        ----------
+        other
+            The determinants to add.
+
+        Returns
+        -------
+        Determinants
+            This list, followed by the determinants of `other` that are not in it.
+
+        Raises
+        ------
+        InputError
+            If the lists differ in their numbers of orbitals or electrons.
+
+        Examples
+        --------
+        >>> from gpuci import Determinants
+        >>> dets = Determinants([2], [2], norb=2)
+        >>> dets.union(Determinants([1, 2], [1, 2], norb=2)).to_bitstrings()
+        (['10', '01'], ['10', '01'])
+        """
         self._check_same_orbitals(other)
         if len(self) == 0:
             return other
@@ -126,22 +258,37 @@ class Determinants:
         return trusted_list(alpha, beta, self.norb, self.nelec)
 
     def spin_complete(self) -> "Determinants":
-        """These determinants, then all others that differ from one only in which open shells are α.
+        """Add every determinant that differs from one of these only in its open-shell spins.
 
-        H commutes with S² on such a list, so its states have pure spin.
+        H commutes with S² on such a list, so its eigenstates can have pure spin.
+
+        Returns
+        -------
+        Determinants
+            This list, followed by the added determinants.
+
+        Raises
+        ------
+        TooLargeError
+            If the completed list would not fit in memory.
+
+        Examples
+        --------
+        >>> from gpuci import Determinants
+        >>> Determinants([0b01], [0b10], norb=2).spin_complete().to_bitstrings()
+        (['01', '10'], ['10', '01'])
         """
         if configurations.is_full(len(self), self.norb, self.nelec):
             return self
-        arrangements = configurations.spin_arrangements(self.alpha, self.beta, self.norb)
-        if len(arrangements[0]) == len(self):
-            return self
-        return self.union(trusted_list(*arrangements, self.norb, self.nelec))
+        alpha, beta = configurations.spin_arrangements(self.alpha, self.beta, self.norb)
+        complete = trusted_list(alpha, beta, self.norb, self.nelec)
+        return self if len(complete) == len(self) else self.union(complete)
 
     def __len__(self) -> int:
         return len(self._lists[0])
 
     def __getitem__(self, rows: Any) -> "Determinants":
-        """A list from an index, a slice, an array of distinct indices or a boolean mask."""
+        """Choose determinants by an integer, a slice, distinct integers or a boolean mask."""
         return trusted_list(*self._take(self._positions(rows)), self.norb, self.nelec)
 
     def __contains__(self, other: "Determinants") -> bool:
@@ -152,8 +299,8 @@ class Determinants:
         # Copied and unpickled arrays are writable, but kernels rely on what was checked.
         for name, value in state.items():
             if name == "_lists":
-                value = tuple(map(_frozen, value))
-            self.__dict__[name] = _frozen(value) if isinstance(value, np.ndarray) else value
+                value = tuple(map(_read_only, value))
+            self.__dict__[name] = _read_only(value) if isinstance(value, np.ndarray) else value
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self)} in {self.norb} orbitals, nelec={self.nelec}>"
@@ -191,16 +338,18 @@ class Determinants:
 
 
 class ProductSpace(Determinants):
-    """Every α string with every β string, β fastest. Only `alpha` and `beta` list them."""
+    """Every α string paired with every β string, with the β string running fastest.
+
+    `fci_space` and `product_space` return one. It stores only the two sets of strings, until the
+    attribute `alpha` or `beta` is read.
+    """
 
     def __init__(self, alpha_strings: Any, beta_strings: Any, norb: int, *, unique: bool) -> None:
         self._norb = strings.as_orbital_count(norb)
         self._alpha_strings = _string_set(alpha_strings, self.norb, "alpha_strings", unique)
         self._beta_strings = _string_set(beta_strings, self.norb, "beta_strings", unique)
-        self._nelec = (
-            strings.common_electron_count(self._alpha_strings, "alpha_strings"),
-            strings.common_electron_count(self._beta_strings, "beta_strings"),
-        )
+        names = "alpha_strings", "beta_strings"
+        self._nelec = _nelec_of(self._alpha_strings, self._beta_strings, names)
         if len(self._alpha_strings) * len(self._beta_strings) >= 2**63:
             raise TooLargeError("the product space passes the limit of 2^63 determinants")
 
@@ -217,8 +366,8 @@ class ProductSpace(Determinants):
     @cached_property
     def _lists(self) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
         _require_list_memory(len(self), self.norb)
-        alpha = np.repeat(self.alpha_strings, len(self.beta_strings), axis=0)
-        return _frozen(alpha), _frozen(np.tile(self.beta_strings, (len(self.alpha_strings), 1)))
+        alpha, beta = strings.all_pairs(self.alpha_strings, self.beta_strings)
+        return _read_only(alpha), _read_only(beta)
 
     def __len__(self) -> int:
         return len(self.alpha_strings) * len(self.beta_strings)
@@ -234,7 +383,7 @@ class ProductSpace(Determinants):
 
 
 def occupations(dets: Determinants) -> np.ndarray:
-    """[determinant, spin-orbital], α first: whether it is occupied."""
+    """The occupation of each spin-orbital: (N, 2·norb) booleans, with the α orbitals first."""
     return np.hstack([strings.to_bits(spin, dets.norb) for spin in (dets.alpha, dets.beta)])
 
 
@@ -243,37 +392,37 @@ def trusted_list(
 ) -> Determinants:
     """Wrap (N, words) arrays that are known to be valid and distinct, without a check or copy."""
     dets = Determinants.__new__(Determinants)
-    dets._norb, dets._nelec, dets._lists = norb, nelec, (_frozen(alpha), _frozen(beta))
+    dets._norb, dets._nelec, dets._lists = norb, nelec, (_read_only(alpha), _read_only(beta))
     return dets
+
+
+def _nelec_of(alpha: np.ndarray, beta: np.ndarray, names: tuple[str, str]) -> tuple[int, int]:
+    up, down = map(strings.common_electron_count, (alpha, beta), names)
+    return up, down
 
 
 def _string_set(values: Any, norb: int, name: str, unique: bool) -> np.ndarray:
     rows = strings.as_strings(values, norb, name)
-    return _frozen(rows[_distinct_rows(rows, name, unique)])
+    return _read_only(rows[_distinct_rows(rows, name, unique)])
 
 
 def _distinct_rows(rows: np.ndarray, name: str, unique: bool) -> np.ndarray | slice:
-    """The rows to keep: all, or with `unique` the first of each; else repeats are an error."""
+    """The index of the rows to keep. Repeated rows are an error, or with `unique` are dropped."""
     unique = as_flag(unique, "unique")
     if not (duplicate := strings.first_duplicate(rows)):
         return slice(None)
     if not unique:
-        raise InputError(
-            f"duplicates: rows {duplicate[0]} and {duplicate[1]} of {name} are the same; "
-            "pass unique=True to keep the first of each"
-        )
+        fault = f"duplicates: rows {duplicate[0]} and {duplicate[1]} of {name} are the same"
+        raise InputError(Message("{}; pass {unique} to keep the first of each", fault, unique=True))
     return strings.first_occurrences(rows)
 
 
 def _require_list_memory(count: int, norb: int) -> None:
-    require_memory(
-        count * (16 * strings.word_count(norb) + 8),
-        f"a list of {count:,} determinants",
-        "use a smaller space",
-    )
+    nbytes = count * (16 * strings.word_count(norb) + 8)
+    require_memory(nbytes, f"a list of {count:,} determinants", "use a smaller space")
 
 
-def _frozen(array: np.ndarray) -> np.ndarray:
+def _read_only(array: np.ndarray) -> np.ndarray:
     array = np.ascontiguousarray(array)
     array.flags.writeable = False
     return array

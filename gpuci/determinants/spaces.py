@@ -1,4 +1,4 @@
-"""The usual determinant spaces."""
+"""Builders of the usual determinant spaces: full CI, products of strings and truncated CI."""
 
 import math
 from typing import Any
@@ -12,9 +12,34 @@ from .sets import Determinants, ProductSpace, trusted_list
 
 
 def fci_space(norb: int, nelec: tuple[int, int]) -> ProductSpace:
-    """All determinants of `nelec` = (nα, nβ) electrons in `norb` orbitals.
+    """Make the full-CI space: all determinants with the given electrons and orbitals.
 
-    Strings ascend and β runs fastest, so a vector reshapes to PySCF's `ci` array.
+    The strings ascend and β runs fastest, so a vector reshapes to PySCF's `ci` array.
+
+    Parameters
+    ----------
+    norb
+        The number of orbitals.
+    nelec
+        The numbers of α and of β electrons, as a pair.
+
+    Returns
+    -------
+    ProductSpace
+        The space, which stores only its α and β strings.
+
+    Raises
+    ------
+    InputError
+        If `nelec` is not a pair, or the electrons do not fit in the orbitals.
+    TooLargeError
+        If the strings would not fit in memory.
+
+    Examples
+    --------
+    >>> from gpuci import fci_space
+    >>> fci_space(4, (2, 2))
+    <ProductSpace: 36 in 4 orbitals, nelec=(2, 2)>
     """
     norb = strings.as_orbital_count(norb)
     masks = strings.orbital_masks(norb)
@@ -25,22 +50,71 @@ def fci_space(norb: int, nelec: tuple[int, int]) -> ProductSpace:
 def product_space(
     alpha_strings: Any, beta_strings: Any, norb: int, *, unique: bool = False
 ) -> ProductSpace:
-    """Every α string with every β string, in the given orders with β fastest.
+    """Pair every given α string with every given β string.
 
-    With `unique`, the first of repeated strings is kept instead of refusing them.
+    Parameters
+    ----------
+    alpha_strings, beta_strings
+        Occupation strings, as Python ints or as an integer array of shape (count,) or
+        (count, words). Bit p is orbital p.
+    norb
+        The number of orbitals.
+    unique
+        If True, keep the first of repeated strings. By default they are refused.
+
+    Returns
+    -------
+    ProductSpace
+        The space, with the strings in the given orders and β running fastest.
+
+    Raises
+    ------
+    InputError
+        If a string is not an integer, has a bit above the last orbital or is repeated, or the
+        strings of one spin differ in their electron counts.
+
+    Examples
+    --------
+    >>> from gpuci import product_space
+    >>> product_space([0b011, 0b101], [0b001, 0b100], norb=3).to_bitstrings()
+    (['011', '011', '101', '101'], ['001', '100', '001', '100'])
     """
     return ProductSpace(alpha_strings, beta_strings, norb, unique=unique)
 
 
 def excitation_space(references: Determinants, level: int = 2) -> Determinants:
-    """All determinants within `level` replacements of any reference (2 gives CISD or MRCISD).
+    """Make the space of truncated CI: all excitations of the references up to a given level.
 
-    The references come first, then each reference's excitations by rising level.
+    Parameters
+    ----------
+    references
+        One or more reference determinants.
+    level
+        The most electrons that are excited. The default, 2, gives CISD or MRCISD.
+
+    Returns
+    -------
+    Determinants
+        The references, followed by the excitations of each in order of rising level.
+
+    Raises
+    ------
+    InputError
+        If `references` is not `Determinants`, or `level` is negative.
+    TooLargeError
+        If the space would not fit in memory.
+
+    Examples
+    --------
+    >>> from gpuci import Determinants, excitation_space
+    >>> reference = Determinants([0b0011], [0b0011], norb=4)
+    >>> len(excitation_space(reference, 1)), len(excitation_space(reference))
+    (9, 27)
     """
     references = as_instance(references, Determinants, "references")
     level = as_integer(level, "level")
     norb, nelec = references.norb, references.nelec
-    count = excitation_count(norb, nelec, level)
+    count, pairs = excitation_count(norb, nelec, level), _level_pairs(norb, nelec, level)
     bytes_each = 80 * strings.word_count(norb)
     # References overlap heavily, so repeats are removed batch by batch.
     batch = max(1, (1 << 22) // count)
@@ -48,12 +122,13 @@ def excitation_space(references: Determinants, level: int = 2) -> Determinants:
     for start in range(0, len(references), batch):
         chosen = references[start : start + batch]
         total = len(space) + count * len(chosen)
-        require_memory(
-            total * bytes_each, f"a space of {total:,} determinants", "lower the excitation level"
-        )
+        what = f"a space of {total:,} determinants"
+        require_memory(total * bytes_each, what, "lower the excitation level")
         blocks = [(space.alpha, space.beta)]
         for alpha, beta in zip(chosen.alpha, chosen.beta, strict=True):
-            blocks += _excited_blocks(alpha, beta, norb, _level_pairs(norb, nelec, level))
+            ups = {k: _excited_strings(alpha, norb, k) for k in {a for a, _ in pairs}}
+            downs = {k: _excited_strings(beta, norb, k) for k in {b for _, b in pairs}}
+            blocks += [strings.all_pairs(ups[a], downs[b]) for a, b in pairs]
         alpha, beta = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
         if len(references) == 1:
             return trusted_list(alpha, beta, norb, nelec)
@@ -63,33 +138,21 @@ def excitation_space(references: Determinants, level: int = 2) -> Determinants:
 
 def excitation_count(norb: int, nelec: tuple[int, int], level: int) -> int:
     """The size of `excitation_space` from one reference."""
-    return 1 + sum(
-        math.prod(
-            math.comb(n, k) * math.comb(norb - n, k) for n, k in zip(nelec, pair, strict=True)
-        )
-        for pair in _level_pairs(norb, nelec, level)
+    up, down = (
+        [math.comb(n, k) * math.comb(norb - n, k) for k in range(min(n, level) + 1)] for n in nelec
     )
+    return 1 + sum(up[a] * down[b] for a, b in _level_pairs(norb, nelec, level))
 
 
 def _level_pairs(norb: int, nelec: tuple[int, int], level: int) -> list[tuple[int, int]]:
-    """The possible (α level, β level) of excited determinants, by rising sum."""
+    """The possible excitation levels (α, β) of excited determinants, in order of their sum."""
     up, down = (min(count, norb - count, level) for count in nelec)
     pairs = [(a, b) for b in range(down + 1) for a in range(up + 1) if 0 < a + b <= level]
     return sorted(pairs, key=sum)
 
 
-def _excited_blocks(
-    alpha: np.ndarray, beta: np.ndarray, norb: int, level_pairs: list[tuple[int, int]]
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    ups = {k: _excited_strings(alpha, norb, k) for k in {a for a, _ in level_pairs}}
-    downs = {k: _excited_strings(beta, norb, k) for k in {b for _, b in level_pairs}}
-    return [
-        (np.repeat(ups[a], len(downs[b]), axis=0), np.tile(downs[b], (len(ups[a]), 1)))
-        for a, b in level_pairs
-    ]
-
-
 def _excited_strings(string: np.ndarray, norb: int, level: int) -> np.ndarray:
+    """All strings that differ from `string` by the excitation of exactly `level` electrons."""
     masks = strings.orbital_masks(norb)
     occupied = strings.to_bits(string[None], norb)[0]
     holes = strings.subsets(masks[occupied], level)

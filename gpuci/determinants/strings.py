@@ -100,15 +100,13 @@ def electron_counts(strings: np.ndarray) -> np.ndarray:
 
 def common_electron_count(strings: np.ndarray, name: str) -> int:
     counts = electron_counts(strings)
-    if len(counts) == 0:
-        return 0
-    if (counts != counts[0]).any():
-        row = int((counts != counts[0]).argmax())
+    if (differs := counts != counts[:1]).any():
+        row = int(differs.argmax())
         raise InputError(
             f"mixed electron counts: {name}[0] has {counts[0]} electrons but {name}[{row}] has "
             f"{counts[row]}; keep the rows of one electron count"
         )
-    return int(counts[0])
+    return int(counts[0]) if len(counts) else 0
 
 
 def to_integers(strings: np.ndarray) -> list[int]:
@@ -147,17 +145,20 @@ def subsets(masks: np.ndarray, size: int) -> np.ndarray:
     count, words = masks.shape
     if size > count:
         return np.zeros((0, words), np.uint64)
-    require_memory(
-        24 * words * math.comb(count, size),
-        f"listing the strings of {size} electrons in {count} orbitals",
-        "use fewer orbitals or a truncated space",
-    )
+    what = f"listing the strings of {size} electrons in {count} orbitals"
+    remedy = "use fewer orbitals or a truncated space"
+    require_memory(24 * words * math.comb(count, size), what, remedy)
     # After step k these are the k-subsets that can still be completed, in colexicographic order.
     unions = np.zeros((1, words), np.uint64)
     for k in range(size):
         tops = range(k, count - size + k + 1)
         unions = np.concatenate([unions[: math.comb(top, k)] | masks[top] for top in tops])
     return unions
+
+
+def all_pairs(alpha: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The α and β strings of the determinants that pair each α with each β string, β fastest."""
+    return np.repeat(alpha, len(beta), axis=0), np.tile(beta, (len(alpha), 1))
 
 
 def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -29,29 +29,26 @@ class CIVector:
         """For a product space: each string set as a list without β electrons, and C[α, β]."""
         dets = self.dets
         assert isinstance(dets, ProductSpace)
-        alpha, beta = (
-            trusted_list(strings, np.zeros_like(strings), dets.norb, (electrons, 0))
-            for strings, electrons in zip(
-                (dets.alpha_strings, dets.beta_strings), dets.nelec, strict=True
-            )
-        )
+        spins = zip((dets.alpha_strings, dets.beta_strings), dets.nelec, strict=True)
+        alpha, beta = (trusted_list(s, np.zeros_like(s), dets.norb, (n, 0)) for s, n in spins)
         return alpha, beta, self.vector.reshape(len(alpha), len(beta))
 
 
 def are_products(*states: CIVector) -> bool:
     """Whether all are product spaces with something to factor."""
-    return all(
-        isinstance(dets := state.dets, ProductSpace)
-        and min(len(dets.alpha_strings), len(dets.beta_strings)) > 1
-        for state in states
-    )
+    return all(min(_matrix_shape(state.dets), default=0) > 1 for state in states)
+
+
+def _matrix_shape(dets: Determinants) -> tuple[int, ...]:
+    """The shape of C[α, β] in a product space, or () for a list."""
+    if isinstance(dets, ProductSpace):
+        return len(dets.alpha_strings), len(dets.beta_strings)
+    return ()
 
 
 def as_state(dets: Any, vector: Any, dets_name: str, name: str) -> CIVector:
     dets, array = as_instance(dets, Determinants, dets_name), as_numbers(vector, name)
-    shapes: list[tuple[int, ...]] = [(len(dets),)]
-    if isinstance(dets, ProductSpace):
-        shapes.append((len(dets.alpha_strings), len(dets.beta_strings)))
+    shapes = [shape for shape in ((len(dets),), _matrix_shape(dets)) if shape]
     if array.shape not in shapes:
         several = array.ndim == 2 and array.shape[1] == len(dets)
         raise InputError(

@@ -1,44 +1,68 @@
-"""A Hamiltonian's integrals: a Hermitian operator with electrons and symmetry labels."""
+"""The integrals of a Hamiltonian: a Hermitian operator with an electron count and irrep labels."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Message
 from ..runtime.checks import as_electrons, as_flag, as_integer, as_numbers, as_real
-from .mean_field import read_mean_field
-from .operators import Change, Notation, Operator
-from .orbitals import Arrays, Orbitals, active_electrons, atomic_arrays
+from .operators import Notation, Operator, OrbitalChange
+from .orbitals import Arrays, Orbitals, active_electrons, atomic_arrays, read_mean_field
 from .packing import Convention
 from .tables import Tables
 
 
 class Integrals(Operator):
-    """A Hamiltonian's integrals. Their symmetry is checked, and then made exact.
+    """The integrals of H = core + Σ h[p,q] p†q + ½ Σ (pq|rs) p†r†sq, over orthonormal orbitals.
+
+    Their permutational symmetry is checked, and then made exact. Every energy that gpuci computes
+    from them has their unit, which is normally the hartree.
 
     Parameters
     ----------
     h1
-        (norb, norb), or a pair (hα, hβ) if unrestricted.
+        The one-electron integrals: (norb, norb), or a pair (hα, hβ) if unrestricted.
     eri
-        (pq|rs), full or packed 4- or 8-fold as in PySCF; (αα, αβ, ββ) if unrestricted.
+        The two-electron integrals (pq|rs): full, or packed 4- or 8-fold as in PySCF. If
+        unrestricted, three such arrays (αα, αβ, ββ).
     core
-        The constant energy.
+        The constant energy, such as the nuclear repulsion. The default is 0.
     nelec
-        (nα, nβ); (n, 0) for spinors.
+        The numbers of α and of β electrons; (n, 0) for spinors. It may be left out unless gpuci
+        is to choose the determinants.
     orbsym
-        An irrep label per orbital, kept as given.
+        The irrep label of each orbital, in Molpro's or PySCF's numbering. It is kept as given.
     spinors
-        The orbitals are general spin-orbitals, and determinants have no β string.
+        If True, the orbitals are general spin-orbitals, and determinants have no β string.
     notation
-        "chemists" for (pq|rs), "physicists" for ⟨pq|rs⟩ = (pr|qs).
+        "chemists" (the default) for (pq|rs), or "physicists" for ⟨pq|rs⟩ = (pr|qs).
     antisymmetrized
-        Exchange is already subtracted. For spinors, or for the αα and ββ blocks.
+        If True, exchange is already subtracted from `eri`. This applies to spinors, or to the αα
+        and ββ blocks.
     symmetry
-        8 for real orbitals, the default for real plain integrals; otherwise 4.
+        The permutational symmetry of `eri`: 8 or 4. The default is 8 for real integrals that are
+        not antisymmetrized, and otherwise 4.
     overlap
-        ⟨α orbital p|β orbital q⟩, which gives unrestricted states their ⟨S²⟩.
+        The matrix ⟨α orbital p|β orbital q⟩. Unrestricted states need it for their ⟨S²⟩.
+
+    Raises
+    ------
+    InputError
+        If an array has the wrong shape, is not finite or lacks its symmetry, or `nelec` or
+        `orbsym` does not fit the orbitals.
+    TooLargeError
+        If the integrals would not fit in memory, or there are more than 361 orbitals (255 with
+        4-fold symmetry).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpuci import Integrals
+    >>> eri = np.zeros((2, 2, 2, 2))
+    >>> eri[0, 0, 0, 0] = eri[1, 1, 1, 1] = 4.0
+    >>> Integrals([[0, -1], [-1, 0]], eri, nelec=(1, 1))
+    <Integrals: restricted, 2 orbitals, float64>
     """
 
     def __init__(
@@ -55,9 +79,7 @@ class Integrals(Operator):
         symmetry: Literal[4, 8] | None = None,
         overlap: Any = None,
     ) -> None:
-        convention = Convention(
-            True, notation, as_flag(antisymmetrized, "antisymmetrized"), symmetry
-        )
+        convention = Convention(True, notation, antisymmetrized, symmetry)
         self._adopt_arrays(h1, eri, convention, core, spinors)
         self._describe(nelec, orbsym, overlap)
 
@@ -75,43 +97,89 @@ class Integrals(Operator):
         notation: Notation = "chemists",
         symmetry: Literal[4, 8] | None = None,
     ) -> "Integrals":
-        """From integrals over atomic orbitals, or any others that overlap.
+        """Transform integrals over atomic orbitals, or any others that overlap.
 
         Parameters
         ----------
+        h1, eri
+            The integrals over the nao atomic orbitals, in a form that `Integrals` takes. With
+            `spinors`, `h1` may also be (2·nao, 2·nao).
         coefficients
-            A column per orthonormal orbital: (nao, norb), a pair of those for α and
-            β, or with `spinors` (2·nao, norb), the α components first.
+            A column for each new orthonormal orbital: (nao, norb), a pair of those for α and β,
+            or with `spinors` (2·nao, norb), the α components first.
         overlap
-            The atomic orbitals' overlap. It checks that the new orbitals are orthonormal,
-            and gives unrestricted states their ⟨S²⟩.
+            The overlap matrix of the atomic orbitals, of either size for spinors. If it is given,
+            the new orbitals are checked to be orthonormal, and unrestricted states have an ⟨S²⟩.
+        core, nelec, orbsym, spinors
+            As for `Integrals`. They describe the result.
+        notation, symmetry
+            As for `Integrals`. They describe `eri`.
 
-        The rest is as for `Integrals`. For spinors, `h1` and `overlap` may have either size.
+        Returns
+        -------
+        Integrals
+            The integrals over the new orbitals.
+
+        Raises
+        ------
+        InputError
+            If the shapes do not match, the new orbitals are not orthonormal under `overlap`, or
+            `Integrals` refuses the arrays.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from gpuci import Integrals, lowdin
+        >>> overlap = np.array([[1.0, 0.5], [0.5, 1.0]])
+        >>> h1, eri = -overlap, np.zeros((2, 2, 2, 2))
+        >>> ints = Integrals.from_ao(h1, eri, lowdin(overlap), overlap=overlap)
+        >>> np.allclose(ints.h1, -np.eye(2))
+        True
         """
         spinors = as_flag(spinors, "spinors")
-        arrays, spin_overlap = atomic_arrays(
-            h1, eri, coefficients, overlap, Convention(True, notation, False, symmetry), spinors
-        )
-        return _assembled(
-            arrays, core, nelec=nelec, orbsym=orbsym, spinors=spinors, overlap=spin_overlap
-        )
+        convention = Convention(True, notation, False, symmetry)
+        arrays, overlap = atomic_arrays(h1, eri, coefficients, overlap, convention, spinors)
+        return _assembled(arrays, core, spinors, nelec=nelec, orbsym=orbsym, overlap=overlap)
 
     @staticmethod
     def from_pyscf(
         mf: Any, *, frozen: Orbitals = 0, active: Orbitals | None = None, coefficients: Any = None
     ) -> "Integrals":
-        """From a PySCF RHF, ROHF, UHF or GHF object, with its own ECPs and density fitting.
+        """Take the integrals of a PySCF calculation, with its own ECPs and density fitting.
 
         Parameters
         ----------
         mf
-            The mean-field object, after it has run.
+            A molecular RHF, ROHF, UHF or GHF object that has been run.
         frozen
-            As for `active_space`.
+            How many of the first orbitals are always occupied, or a list of them numbered from 0.
+            By default none is.
         active
-            As for `active_space`. Only these orbitals are transformed.
+            How many of the following orbitals to keep, or a list of them. By default all are
+            kept. Only these orbitals are transformed.
         coefficients
             Orbitals to use in place of `mf.mo_coeff`.
+
+        Returns
+        -------
+        Integrals
+            The integrals of the active space in hartree, with `nelec`, and with `orbsym` if the
+            orbitals have the molecule's symmetry.
+
+        Raises
+        ------
+        InputError
+            If PySCF is missing, `mf` is of another kind or has no orbitals, the orbitals are not
+            orthonormal, or the active space cannot hold the electrons.
+
+        Examples
+        --------
+        >>> from pyscf import gto
+        >>> from gpuci import Integrals
+        >>> mf = gto.M(atom="Li 0 0 0; H 0 0 1.6", basis="sto-3g", verbose=0).RHF().run()
+        >>> ints = Integrals.from_pyscf(mf, frozen=1, active=4)
+        >>> ints.norb, ints.nelec
+        (4, (1, 1))
         """
         arrays, options = read_mean_field(mf, coefficients, frozen, active)
         ints = _assembled(arrays, 0.0, **options)
@@ -119,7 +187,7 @@ class Integrals(Operator):
         ints._irreps_beyond_d2h = mf.mol.groupname in ("Dooh", "Coov", "SO3")
         return ints
 
-    def _derived(self, arrays: Arrays, change: Change) -> Any:
+    def _derived(self, arrays: Arrays, change: OrbitalChange) -> Any:
         nelec, orbsym, spinors = self._nelec, None, change.spinors
         if self._orbsym and change.kept is not None:
             orbsym = [self._orbsym[p] for p in change.kept]
@@ -127,14 +195,13 @@ class Integrals(Operator):
             nelec = (sum(nelec), 0) if spinors else nelec
             nelec = active_electrons(nelec, change.frozen, np.shape(arrays.h1)[-1], spinors)
         overlap = None if spinors else self._overlap_after(change)
-        ints = _assembled(
-            arrays, self._core, nelec=nelec, orbsym=orbsym, spinors=spinors, overlap=overlap
-        )
+        ints = _assembled(arrays, self._core, spinors, nelec=nelec, orbsym=orbsym, overlap=overlap)
         ints._irreps_from_zero = self._irreps_from_zero
         ints._irreps_beyond_d2h = self._irreps_beyond_d2h
         return ints
 
-    def _overlap_after(self, change: Change) -> np.ndarray | None:
+    def _overlap_after(self, change: OrbitalChange) -> np.ndarray | None:
+        """The overlap of the new α orbitals with the new β orbitals, if it is known."""
         old, sets = self._overlap, change.sets
         if sets is None:
             return None if old is None else old[change.kept][:, change.kept]
@@ -142,10 +209,11 @@ class Integrals(Operator):
             old = np.eye(self.norb)
         return None if old is None else sets[0].conj().T @ old @ sets[-1]
 
-    def _describe(self, nelec: Any, orbsym: Any, overlap: Any) -> None:
+    def _describe(self, nelec: Any, orbsym: Any = None, overlap: Any = None) -> None:
         self._nelec = None if nelec is None else as_electrons(nelec, self.norb)
         if self._spinors and self._nelec and self._nelec[1]:
-            raise InputError(f"spinors have no β string: pass nelec=({sum(self._nelec)}, 0)")
+            template = "spinors have no β string: pass {nelec}"
+            raise InputError(Message(template, nelec=(sum(self._nelec), 0)))
         self._orbsym = None if orbsym is None else _as_labels(orbsym, self.norb)
         # An active space may lack the labels that show PySCF's numbering, or a linear molecule
         # or an atom, so it inherits these.
@@ -155,7 +223,7 @@ class Integrals(Operator):
 
     @property
     def nelec(self) -> tuple[int, int] | None:
-        """(nα, nβ), if it was given."""
+        """The numbers of α and of β electrons, or None if they were not given."""
         return self._nelec
 
     @property
@@ -169,25 +237,29 @@ class Integrals(Operator):
         return self._overlap
 
 
+def nelec_of(ints: Integrals) -> tuple[int, int]:
+    """The electron counts of `ints`, or an InputError if it has none."""
+    if ints.nelec is None:
+        raise InputError("the integrals have no electron count; pass nelec=(n_alpha, n_beta)")
+    return ints.nelec
+
+
 def trusted_integrals(
-    tables: Tables,
-    *,
-    core: float,
-    nelec: tuple[int, int] | None,
-    orbsym: Sequence[int] | None = None,
-    spinors: bool = False,
-    overlap: np.ndarray | None = None,
+    tables: Tables, *, core: float, spinors: bool = False, **options: Any
 ) -> Integrals:
-    """Wrap tables that are known to be finite and exactly Hermitian, without a check or copy."""
+    """Wrap tables that are known to be finite and exactly Hermitian, without a check or copy.
+
+    `options` are `nelec` and, if wanted, `orbsym` and `overlap`, as for `Integrals`.
+    """
     ints = Integrals.__new__(Integrals)
     ints._adopt(tables, core, spinors)
-    ints._describe(nelec, orbsym, overlap)
+    ints._describe(**options)
     return ints
 
 
-def _assembled(arrays: Arrays, core: float, **options: Any) -> Integrals:
-    core = as_real(core, "core") + arrays.constant.real
-    return Integrals(arrays.h1, arrays.eri, core=core, symmetry=arrays.symmetry, **options)
+def _assembled(arrays: Arrays, core: float, spinors: bool, **options: Any) -> Integrals:
+    options |= {"core": as_real(core, "core") + arrays.constant.real, "spinors": spinors}
+    return Integrals(arrays.h1, arrays.eri, symmetry=arrays.symmetry, **options)
 
 
 def _as_labels(orbsym: Any, norb: int) -> tuple[int, ...]:

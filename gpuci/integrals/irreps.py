@@ -5,12 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Message
 from .integrals import Integrals
-from .tables import Tables, pair_orbitals
 
-IRREP_BITS = 3
-_BROKEN = 1e-6  # Integrals that the labels forbid may be this large before the labels are wrong.
+IRREP_BITS = 3  # D2h has 8 irreps, so a label that multiplies by XOR takes 3 bits.
+_FORBIDDEN_TOLERANCE = 1e-6  # Hartree. A larger symmetry-forbidden integral means wrong labels.
 
 
 def irrep_readings(ints: Integrals, irrep: int) -> Iterator[tuple[np.ndarray, int]]:
@@ -20,38 +19,37 @@ def irrep_readings(ints: Integrals, irrep: int) -> Iterator[tuple[np.ndarray, in
     numbering comes first.
     """
     if ints.orbsym is None:
-        raise InputError("irrep needs the orbitals' labels: ORBSYM in the file, or orbsym=")
+        template = "{irrep} needs the orbitals' labels: ORBSYM in the file, or orbsym="
+        raise InputError(Message(template))
     labels = np.array(ints.orbsym)
-    low, high = min(labels.min(), irrep), max(labels.max(), irrep)
-    if labels.min() < 0 or labels.max() > 8 or (labels.min() == 0 and labels.max() == 8):
-        raise InputError(
-            f"irrep cannot be used with orbsym labels from {labels.min()} to {labels.max()}: they "
+    if not _numberings(*labels):
+        template = (
+            "{irrep} cannot be used with orbsym labels from {} to {}: they "
             "belong to a linear molecule or an atom, where Σ and Δ (or S and D) states would not "
             "be told apart. Label the orbitals in D2h or a subgroup (for PySCF: orbsym % 10)"
         )
-    if low < 0 or high > 8 or high - low == 8:
-        raise InputError(
-            f"irrep={irrep} is not an irrep of D2h or a subgroup in the numbering of orbsym "
-            "(1 to 8 as in Molpro, or 0 to 7 as in PySCF)"
-        )
+        raise InputError(Message(template, labels.min(), labels.max()))
+    if not _numberings(*labels, irrep):
+        template = "{irrep:d} is not an irrep of D2h or a subgroup in the numbering of orbsym {}"
+        ranges = "(1 to 8 as in Molpro, or 0 to 7 as in PySCF)"
+        raise InputError(Message(template, ranges, irrep=irrep))
     fitting = [
         first
-        for first in ((0,) if ints._irreps_from_zero else (1, 0))
-        if first <= labels.min() <= labels.max() < first + 8
-        and _largest_forbidden(ints.tables, labels - first) <= _BROKEN
+        for first in _numberings(*labels)
+        if not (first and ints._irreps_from_zero)
+        and ints.tables.largest_forbidden(labels - first) <= _FORBIDDEN_TOLERANCE
     ]
     if not fitting:
-        raise InputError(
-            "the integrals do not have the symmetry that orbsym states, in Molpro's numbering or "
-            "in PySCF's; correct the labels, or solve without irrep"
-        )
+        fault = "the integrals do not have the symmetry that orbsym states, in Molpro's numbering"
+        template = "{} or in PySCF's; correct the labels, or solve without {irrep}"
+        raise InputError(Message(template, fault))
     if ints._irreps_beyond_d2h:
-        warnings.warn(
-            f"irrep={irrep} is taken in D2h or C2v, but the labels came from a linear molecule or "
+        template = (
+            "{irrep:d} is taken in D2h or C2v, but the labels came from a linear molecule or "
             "an atom: Σ and Δ (or S and D) states are not told apart. Labels made in D2h or C2v "
-            "give no warning",
-            stacklevel=2,
+            "give no warning"
         )
+        warnings.warn(Message(template, irrep=irrep), stacklevel=2)
     # An orbital with Molpro's totally symmetric label settles the numbering, unless the caller's
     # own label exists only in PySCF's. Labels that are all 1 stand for no symmetry.
     is_settled = labels.min() == 1 and (irrep > 0 or labels.max() == 1)
@@ -60,11 +58,6 @@ def irrep_readings(ints: Integrals, irrep: int) -> Iterator[tuple[np.ndarray, in
             yield (labels - first).astype(np.uint64), irrep - first
 
 
-def _largest_forbidden(tables: Tables, labels: np.ndarray) -> float:
-    p, q = pair_orbitals(tables.norb, tables.packed)
-    pairs = labels[p] ^ labels[q]
-    largest = np.abs(np.array(tables.h1)[:, labels[:, None] != labels]).max(initial=0)
-    for table in tables.distinct:
-        for row, label in zip(table, pairs, strict=True):
-            largest = np.abs(row[pairs != label]).max(initial=largest)
-    return float(largest)
+def _numberings(*labels: int) -> list[int]:
+    """The first label of each numbering that has all `labels`: 1 for Molpro's, 0 for PySCF's."""
+    return [first for first in (1, 0) if first <= min(labels) and max(labels) < first + 8]

@@ -22,24 +22,46 @@ def hubbard(
     bonds: Iterable[tuple[int, int]] | None = None,
     nelec: tuple[int, int] | None = None,
 ) -> Integrals:
-    """The Hubbard model, H = −Σ t (i†j + j†i) + Σ u n↑ n↓, over bonds (i, j) and sites.
+    """Make the integrals of the Hubbard model, H = −Σ t (i†j + j†i) + Σ u n↑ n↓.
+
+    The first sum runs over bonds (i, j) and spins, and the second over sites. The model is from
+    Hubbard, Proc. R. Soc. A 276, 238 (1963).
 
     Parameters
     ----------
     sites
-        The length of a chain, or the sides of a rectangle or box. Sites are numbered as
-        the entries of an array of that shape.
+        The length of a chain, or the sides of a rectangle or box. Sites are numbered as the
+        entries of an array of that shape.
     u
-        The repulsion: a number, or one per site.
+        The on-site repulsion: one number, or one for each site. Energies have its unit.
     t
-        The hopping: a number or, with `bonds`, one per bond.
+        The hopping, in the unit of `u`: one number (by default 1) or, with `bonds`, one for each.
     periodic
-        Whether opposite ends are joined, for all directions or for each. A side of two
-        sites keeps its single bond.
+        Whether opposite ends are joined: one flag, or one for each direction. By default the ends
+        are open. A side of two sites keeps its single bond.
     bonds
-        Pairs of sites, numbered from 0, in place of the nearest neighbours: any graph.
+        Pairs of sites, numbered from 0, which replace the nearest neighbours to give any graph.
     nelec
-        (n↑, n↓).
+        The numbers of spin-up and of spin-down electrons.
+
+    Returns
+    -------
+    Integrals
+        The integrals, with one orbital for each site.
+
+    Raises
+    ------
+    InputError
+        If `u`, `t` or `periodic` does not match the lattice, or a bond is repeated or does not
+        join two different sites.
+
+    Examples
+    --------
+    >>> from gpuci import hubbard
+    >>> hubbard(3, u=4.0, nelec=(2, 1)).h1.tolist()
+    [[0.0, -1.0, 0.0], [-1.0, 0.0, -1.0], [0.0, -1.0, 0.0]]
+    >>> hubbard((4, 4), u=4.0, periodic=True).norb
+    16
     """
     sides = list(sites) if np.iterable(sites) else [sites]
     shape = tuple(as_integer(side, "a side in sites", minimum=1) for side in sides)

@@ -19,19 +19,19 @@ Self = TypeVar("Self", bound="Operator")
 
 
 @dataclass(frozen=True, eq=False)
-class Change:
-    """How new orbitals come from the old: either `sets` or `kept` is given.
+class OrbitalChange:
+    """How new orbitals are made from the old ones. Either `sets` or `kept` is given.
 
     Attributes
     ----------
     spinors
-        Whether the new ones are spinors.
+        Whether the new orbitals are spinors.
     sets
-        Their coefficients, from `as_coefficients`.
+        Their coefficients, as `as_coefficients` returns them.
     kept
-        The old orbital that each new one is.
+        The old number of each new orbital.
     frozen
-        How many old orbitals were filled and left out.
+        The number of old orbitals that were filled and left out.
     """
 
     spinors: bool
@@ -41,22 +41,37 @@ class Change:
 
 
 class Operator:
-    """O = core + Σ h[p,q] p†q + ½ Σ (pq|rs) p†r†sq, Hermitian or not.
+    """An operator O = core + Σ h[p,q] p†q + ½ Σ (pq|rs) p†r†sq, which need not be Hermitian.
+
+    Use it for properties such as the dipole moment, and `Integrals` for a Hamiltonian.
 
     Parameters
     ----------
     h1
-        (norb, norb), or a pair (hα, hβ).
+        The one-electron integrals: (norb, norb), or a pair (hα, hβ).
     eri
-        As for `Integrals`, but no symmetry is assumed. None for a one-electron operator.
+        The two-electron integrals as for `Integrals`, but no symmetry is assumed. The default,
+        None, gives a one-electron operator.
     core
-        A constant.
-    spinors
+        A real constant. The default is 0.
+    spinors, notation, antisymmetrized
         As for `Integrals`.
-    notation
-        As for `Integrals`.
-    antisymmetrized
-        As for `Integrals`.
+
+    Raises
+    ------
+    InputError
+        If an array has the wrong shape or is not finite.
+    TooLargeError
+        If there are too many orbitals, as for `Integrals`.
+
+    Examples
+    --------
+    The number of electrons in orbital 0:
+
+    >>> from gpuci import Determinants, Operator, expectation
+    >>> number = Operator([[1, 0], [0, 0]])
+    >>> print(expectation(number, Determinants([0b01], [0b01], norb=2), [1.0]))
+    2.0
     """
 
     def __init__(
@@ -69,7 +84,7 @@ class Operator:
         notation: Notation = "chemists",
         antisymmetrized: bool = False,
     ) -> None:
-        convention = Convention(False, notation, as_flag(antisymmetrized, "antisymmetrized"))
+        convention = Convention(hermitian=False, notation=notation, antisymmetrized=antisymmetrized)
         self._adopt_arrays(h1, eri, convention, core, spinors)
 
     def _adopt_arrays(
@@ -114,7 +129,7 @@ class Operator:
 
     @property
     def h1(self) -> np.ndarray:
-        """(norb, norb), or (2, norb, norb) if unrestricted."""
+        """The one-electron integrals: (norb, norb), or (2, norb, norb) if unrestricted."""
         return self._tables.h1[0] if self._tables.spin_free else np.stack(self._tables.h1)
 
     @property
@@ -122,11 +137,9 @@ class Operator:
         """A new full array of (pq|rs); if unrestricted, αα, αβ and ββ along a first axis."""
         tables = self._tables
         blocks = tables.blocks(by_spin=not tables.spin_free)
-        require_memory(
-            len(blocks) * self.norb**4 * tables.dtype.itemsize,
-            f"the full two-electron array of {self.norb} orbitals",
-            "choose a smaller active space",
-        )
+        nbytes = len(blocks) * self.norb**4 * tables.dtype.itemsize
+        what = f"the full two-electron array of {self.norb} orbitals"
+        require_memory(nbytes, what, "choose a smaller active space")
         full = np.empty((len(blocks),) + (self.norb,) * 4, tables.dtype)
         for target, block in zip(full, blocks, strict=True):
             for p, rows in enumerate(tables.pair):
@@ -134,37 +147,104 @@ class Operator:
         return full[0] if tables.spin_free else full
 
     def transform(self: Self, coefficients: Any) -> Self:
-        """The same operator over the orthonormal orbitals φ′[k] = Σ φ[p] coefficients[p, k].
+        """Express the operator in other orthonormal orbitals, φ′[k] = Σ φ[p] coefficients[p, k].
 
-        `coefficients` is (norb, m), real or complex, or a pair of those for α and β.
+        Parameters
+        ----------
+        coefficients
+            A column for each new orbital: (norb, m) with m ≤ norb, real or complex, or a pair of
+            those for α and β.
+
+        Returns
+        -------
+        Operator or Integrals
+            A new object of the same class. `Integrals` keep `nelec` but lose `orbsym`.
+
+        Raises
+        ------
+        InputError
+            If `coefficients` has the wrong shape, or its columns are not orthonormal.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from gpuci import hubbard
+        >>> ints = hubbard(2, u=4.0)
+        >>> orbitals = np.linalg.eigh(ints.h1)[1]
+        >>> ints.transform(orbitals).h1.diagonal().round(6).tolist()
+        [-1.0, 1.0]
         """
         sets = orbitals.as_coefficients(coefficients, self.norb, self._spinors)
         remedy = "if the old orbitals overlap, use Integrals.from_ao"
         orbitals.check_orthonormal(sets, np.eye(self.norb), remedy)
-        return self._derived(rotated_arrays(self._tables, sets), Change(self._spinors, sets=sets))
+        return self._derived(
+            rotated_arrays(self._tables, sets), OrbitalChange(self._spinors, sets=sets)
+        )
 
     def active_space(self: Self, *, frozen: Orbitals = 0, active: Orbitals | None = None) -> Self:
-        """The operator over the active orbitals, with the frozen ones filled and the rest empty.
+        """Restrict the operator to an active space.
+
+        The frozen orbitals are always occupied: their mean field is added to `h1`, and their
+        energy to `core`. Orbitals that are neither frozen nor active are always empty.
 
         Parameters
         ----------
         frozen
-            How many of the first orbitals to fill, or a list of orbitals from 0.
+            How many of the first orbitals to freeze, or a list of them numbered from 0. By
+            default none is frozen.
         active
-            How many of the next orbitals to keep, or a list. By default, all.
+            How many of the following orbitals to keep, or a list of them. By default all are kept.
+
+        Returns
+        -------
+        Operator or Integrals
+            A new object of the same class. The `nelec` of `Integrals` counts active electrons.
+
+        Raises
+        ------
+        InputError
+            If an orbital is out of range or named twice, none is active, or the electrons do not
+            fit the chosen orbitals.
+
+        Examples
+        --------
+        >>> from gpuci import hubbard
+        >>> ints = hubbard(6, u=4.0, nelec=(3, 3)).active_space(frozen=1, active=4)
+        >>> ints.norb, ints.nelec, ints.core
+        (4, (2, 2), 4.0)
         """
         core, kept = orbitals.choose_orbitals(self.norb, frozen, active)
         arrays = frozen_arrays(self._tables, core, kept, self._spinors)
-        return self._derived(arrays, Change(self._spinors, kept=kept, frozen=len(core)))
+        return self._derived(arrays, OrbitalChange(self._spinors, kept=kept, frozen=len(core)))
 
     def to_spinors(self: Self) -> Self:
-        """The same operator over 2·norb spin-orbitals, α first, so that spins can be mixed."""
+        """Express the operator in 2·norb spin-orbitals, so that `transform` can mix the spins.
+
+        Returns
+        -------
+        Operator or Integrals
+            An object of the same class, with the α orbitals first. An operator that is already
+            over spinors is returned as it is.
+
+        Raises
+        ------
+        TooLargeError
+            If there would be too many orbitals, as for `Integrals`.
+
+        Examples
+        --------
+        >>> from gpuci import hubbard
+        >>> ints = hubbard(2, u=4.0, nelec=(1, 1)).to_spinors()
+        >>> ints.kind, ints.norb, ints.nelec
+        ('spinor', 4, (2, 0))
+        """
         if self._spinors:
             return self
         kept = np.tile(np.arange(self.norb), 2)
-        return self._derived(spinor_arrays(self._tables), Change(True, kept=kept))
+        return self._derived(spinor_arrays(self._tables), OrbitalChange(True, kept=kept))
 
-    def _derived(self, arrays: Arrays, change: Change) -> Any:
+    def _derived(self, arrays: Arrays, change: OrbitalChange) -> Any:
+        """An operator of this class from the `arrays` over new orbitals."""
         if abs(arrays.constant.imag) > 1e-10:
             raise InputError(
                 f"the frozen orbitals add the complex constant {arrays.constant:.3g}, but core is "

@@ -6,9 +6,11 @@ An operator's tables over other orbitals: rotated, partly frozen, or as spinors.
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any, Literal
 
 import numpy as np
+from scipy.linalg import orth
 
 from ..errors import InputError
 from ..runtime.checks import as_integer, as_numbers, as_real, check_equal, real_if_possible
@@ -17,21 +19,39 @@ from .tables import Tables, empty_table, occupied_energy, pair_count, pair_index
 
 Orbitals = int | Sequence[int] | np.ndarray
 
-_ORTHONORMAL_TOLERANCE = 1e-6
-
-_SLAB_ENTRIES = 1 << 20
+_ORTHONORMAL_TOLERANCE = 1e-6  # The largest error allowed in any overlap of the new orbitals.
+_SLAB_ENTRIES = 1 << 20  # Integrals are rotated this many at a time, to keep temporaries small.
 
 
 def lowdin(overlap: Any, *, threshold: float = 1e-8) -> np.ndarray:
-    """S^(−1/2): its columns are the orthonormal orbitals closest to those of overlap S.
+    """Orthonormalise orbitals symmetrically, as in Löwdin, J. Chem. Phys. 18, 365 (1950).
 
     Parameters
     ----------
     overlap
-        The Hermitian overlap matrix S.
+        The Hermitian overlap matrix S of the orbitals.
     threshold
-        The orbitals are refused as linearly dependent if, once each is normalised,
-        their overlap has an eigenvalue no larger than this.
+        The orbitals count as linearly dependent if, once each is normalised, their overlap has
+        an eigenvalue no larger than this. The default is 1e-8.
+
+    Returns
+    -------
+    numpy.ndarray
+        S^(−1/2). Its columns are the orthonormal orbitals that are closest to the given ones.
+
+    Raises
+    ------
+    InputError
+        If `overlap` is not an overlap matrix, or the orbitals are linearly dependent.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpuci import lowdin
+    >>> overlap = np.array([[1.0, 0.5], [0.5, 1.0]])
+    >>> orbitals = lowdin(overlap)
+    >>> np.allclose(orbitals.T @ overlap @ orbitals, np.eye(2))
+    True
     """
     overlap, threshold = as_overlap(overlap), as_real(threshold, "threshold", minimum=0.0)
     lengths = np.sqrt(np.abs(overlap.diagonal()))
@@ -83,9 +103,9 @@ def check_orthonormal(sets: np.ndarray, metric: np.ndarray, remedy: str) -> None
 
 def choose_orbitals(norb: int, frozen: Any, active: Any) -> tuple[np.ndarray, np.ndarray]:
     """The frozen and the active orbitals, each given as a count or a list."""
-    core = _chosen(frozen, np.arange(norb), norb, "frozen")
+    core = _as_orbital_list(frozen, np.arange(norb), norb, "frozen")
     rest = np.setdiff1d(np.arange(norb), core)
-    kept = rest if active is None else _chosen(active, rest, norb, "active")
+    kept = rest if active is None else _as_orbital_list(active, rest, norb, "active")
     if (both := np.intersect1d(core, kept)).size:
         raise InputError(f"orbitals {both.tolist()} are both frozen and active")
     if not kept.size:
@@ -93,26 +113,24 @@ def choose_orbitals(norb: int, frozen: Any, active: Any) -> tuple[np.ndarray, np
     return core, kept
 
 
-def _chosen(value: Any, pool: np.ndarray, norb: int, name: str) -> np.ndarray:
+def _as_orbital_list(value: Any, pool: np.ndarray, norb: int, name: str) -> np.ndarray:
     if isinstance(value, numbers.Integral):
         if as_integer(value, name) > len(pool):
             raise InputError(f"{name}={value} is more than the {len(pool)} orbitals available")
         return pool[: int(value)]
     if not np.iterable(value) or isinstance(value, str | bytes):
         raise InputError(f"{name} must be a count or a list of orbitals, not {value!r}")
-    chosen: dict[int, None] = {}
+    chosen: list[int] = []
     for entry in value:
         if (orbital := as_integer(entry, f"an orbital in {name}")) >= norb:
             raise InputError(f"{name} names orbital {orbital}; they are numbered 0 to {norb - 1}")
         if orbital in chosen:
             raise InputError(f"{name} names orbital {orbital} twice")
-        chosen[orbital] = None
-    return np.array(list(chosen), int)
+        chosen.append(orbital)
+    return np.array(chosen, int)
 
 
-def active_electrons(
-    nelec: tuple[int, int], frozen: int, active: int, spinors: bool
-) -> tuple[int, int]:
+def active_electrons(nelec: tuple, frozen: int, active: int, spinors: bool) -> tuple[int, int]:
     left = nelec[0] - frozen, nelec[1] - (0 if spinors else frozen)
     if min(left) < 0:
         raise InputError(f"nelec={nelec} cannot fill {frozen} frozen orbitals; freeze fewer")
@@ -156,10 +174,8 @@ def rotated_arrays(tables: Tables, sets: np.ndarray) -> Arrays:
     h1 = [c[0].conj().T @ h @ c[0] for h, c in zip(tables.h1, (alpha, beta), strict=True)]
     sides = [(alpha, alpha), (alpha, beta), (beta, beta)]
     packed = tables.packed and not np.iscomplexobj(sets)
-    eri = [
-        _rotated_table(table, tables.pair, side, packed)
-        for table, side in zip(tables.blocks(by_spin), sides, strict=False)
-    ]
+    blocks = zip(tables.blocks(by_spin), sides, strict=False)
+    eri = [_rotated_table(table, tables.pair, side, packed) for table, side in blocks]
     return _arrays(h1[: 1 + by_spin], eri, packed)
 
 
@@ -171,9 +187,8 @@ def atomic_arrays(
     rows = h1.shape[-1] if h1.ndim else 0
     if spinors and h1.ndim == 2 and coefficients.shape[:1] == (2 * rows,):
         h1, rows = np.kron(np.eye(2), h1), 2 * rows
-    two_component = (
-        spinors and h1.shape == (rows, rows) and rows % 2 == 0 and is_whole_table(eri, rows // 2)
-    )
+    has_spin_halves = spinors and h1.shape == (rows, rows) and rows % 2 == 0
+    two_component = has_spin_halves and is_whole_table(eri, rows // 2)
     tables = build_tables(np.eye(rows // 2) if two_component else h1, eri, convention)
     sets = as_coefficients(coefficients, rows, spinors)
     spin_overlap = None
@@ -237,3 +252,100 @@ def _rotated_table(
             rotated = np.sum([c.conj().T @ squares @ c for c in side], axis=0)
             target[start : start + step] = rotated[:, p, q]
     return result
+
+
+def read_mean_field(mf: Any, coefficients: Any, frozen: Any, active: Any) -> tuple[Arrays, dict]:
+    """The active space's arrays, and the other arguments of `Integrals`."""
+    spinors = _holds_spinors(mf)
+    if getattr(mf, "only_dfj", False):  # Its exchange is exact, so the interaction is too.
+        mf = mf.undo_df()
+    if hasattr(mf, "undo_sgx"):
+        mf = mf.undo_sgx()
+    coefficients = mf.mo_coeff if coefficients is None else coefficients
+    if coefficients is None:
+        raise InputError("the mean-field object has no orbitals yet; call its run() first")
+    metric, hcore = np.asarray(mf.get_ovlp()), np.asarray(mf.get_hcore())
+    sets = as_coefficients(coefficients, len(metric), spinors)
+    if hcore.ndim == 3 and len(sets) == 1:
+        sets = np.concatenate([sets, sets])
+    core, kept = choose_orbitals(sets.shape[2], frozen, active)
+    check_orthonormal(sets[..., np.append(core, kept)], metric, "check the coefficients")
+    total = (mf.mol.nelectron, 0) if spinors else tuple(getattr(mf, "nelec", mf.mol.nelec))
+    nelec = active_electrons(total, len(core), len(kept), spinors)
+    empty_table(len(kept), not np.iscomplexobj(sets), float)  # Refuse before the long part.
+
+    fock, constant = _frozen_field(mf, hcore, sets[..., core], spinors)
+    sets = sets[..., kept]
+    h1 = sets.conj().swapaxes(1, 2) @ fock @ sets
+    eri, symmetry = _two_electron_part(mf, sets, spinors)
+    arrays = Arrays(h1[0] if len(sets) == 1 else h1, eri, symmetry, mf.energy_nuc() + constant)
+    orbsym = None if spinors else _irrep_labels(mf.mol, sets, metric)
+    overlap = sets[0].conj().T @ metric @ sets[1] if len(sets) == 2 else None
+    return arrays, {"nelec": nelec, "spinors": spinors, "orbsym": orbsym, "overlap": overlap}
+
+
+def _holds_spinors(mf: Any) -> bool:
+    try:
+        from pyscf import scf
+    except ImportError:
+        raise InputError("from_pyscf needs PySCF: pip install pyscf") from None
+    if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF | scf.ghf.GHF) or hasattr(mf, "cell"):
+        raise InputError(
+            f"from_pyscf takes a molecular RHF, ROHF, UHF or GHF object, not {type(mf).__name__}; "
+            "for anything else, pass its integrals to gpuci.Integrals"
+        )
+    return isinstance(mf, scf.ghf.GHF)
+
+
+def _frozen_field(
+    mf: Any, hcore: np.ndarray, core: np.ndarray, spinors: bool
+) -> tuple[np.ndarray, float]:
+    """The one-electron operator in the field of the frozen orbitals, and their energy."""
+    if not core.size:
+        return hcore, 0.0
+    occupation = 1 if spinors or len(core) == 2 else 2
+    densities = core @ core.conj().swapaxes(1, 2)
+    jk = mf.get_jk(mf.mol, densities[0] if len(core) == 1 else densities)
+    coulomb, exchange = (np.reshape(part, densities.shape) for part in jk)
+    field = occupation * coulomb.sum(axis=0) - exchange
+    return hcore + field, occupation * np.einsum("spq,sqp->", hcore + field / 2, densities).real
+
+
+def _two_electron_part(mf: Any, sets: np.ndarray, spinors: bool) -> tuple[Any, Literal[4, 8]]:
+    """The two-electron integrals over the orbitals `sets`, and their permutational symmetry."""
+    if not spinors and not np.iscomplexobj(sets):
+        eri = [_real_eri(mf, *pair) for pair in combinations_with_replacement(sets, 2)]
+        return eri[0] if len(sets) == 1 else eri, 8
+    # PySCF transforms to real orbitals only, so go by way of a real basis that spans these.
+    parts = sets.reshape(2, -1, sets.shape[2]) if spinors else sets
+    basis = orth(np.hstack([*parts.real, *parts.imag]))
+    size = basis.shape[1]
+    tables = build_tables(np.zeros((size, size)), _real_eri(mf, basis, basis), Convention(True))
+    if spinors:
+        arrays = two_component_arrays(np.eye(2 * size), tables, np.vstack(basis.T @ parts))
+    else:
+        arrays = rotated_arrays(tables, basis.T @ parts)
+    return arrays.eri, arrays.symmetry
+
+
+def _real_eri(mf: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """(first first|second second), 4-fold packed, from the integrals that `mf` itself uses."""
+    from pyscf import ao2mo
+
+    four = first, first, second, second
+    if getattr(mf, "with_df", None):
+        return mf.with_df.ao2mo(four, compact=True)
+    return ao2mo.general(mf.mol if mf._eri is None else mf._eri, four, compact=True)
+
+
+def _irrep_labels(mol: Any, sets: np.ndarray, metric: np.ndarray) -> list[int] | None:
+    """PySCF's irrep numbers, if every orbital has one and both spins agree on it."""
+    from pyscf import symm
+
+    if not mol.symmetry or mol.symm_orb is None or np.iscomplexobj(sets):
+        return None
+    try:
+        labels = [symm.label_orb_symm(mol, mol.irrep_id, mol.symm_orb, c, s=metric) for c in sets]
+    except ValueError:
+        return None
+    return labels[0].tolist() if np.array_equal(labels[0], labels[-1]) else None

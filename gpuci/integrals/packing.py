@@ -1,4 +1,4 @@
-"""From callers' integral arrays, in any shape and notation, to checked Tables."""
+"""Checks a caller's integral arrays, in any shape and notation, and packs them into `Tables`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..runtime.checks import as_numbers, as_one_particle, check_equal, real_if_possible
+from ..runtime.checks import as_flag, as_numbers, as_one_particle, check_equal, real_if_possible
 from .tables import Tables, empty_table, pair_count, pair_index
 
-_BLOCK = 256
+_BLOCK = 256  # A table is transposed in square blocks of this side, which fit in the cache.
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,10 @@ class Convention:
     symmetry: int | None = None
 
     def __post_init__(self) -> None:
+        as_flag(self.antisymmetrized, "antisymmetrized")
         if not isinstance(self.notation, str) or self.notation not in ("chemists", "physicists"):
             raise InputError(f"notation must be 'chemists' or 'physicists', not {self.notation!r}")
-        if self.symmetry is not None and not (
-            np.isscalar(self.symmetry) and self.symmetry in (4, 8)
-        ):
+        if not (self.symmetry is None or (np.isscalar(self.symmetry) and self.symmetry in (4, 8))):
             raise InputError(f"symmetry must be 8, 4 or None, not {self.symmetry!r}")
         if self.antisymmetrized and self.symmetry == 8:
             raise InputError("antisymmetrized integrals cannot have 8-fold symmetry")
@@ -44,32 +43,21 @@ def build_tables(h1: Any, eri: Any, convention: Convention) -> Tables:
     else:
         packed, tables = _two_electron_tables(eri, h1, convention)
     h1 = np.array(h1, tables[0].dtype, order="C")
-    return Tables(
-        h1=(h1, h1) if h1.ndim == 2 else (h1[0], h1[1]),
-        same=(tables[0], tables[-1]),
-        mixed=tables[len(tables) // 2],
-        packed=packed,
-    )
+    by_spin = (h1, h1) if h1.ndim == 2 else (h1[0], h1[1])
+    return Tables(by_spin, (tables[0], tables[-1]), tables[len(tables) // 2], packed)
 
 
-def _two_electron_tables(
-    eri: Any, h1: np.ndarray, convention: Convention
-) -> tuple[bool, list[np.ndarray]]:
+def _two_electron_tables(eri: Any, h1: np.ndarray, convention: Convention) -> tuple[bool, list]:
+    """Whether the tables are packed, and one table for all spins or those for αα, αβ and ββ."""
     norb = h1.shape[-1]
     by_spin = _holds_spin_blocks(eri, norb)
     names = ["eri[0] (αα)", "eri[1] (αβ)", "eri[2] (ββ)"] if by_spin else ["eri"]
-    blocks = [
-        real_if_possible(as_numbers(block, name))
-        for block, name in zip(eri if by_spin else [eri], names, strict=True)
-    ]
+    blocks = [real_if_possible(x) for x in map(as_numbers, eri if by_spin else [eri], names)]
     is_complex = any(np.iscomplexobj(block) for block in blocks)
     if is_complex and convention.symmetry == 8:
         raise InputError("complex integrals cannot have 8-fold symmetry; leave symmetry unset")
-    packed = convention.symmetry == 8 or (
-        convention.symmetry is None
-        and convention.hermitian
-        and not (is_complex or convention.antisymmetrized)
-    )
+    packs_by_default = convention.hermitian and not (is_complex or convention.antisymmetrized)
+    packed = packs_by_default if convention.symmetry is None else convention.symmetry == 8
     tables = []
     for position, (block, name) in enumerate(zip(blocks, names, strict=True)):
         table = empty_table(norb, packed, np.result_type(h1, *blocks))
@@ -136,66 +124,51 @@ def _fill(table: np.ndarray, eri: np.ndarray, norb: int, packed: bool, name: str
     elif not packed:
         table.reshape(eri.shape)[...] = eri
     else:
+        what = f"{name} lacks the 8-fold symmetry of real orbitals in chemists' order"
+        remedy = (
+            "; name the array's order with notation='chemists' or notation='physicists', "
+            "pass antisymmetrized=True if exchange is subtracted, or symmetry=4 for "
+            "orbitals with only 4-fold symmetry"
+        )
         r, s = np.tril_indices(norb)
         for p in range(norb):
             slabs = eri[p, : p + 1], eri[: p + 1, p]
             for other in (slabs[1], slabs[0].swapaxes(1, 2), slabs[1].swapaxes(1, 2)):
-                check_equal(
-                    slabs[0],
-                    other,
-                    f"{name} lacks the 8-fold symmetry of real orbitals in chemists' order: "
-                    "(pq|rs), (qp|rs) and (pq|sr)",
-                    "; name the array's order with notation='chemists' or notation='physicists', "
-                    "pass antisymmetrized=True if exchange is subtracted, or symmetry=4 for "
-                    "orbitals with only 4-fold symmetry",
-                    eri,
-                )
+                check_equal(slabs[0], other, f"{what}: (pq|rs), (qp|rs) and (pq|sr)", remedy, eri)
             mean = (slabs[0] + slabs[1]) / 2
             start = pair_count(p, True)
             table[start : start + p + 1] = (mean[:, r, s] + mean[:, s, r]) / 2
 
 
 def _halve_antisymmetrized(table: np.ndarray, norb: int, name: str) -> None:
-    """Half of (pq|rs) − (ps|rq) is a plain table of the same operator."""
+    """Halve (pq|rs) − (ps|rq) in place, which makes it a plain table of the same operator."""
+    what = f"{name} is not antisymmetrized: ⟨pq||rs⟩ and −⟨pq||sr⟩"
     for slab in table.reshape((norb,) * 4):
-        check_equal(
-            slab,
-            -slab.swapaxes(0, 2),
-            f"{name} is not antisymmetrized: ⟨pq||rs⟩ and −⟨pq||sr⟩",
-            whole=table,
-        )
+        check_equal(slab, -slab.swapaxes(0, 2), what, whole=table)
     table /= 2
 
 
 def _symmetrize_pairs(table: np.ndarray, check: bool, name: str) -> None:
-    """Average (pq|rs) and (rs|pq), which multiply the same operator."""
+    """Average (pq|rs) and (rs|pq) in place, since they multiply the same operator."""
+    what = f"{name} lacks the symmetry between the two electrons: (pq|rs) and (rs|pq)"
+    remedy = "; check the index order, and name it with notation="
     for row in range(0, len(table), _BLOCK):
         for column in range(0, row + 1, _BLOCK):
             lower = table[row : row + _BLOCK, column : column + _BLOCK]
             upper = table[column : column + _BLOCK, row : row + _BLOCK].T
-            if np.array_equal(lower, upper):
-                continue
-            if check:
-                check_equal(
-                    lower,
-                    upper,
-                    f"{name} lacks the symmetry between the two electrons: (pq|rs) and (rs|pq)",
-                    "; check the index order, and name it with notation=",
-                    table,
-                )
-            lower[:] = upper[:] = (lower + upper) / 2
+            if not np.array_equal(lower, upper):
+                if check:
+                    check_equal(lower, upper, what, remedy, table)
+                lower[:] = upper[:] = (lower + upper) / 2
 
 
 def _make_hermitian(table: np.ndarray, norb: int, name: str) -> None:
+    """Check that (pq|rs) and (qp|sr)* agree, and average them in place."""
+    what = f"{name} is not Hermitian: (pq|rs) and (qp|sr)*"
+    remedy = "; check the index order, and use gpuci.Operator for a non-Hermitian operator"
     eri = table.reshape((norb,) * 4)
     for p in range(norb):
         direct, adjoint = eri[p, : p + 1], eri[: p + 1, p].swapaxes(1, 2)
-        check_equal(
-            direct,
-            adjoint.conj(),
-            f"{name} is not Hermitian: (pq|rs) and (qp|sr)*",
-            "; check the index order, and use gpuci.Operator for a non-Hermitian operator",
-            table,
-        )
+        check_equal(direct, adjoint.conj(), what, remedy, table)
         mean = (direct + adjoint.conj()) / 2
         direct[:], adjoint[:] = mean, mean.conj()

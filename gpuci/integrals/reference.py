@@ -4,9 +4,8 @@ import numpy as np
 
 from ..determinants import Determinants
 from ..determinants.strings import from_bits
-from ..errors import InputError
 from ..runtime.checks import as_instance
-from .integrals import Integrals
+from .integrals import Integrals, nelec_of
 from .tables import occupied_energy
 
 _RANDOM_STARTS = 12
@@ -15,17 +14,38 @@ _TIE = 1e-10
 
 
 def lowest_determinant(ints: Integrals) -> Determinants:
-    """The determinant of lowest ⟨D|H|D⟩ with `ints.nelec` electrons, as a list of one.
+    """Search for the determinant of lowest energy ⟨D|H|D⟩, with the orbitals in any order.
 
-    The orbitals may be in any order. Electrons are moved, singly and in pairs, until no move
-    lowers the energy, from several fixed starts. Of equal energies, the first orbitals win.
+    The search is gpuci's own heuristic. From several fixed starting points, it moves one or two
+    electrons at a time until no move lowers the energy. Of determinants with equal energy it keeps
+    the first that it finds, and it tries the one that fills the first orbitals first.
+
+    Parameters
+    ----------
+    ints
+        The integrals, which must have `nelec`.
+
+    Returns
+    -------
+    Determinants
+        A list of one determinant.
+
+    Raises
+    ------
+    InputError
+        If `ints` is not `Integrals`, or has no electron count.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpuci import Integrals, lowest_determinant
+    >>> ints = Integrals(np.diag([0.5, -1.0, 0.0]), np.zeros((3,) * 4), nelec=(2, 1))
+    >>> lowest_determinant(ints).to_bitstrings()
+    (['110'], ['010'])
     """
     ints = as_instance(ints, Integrals, "ints")
-    if ints.nelec is None:
-        raise InputError("the integrals have no electron count; pass nelec=(n_alpha, n_beta)")
-    norb, nelec = ints.norb, ints.nelec
-    single, paired = ints.tables.occupation_energies()
-    single, paired = single.real, paired.real
+    norb, nelec = ints.norb, nelec_of(ints)
+    single, paired = (part.real for part in ints.tables.occupation_energies())
     rng = np.random.default_rng(0)
     rankings = [np.tile(np.arange(norb), 2), single, *rng.random((_RANDOM_STARTS, 2 * norb))]
     best, lowest = np.zeros(2 * norb, bool), np.inf
@@ -33,7 +53,7 @@ def lowest_determinant(ints: Integrals) -> Determinants:
         occupied = np.zeros(2 * norb, bool)
         for offset, count in zip((0, norb), nelec, strict=True):
             occupied[offset + np.argsort(ranking[offset:][:norb], kind="stable")[:count]] = True
-        while _move_down(occupied, single, paired):
+        while _descend(occupied, single, paired):
             pass
         energy = occupied_energy(occupied, single, paired)
         if energy < lowest - _TIE * max(1, abs(energy)):
@@ -42,7 +62,7 @@ def lowest_determinant(ints: Integrals) -> Determinants:
     return Determinants(alpha[None], beta[None], norb)
 
 
-def _move_down(occupied: np.ndarray, single: np.ndarray, paired: np.ndarray) -> bool:
+def _descend(occupied: np.ndarray, single: np.ndarray, paired: np.ndarray) -> bool:
     """Make the best move of one or two electrons in place; False if none lowers the energy."""
     spin = np.arange(len(occupied)) >= len(occupied) // 2
     holes, particles = np.nonzero(np.outer(occupied, ~occupied) & (spin[:, None] == spin))

@@ -3,19 +3,20 @@
 Abelian symmetry, found from the zeros of the integrals rather than from labels.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ..errors import TooLargeError
 from ..runtime.memory import require_memory
 
 MAX_PAIRS = 65535  # A kernel addresses a two-electron table with 32 bits.
 
-_BLOCK_ENTRIES = 1 << 20
+_SLAB_ENTRIES = 1 << 20  # Integrals are scanned this many at a time, to keep temporaries small.
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,12 +103,53 @@ class Tables:
         return self.conserved_parities(0.0)
 
     def conserved_parities(self, tolerance: float) -> np.ndarray:
-        """A uint64 label per orbital; their XOR over a determinant's electrons is conserved.
+        """A uint64 label per orbital, whose XOR over a determinant's electrons is conserved.
 
-        Integrals no larger than `tolerance` count as zero.
+        This finds the Abelian symmetry from the zeros of the integrals, and needs no `orbsym`.
+        Integrals no larger than `tolerance` count as zero. Each bit of a label is one parity.
+        The method is Gaussian elimination over GF(2): each set of orbitals that `h1` connects
+        starts with a parity of its own, and each integral that breaks some parities removes one.
         """
-        pairs = pair_orbitals(self.norb, self.packed)
-        return parity_labels(self.h1, self.distinct, pairs, tolerance)
+        connected = np.abs(self.h1).max(axis=0) > tolerance
+        components = connected_components(connected, directed=False)[1]
+        labels = np.uint64(1) << (components % 64).astype(np.uint64)
+        labels ^= labels[0]  # All determinants share the parity of the electron count.
+        p, q = pair_orbitals(self.norb, self.packed)
+        step = max(1, _SLAB_ENTRIES // len(p))
+        for table, start in product(self.distinct, range(0, len(p), step)):
+            if not labels.any():
+                break
+            block = table[start : start + step]
+            present = np.abs(block) > tolerance if tolerance else block != 0
+            while present.any():
+                pair_labels = labels[p] ^ labels[q]
+                present &= pair_labels[start : start + step, None] != pair_labels
+                row, column = np.unravel_index(present.argmax(), present.shape)
+                if present[row, column]:
+                    broken = int(pair_labels[start + row] ^ pair_labels[column])
+                    labels[labels & np.uint64(broken & -broken) != 0] ^= np.uint64(broken)
+        return labels
+
+    def largest_forbidden(self, labels: np.ndarray) -> float:
+        """The largest integral that irrep `labels`, which multiply by XOR, require to be zero."""
+        pairs = np.bitwise_xor(*(labels[p] for p in pair_orbitals(self.norb, self.packed)))
+        largest = np.abs(np.array(self.h1)[:, labels[:, None] != labels]).max(initial=0)
+        for table in self.distinct:
+            for row, label in zip(table, pairs, strict=True):
+                largest = np.abs(row[pairs != label]).max(initial=largest)
+        return float(largest)
+
+    def without_forbidden(self, labels: np.ndarray) -> "Tables":
+        """A copy in which the integrals that `labels` forbid are exactly zero."""
+        pairs = np.bitwise_xor(*(labels[p] for p in pair_orbitals(self.norb, self.packed)))
+        new = {id(h): np.where(labels[:, None] == labels, h, 0) for h in self.h1}
+        new |= {id(table): np.where(pairs[:, None] == pairs, table, 0) for table in self.distinct}
+        h_up, h_down, up, down, mixed = (new[id(x)] for x in (*self.h1, *self.same, self.mixed))
+        return Tables((h_up, h_down), (up, down), mixed, self.packed)
+
+    def exchange_integrals(self) -> list[np.ndarray]:
+        """K[p,q] = (pq|qp), for α and for β orbitals."""
+        return [table[self.pair, self.pair.T] for table in self.same]
 
     def occupation_energies(self) -> tuple[np.ndarray, np.ndarray]:
         """(e, V) over spin-orbitals, α first, such that ⟨D|O|D⟩ = e·n + ½ n·V·n."""
@@ -147,53 +189,6 @@ def empty_table(norb: int, packed: bool, dtype: np.dtype | type) -> np.ndarray:
             f"{norb} orbitals pass the limit for two-electron integrals: 361 orbitals with 8-fold "
             "symmetry, 255 otherwise; choose an active space"
         )
-    require_memory(
-        pairs * pairs * np.dtype(dtype).itemsize,
-        f"the two-electron table of {norb} orbitals",
-        "choose a smaller active space",
-    )
+    what = f"the two-electron table of {norb} orbitals"
+    require_memory(pairs * pairs * np.dtype(dtype).itemsize, what, "choose a smaller active space")
     return np.zeros((pairs, pairs), dtype)
-
-
-def parity_labels(
-    h1: Iterable[np.ndarray],
-    tables: Iterable[np.ndarray],
-    pair_orbitals: tuple[np.ndarray, np.ndarray],
-    tolerance: float,
-) -> np.ndarray:
-    """A uint64 per orbital, such that their XOR vanishes on every integral above `tolerance`.
-
-    Each bit is one conserved parity. This is Gaussian elimination over GF(2): every orbital
-    starts with a parity of its own, and each integral that breaks some removes one.
-    """
-    components = _components(np.abs(list(h1)).max(axis=0) > tolerance)
-    labels = np.uint64(1) << (components % 64).astype(np.uint64)
-    labels ^= labels[0]  # The parity of the electron count tells nothing apart.
-    p, q = pair_orbitals
-    step = max(1, _BLOCK_ENTRIES // len(p))
-    for table in tables:
-        for start in range(0, len(p), step):
-            if not labels.any():
-                return labels
-            block = table[start : start + step]
-            present = np.abs(block) > tolerance if tolerance else block != 0
-            while present.any():
-                pair_labels = labels[p] ^ labels[q]
-                present &= pair_labels[start : start + step, None] != pair_labels
-                row, column = np.unravel_index(present.argmax(), present.shape)
-                if present[row, column]:
-                    broken = int(pair_labels[start + row] ^ pair_labels[column])
-                    labels[labels & np.uint64(broken & -broken) != 0] ^= np.uint64(broken)
-    return labels
-
-
-def _components(adjacent: np.ndarray) -> np.ndarray:
-    """The connected component of each vertex, numbered from 0."""
-    count = len(adjacent)
-    adjacent = adjacent | adjacent.T | np.eye(count, dtype=bool)
-    lowest = np.arange(count)
-    while True:
-        reached = np.where(adjacent, lowest, count).min(axis=1)
-        if (reached == lowest).all():
-            return np.unique(lowest, return_inverse=True)[1]
-        lowest = reached[reached]

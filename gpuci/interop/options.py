@@ -1,14 +1,20 @@
 """PySCF's solver options, which Qiskit's SQD add-on shares, in the solver's terms."""
 
 import math
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
+from ..backends import select_backend
+from ..determinants import Determinants
 from ..errors import InputError
+from ..hamiltonian import Hamiltonian
+from ..hamiltonian.spin import SpinSquare
+from ..integrals import Integrals
 from ..runtime.checks import as_integer, as_real
-from ..solver import estimate_memory
+from ..solver import Request, Result, estimate_memory, lowest_states
 
 _CHEAP = 100_000  # Determinants up to which a few more steps go unnoticed.
 
@@ -38,11 +44,27 @@ def step_limit(max_cycle: Any) -> int:
     return max(1, as_integer(max_cycle, "max_cycle"))
 
 
-def memory_limit(megabytes: Any, size: int, nroots: int, dtype: np.dtype) -> float | None:
-    """Bytes. To PySCF the limit is advice, so it shrinks the subspace but refuses no job."""
-    if megabytes is None:
-        return None
-    return max(1e6 * as_real(megabytes, "max_memory"), 2 * estimate_memory(size, nroots, dtype)[0])
+def solve_in_space(
+    ints: Integrals, dets: Determinants, backend: str, megabytes: Any, request: Request
+) -> Result:
+    """The states that `request` asks for, without their ⟨S²⟩.
+
+    PySCF takes its memory limit as advice, so `megabytes` shrinks the Davidson subspace but
+    refuses no job.
+    """
+    limit = None
+    if megabytes is not None:
+        least = 2 * estimate_memory(len(dets), request.nroots, ints.tables.dtype)[0]
+        limit = max(1e6 * as_real(megabytes, "max_memory"), least)
+    request = replace(request, max_memory=limit, measure_spin=False)
+    return lowest_states(Hamiltonian(ints, dets, backend=backend), request)
+
+
+def spin_square_of(dets: Determinants, vector: np.ndarray, backend: str) -> float:
+    """⟨vector|S²|vector⟩."""
+    chosen = select_backend(backend)
+    with chosen.scope():
+        return float(SpinSquare(chosen, dets).expectations(vector.reshape(1, -1))[0])
 
 
 def spin_of(square: float) -> float | None:

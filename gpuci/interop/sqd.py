@@ -7,18 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import select_backend
 from ..determinants import ProductSpace
 from ..determinants.spaces import product_space
 from ..determinants.strings import to_integers
 from ..errors import InputError
-from ..hamiltonian import Hamiltonian
-from ..hamiltonian.spin import SpinSquare
 from ..integrals import Integrals
 from ..properties.rdm import rdm1, rdm12
 from ..runtime.checks import as_electrons, as_real
-from ..solver import ConvergenceWarning, Penalty, Request, Result, lowest_states
-from .options import memory_limit, require_extra, residual_tolerance, spin_of, step_limit
+from ..solver import ConvergenceWarning, Penalty, Request, Result
+from .options import (
+    require_extra,
+    residual_tolerance,
+    solve_in_space,
+    spin_of,
+    spin_square_of,
+    step_limit,
+)
 
 require_extra("qiskit_addon_sqd", "sqd")
 
@@ -47,40 +51,62 @@ def solve_sci_batch(
     backend: str = "auto",
     **ignored: Any,
 ) -> list[SCIResult]:
-    """The lowest state in each subspace, with its occupancies and density matrices.
+    """Find the lowest state in each subspace, as the `sci_solver` of Qiskit's SQD add-on.
 
     Parameters
     ----------
     ci_strings
-        A pair (α strings, β strings) per subspace, which is their product.
+        A pair (α strings, β strings) for each subspace, which is the product of the two.
     one_body_tensor
-        h[p,q].
+        The one-electron integrals h[p,q].
     two_body_tensor
-        (pq|rs).
+        The two-electron integrals (pq|rs).
     norb
         The number of orbitals.
     nelec
-        (nα, nβ).
+        The numbers of α and of β electrons.
     spin_sq
-        The S(S+1) to favour, by the penalty of the add-on's own solver. The subspace is
-        not enlarged, and the energy is ⟨H⟩ without the penalty.
+        The value of S(S+1) to favour, with the same penalty as the add-on's own solver. The
+        subspace is not enlarged, and the energy is ⟨H⟩ without the penalty. By default there is
+        no penalty.
     shift
-        The strength of that penalty.
+        The strength of that penalty, in hartree. The default is 0.1.
     tol
-        The tolerance on the energy.
+        The tolerance on the energy, in hartree. The default is 1e-10.
     max_cycle
-        The most steps in each symmetry sector.
+        The most Davidson iterations in each symmetry sector. The default is 1000.
     max_memory
-        Megabytes to aim for. By default, most of what is available.
+        The memory to aim for, in megabytes. By default it is most of what is available.
     backend
-        "auto", "cuda", "native" or "numpy".
-    ignored
-        PySCF's `davidson_only`, `lindep`, `max_space`, `pspace_size` and `verbose`.
+        "auto" (the default), "cuda", "native" or "numpy".
+    **ignored
+        PySCF's `davidson_only`, `lindep`, `max_space`, `pspace_size` and `verbose` are accepted,
+        and have no effect.
+
+    Returns
+    -------
+    list of qiskit_addon_sqd.fermion.SCIResult
+        For each subspace, the energy, the state, its orbital occupancies and density matrices.
+
+    Raises
+    ------
+    InputError
+        If an option is unknown, a subspace is empty, or the strings or integrals do not match
+        `norb` and `nelec`.
 
     Warns
     -----
     ConvergenceWarning
-        If `max_cycle` steps were too few. The result is still returned.
+        If `max_cycle` iterations were too few. The result is still returned.
+
+    Examples
+    --------
+    >>> from gpuci import hubbard
+    >>> from gpuci.interop.sqd import solve_sci_batch
+    >>> ints, strings = hubbard(2, u=3.0), [0b01, 0b10]
+    >>> [result] = solve_sci_batch([(strings, strings)], ints.h1, ints.eri, 2, (1, 1))
+    >>> round(result.energy, 6)
+    -1.0
     """
     if unknown := sorted(set(ignored) - _IGNORED):
         raise InputError(f"solve_sci_batch has no option {', '.join(unknown)}")
@@ -89,16 +115,13 @@ def solve_sci_batch(
         raise InputError(f"norb={norb}, but one_body_tensor has {ints.norb} orbitals")
     nelec = as_electrons(nelec, norb)
     penalty = None if spin_sq is None else _penalty(spin_sq, shift, nelec)
-    request = Request(penalty=penalty, max_iterations=step_limit(max_cycle), measure_spin=False)
+    request = Request(penalty=penalty, max_iterations=step_limit(max_cycle))
     results = []
     for number, pair in enumerate(ci_strings):
         space = _subspace(pair, ints.norb, nelec, f"ci_strings[{number}]")
         residual = residual_tolerance(tol, len(space))
-        limits: dict[str, Any] = {
-            "tol": min(residual, _PENALISED_RESIDUAL) if penalty else residual,
-            "max_memory": memory_limit(max_memory, len(space), 1, ints.tables.dtype),
-        }
-        state = lowest_states(Hamiltonian(ints, space, backend=backend), replace(request, **limits))
+        residual = min(residual, _PENALISED_RESIDUAL) if penalty else residual
+        state = solve_in_space(ints, space, backend, max_memory, replace(request, tol=residual))
         if not state.converged.all():
             message = f"subspace {number} did not converge in max_cycle={max_cycle} steps"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -108,7 +131,7 @@ def solve_sci_batch(
 
 @dataclass(frozen=True)
 class _State(SCIState):
-    """The add-on's state, whose own methods are slow and stop at 63 orbitals."""
+    """The add-on's state with gpuci's methods, since its own are slow and stop at 63 orbitals."""
 
     backend: str = field(default="auto", repr=False)
 
@@ -125,17 +148,14 @@ class _State(SCIState):
 
     def spin_square(self) -> float:
         """⟨S²⟩."""
-        engine = select_backend(self.backend)
-        with engine.scope():
-            operator = SpinSquare(engine, self._space())
-            return float(operator.expectations(self.amplitudes.reshape(1, -1))[0])
+        return spin_square_of(self._space(), self.amplitudes, self.backend)
 
     def _space(self) -> ProductSpace:
         return product_space(self.ci_strs_a, self.ci_strs_b, int(self.norb))
 
 
 def _penalty(spin_sq: float, shift: float, nelec: tuple[int, int]) -> Penalty:
-    """Linear in S² for the lowest spin, and otherwise squared, as in PySCF's `fix_spin_`."""
+    """The penalty of PySCF's `fix_spin_`: linear in S² for the lowest spin, else quadratic."""
     target = as_real(spin_sq, "spin_sq", minimum=0)
     if spin_of(target) is None:
         message = f"spin_sq={target:g} is not S(S+1), which is 0, 0.75, 2, 3.75, 6, ..."

@@ -31,12 +31,6 @@ def launched_local_rank() -> int | None:
     return _first_number(_LOCAL_RANKS)
 
 
-def usable_cores() -> set[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))
-
-
 def import_mpi() -> ModuleType:
     try:
         from mpi4py import MPI

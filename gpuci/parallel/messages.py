@@ -31,16 +31,16 @@ class Pending:
     nbytes: int = 0
 
 
-class Post:
+class NonblockingComm:
     """Sends and receives on a communicator."""
 
     def __init__(self, comm: Any) -> None:
-        self._comm, self._all_done = comm, import_mpi().Request.Testall
+        self._comm, self._testall = comm, import_mpi().Request.Testall
         self._pause = self._paused = 0
 
-    def gather(self, own: np.ndarray, stacked: np.ndarray) -> None:
+    def allgather(self, own: np.ndarray, stacked: np.ndarray) -> None:
         """Fill `stacked` with every rank's bytes."""
-        self.wait(Pending([self._comm.Iallgather(own, stacked)], stacked.nbytes))
+        self.waitall(Pending([self._comm.Iallgather(own, stacked)], stacked.nbytes))
 
     def start(self, sends: ByRank, receives: ByRank) -> tuple[Pending, Pending]:
         """What is leaving, and what is arriving."""
@@ -50,7 +50,7 @@ class Post:
         order = sorted(sends, key=lambda rank: (rank - comm.rank) % comm.size)
         return _start(comm.Isend, sends, order), arriving
 
-    def wait(self, pending: Pending) -> None:
+    def waitall(self, pending: Pending) -> None:
         """MPI's own wait never stops spinning, and lets no signal handler run."""
         done = self._spin(pending, _SHORT_SPIN + pending.nbytes / _BYTES_PER_SECOND)
         if not done and self._paused:
@@ -64,11 +64,11 @@ class Post:
         while not done:
             time.sleep(_NAP_SECONDS)
             # One poll moves only a little of a message.
-            done = any(self._all_done(pending.requests) for _ in range(_POLLS))
+            done = any(self._testall(pending.requests) for _ in range(_POLLS))
 
     def _spin(self, pending: Pending, seconds: float) -> bool:
         end = time.perf_counter() + seconds
-        while not self._all_done(pending.requests):
+        while not self._testall(pending.requests):
             if time.perf_counter() > end:
                 return False
         return True

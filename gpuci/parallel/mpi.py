@@ -3,7 +3,10 @@
 The eigensolver's vector algebra, where each rank holds a part of every vector.
 """
 
+import pickle
 import sys
+import traceback
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,12 +17,19 @@ from typing import Any
 import numpy as np
 
 from ..backends.protocol import Array, RitzPairs, VectorAlgebra
-from ..errors import InputError
+from ..errors import InputError, Message
 from ..runtime import memory
 from ..runtime.communicator import Communicator
-from .guard import CollectiveGuard
-from .launch import import_mpi, launched_local_rank, usable_cores
-from .messages import ByRank, Messages, Pending, Post, Scratch, as_bytes
+from ..runtime.threads import usable_cores
+from .launch import import_mpi, launched_local_rank
+from .messages import ByRank, Messages, NonblockingComm, Pending, Scratch, as_bytes
+
+_ALL_PAYLOADS_BYTES = 1 << 13  # From all ranks together.
+_HEADER = 5  # Bytes before the payload: the state, and a checksum of what the rank has come for.
+_READY, _LEAVING, _FAILED = range(3)
+_INTERRUPTED = 130
+_SHARED_AT = "_gpuci_shared_at"
+_EMPTY = np.zeros(0, np.uint8)
 
 
 @dataclass(frozen=True)
@@ -70,8 +80,8 @@ class MpiCommunicator(Communicator):
         machine.Free()
         each = len(set().union(*cores)) // self._local_size
         self.cores = max(1, min(each, len(usable_cores())))
-        self._post = Post(self._mpi_comm)
-        self._roll = CollectiveGuard(self._mpi_comm, self._post)
+        self._nonblocking = NonblockingComm(self._mpi_comm)
+        self._guard = CollectiveGuard(self._mpi_comm, self._nonblocking)
         self.received = 0
 
     def close(self) -> None:
@@ -79,37 +89,37 @@ class MpiCommunicator(Communicator):
 
     @contextmanager
     def collective(self, name: str = "a call of gpuci") -> Iterator[None]:
-        with self._roll.collective(name), memory.shared_by(self._local_size):
+        with self._guard.collective(name), memory.shared_by(self._local_size):
             yield
 
     @contextmanager
     def polling(self, poll: Callable[[], object]) -> Iterator[None]:
-        before, self._roll.poll = self._roll.poll, poll
+        before, self._guard.poll = self._guard.poll, poll
         try:
             yield
         finally:
-            self._roll.poll = before
+            self._guard.poll = before
 
     def allgather(self, value: Any) -> np.ndarray:
-        own, roll = np.array(value, order="C"), self._roll
+        own, guard = np.array(value, order="C"), self._guard
         stacked = np.empty((self.size, *own.shape), own.dtype)
-        purpose = f"collect {own.dtype.str} {own.shape}"
-        if own.nbytes <= roll.note_bytes:
-            as_bytes(stacked)[:] = roll.call(purpose, as_bytes(own)).ravel()
+        purpose = f"allgather {own.dtype.str} {own.shape}"
+        if own.nbytes <= guard.payload_bytes:
+            as_bytes(stacked)[:] = guard.synchronise(purpose, as_bytes(own)).ravel()
         else:
-            roll.call(purpose)
-            roll.in_flight = True
-            self._post.gather(as_bytes(own), as_bytes(stacked))
-            roll.in_flight = False
+            guard.synchronise(purpose)
+            guard.in_flight = True
+            self._nonblocking.allgather(as_bytes(own), as_bytes(stacked))
+            guard.in_flight = False
         return stacked
 
     def bcast(self, value: Any) -> Any:
         array = np.array(value, order="C")
-        if array.nbytes <= self._roll.note_bytes:
+        if array.nbytes <= self._guard.payload_bytes:
             return self.allgather(array)[0]
         others = dict.fromkeys(range(1, self.size), array)
         messages = ({}, {0: array}) if self.rank else (others, {})
-        self.transfer(*messages, purpose=f"share {array.dtype.str} {array.shape}")
+        self.transfer(*messages, purpose=f"bcast {array.dtype.str} {array.shape}")
         return array
 
     def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +170,7 @@ class MpiCommunicator(Communicator):
                 slot[...] = piece
         for rank in others:
             receives[rank], incoming[rank] = next(bundles)
-        self.transfer(sends, receives, purpose="deal")
+        self.transfer(sends, receives, purpose="alltoallv")
         return incoming
 
     def transfer(self, sends: ByRank, receives: ByRank, *, purpose: str = "transfer") -> None:
@@ -172,24 +182,24 @@ class MpiCommunicator(Communicator):
 
         A stage may use the memory of the last but one again.
         """
-        post, failure = self._post, None
-        self._roll.call(f"{purpose} {len(stages)}")
-        self._roll.in_flight = True
-        ahead, sent = post.start(*stages[0].messages()), Pending([])
+        nonblocking, failure = self._nonblocking, None
+        self._guard.synchronise(f"{purpose} {len(stages)}")
+        self._guard.in_flight = True
+        ahead, sent = nonblocking.start(*stages[0].messages()), Pending([])
         for following, stage in enumerate(stages, 1):
-            post.wait(sent)
+            nonblocking.waitall(sent)
             sent, arriving = ahead
             if following < len(stages):
-                ahead = post.start(*stages[following].messages())
-            post.wait(arriving)
+                ahead = nonblocking.start(*stages[following].messages())
+            nonblocking.waitall(arriving)
             self.received += arriving.nbytes
             if failure is None:
                 try:
                     stage.work()
                 except BaseException as error:  # The others still need our messages.
                     failure = error
-        post.wait(sent)
-        self._roll.in_flight = False
+        nonblocking.waitall(sent)
+        self._guard.in_flight = False
         if failure is not None:
             raise failure
 
@@ -219,3 +229,119 @@ class _DistributedAlgebra:
         if out.shape[1]:
             norms = self._local.corrections(pairs, diagonal, out)
         return np.sqrt(self._comm.sum(norms**2))
+
+
+class CollectiveGuard:
+    """Keeps the ranks of a communicator in step.
+
+    Attributes
+    ----------
+    payload_bytes
+        The most that can travel within an record.
+    in_flight
+        Whether others count on this rank's messages, so that it may not fail.
+    poll
+        Called before each exchange.
+    """
+
+    def __init__(self, comm: Any, nonblocking: NonblockingComm) -> None:
+        self._comm, self._nonblocking, self._mpi = comm, nonblocking, import_mpi()
+        self.payload_bytes = max(_ALL_PAYLOADS_BYTES // comm.size, 128)
+        self.in_flight = False
+        self.poll: Callable[[], object] | None = None
+        self._names: list[str] = []
+        self._entered = 0
+
+    @contextmanager
+    def collective(self, name: str) -> Iterator[None]:
+        if self._mpi.Is_finalized() or not self._comm:
+            raise InputError("comm has been freed, or MPI finalised; gather or save results first")
+        self._entered += 1
+        self._names.append(name)
+        try:
+            yield
+            self.synchronise("end")
+        except BaseException as error:
+            if self.in_flight:
+                self._abort(error)
+            shared, is_outermost = error, len(self._names) == 1
+            if not self._is_known_to_all(error, reworded=not is_outermost):
+                shared = self._shared_error(self._allgather(_FAILED)[:, 0], error)
+            if is_outermost:
+                shared = self._leave(shared)
+            if shared is error:
+                raise
+            raise shared from error
+        finally:
+            self._names.pop()
+
+    def synchronise(self, purpose: str, payload: np.ndarray = _EMPTY) -> np.ndarray:
+        """Wait for all ranks. Returns each one's bytes of `payload`, or raises a rank's error."""
+        if self.poll:
+            self.poll()
+        task = self._names[0] if self._names else ""
+        records = self._allgather(_READY, zlib.crc32(f"{task} {purpose}".encode()), payload)
+        if records[:, 0].any():
+            raise self._shared_error(records[:, 0], None)
+        if (differing := (records[:, :_HEADER] != records[0, :_HEADER]).any(axis=1)).any():
+            tasks, other = self._comm.allgather(task), int(differing.argmax())
+            where = f"rank 0 is in {tasks[0]}, but rank {other} in {tasks[other]}"
+            if tasks[0] == tasks[other]:
+                where = f"ranks 0 and {other} are out of step in {task}"
+            remedy = "all ranks must make the same calls, with the same arguments"
+            raise self._marked(InputError(f"{where}; {remedy}"))
+        return records[:, _HEADER : _HEADER + len(payload)]
+
+    def _allgather(self, state: int, tag: int = 0, payload: np.ndarray = _EMPTY) -> np.ndarray:
+        """Allgather one record per rank: its state, the `tag` of its operation and its payload."""
+        record = np.zeros(_HEADER + self.payload_bytes, np.uint8)
+        record[:_HEADER] = state, *tag.to_bytes(_HEADER - 1, "little")
+        record[_HEADER : _HEADER + len(payload)] = payload
+        records = np.empty((self._comm.size, len(record)), np.uint8)
+        self.in_flight = True
+        self._nonblocking.allgather(record, records)
+        self.in_flight = False
+        return records
+
+    def _leave(self, error: BaseException) -> BaseException:
+        """Stay until all ranks leave: some may have caught the error, or met a new one."""
+        while ((states := self._allgather(_LEAVING)[:, 0]) != _LEAVING).any():
+            error = self._shared_error(states, error)
+        return error
+
+    def _shared_error(self, states: np.ndarray, own: BaseException | None) -> BaseException:
+        """The error of the first rank that has a new one, or else of the first that is leaving."""
+        first = int(states.argmax())
+        is_first = first == self._comm.rank
+        error = self._comm.bcast(_portable(own) if is_first else None, first)
+        if states[first] == _FAILED and (states != _FAILED).any() and isinstance(error, InputError):
+            error.args = (Message("on rank {}: {}", first, error),)
+        return self._marked(own if is_first and own is not None else error)
+
+    def _marked(self, error: BaseException) -> BaseException:
+        vars(error)[_SHARED_AT] = self._entered
+        return error
+
+    def _is_known_to_all(self, error: BaseException | None, *, reworded: bool) -> bool:
+        """Whether a roll call has just raised it, or with `reworded` what it was raised `from`."""
+        while error is not None and vars(error).get(_SHARED_AT) != self._entered:
+            error = error.__context__ if reworded and error.__suppress_context__ else None
+        return error is not None
+
+    def _abort(self, error: BaseException) -> None:
+        """An exchange that was broken off cannot be taken up again."""
+        interrupted = isinstance(error, KeyboardInterrupt)
+        if isinstance(error, self._mpi.Exception):  # Usually, another rank has been killed.
+            cause = str(error).partition("\n")[0].removesuffix(", error stack:")
+            print(f"gpuci: rank {self._comm.rank} lost a message: {cause}", file=sys.__stderr__)
+        elif not interrupted:
+            traceback.print_exception(error, file=sys.__stderr__)
+        self._comm.Abort(_INTERRUPTED if interrupted else 1)
+
+
+def _portable(error: BaseException | None) -> BaseException:
+    """A copy that another rank can rebuild."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(repr(error))

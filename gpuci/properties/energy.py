@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..determinants import Determinants
 from ..determinants.sets import occupations
@@ -16,18 +17,18 @@ _ROWS_AT_ONCE = 1 << 14
 
 @dataclass(frozen=True, eq=False)
 class EnergyParts:
-    """⟨D|H|D⟩ = core + one_electron + coulomb + exchange, with an entry per determinant.
+    """The parts of ⟨D|H|D⟩ = core + one_electron + coulomb + exchange, for each determinant D.
 
     Attributes
     ----------
     core
-        The constant, a float.
+        The constant energy, which is one float for all determinants.
     one_electron
         Σ h[i,i] over the occupied spin-orbitals.
     coulomb
-        Σ (ii|jj) over their pairs i < j, so without self-interaction.
+        Σ (ii|jj) over the pairs i < j of occupied spin-orbitals, so without self-interaction.
     exchange
-        −Σ (ij|ji) over the pairs of equal spin.
+        −Σ (ij|ji) over those pairs that have equal spin.
     """
 
     core: float
@@ -42,17 +43,39 @@ class EnergyParts:
 
 
 def energy_parts(ints: Integrals, dets: Determinants) -> EnergyParts:
-    """The one-electron, Coulomb and exchange energy of each determinant.
+    """Split the energy ⟨D|H|D⟩ of each determinant into one-electron, Coulomb and exchange parts.
 
-    Antisymmetrized integrals do not tell the last two apart: only their sum has meaning then.
+    With antisymmetrized integrals, only the sum of the last two parts has a meaning.
+
+    Parameters
+    ----------
+    ints
+        The integrals of the Hamiltonian.
+    dets
+        The determinants.
+
+    Returns
+    -------
+    EnergyParts
+        The parts, each with an entry for every determinant, in the unit of the integrals.
+
+    Raises
+    ------
+    InputError
+        If `dets` and `ints` are not over the same orbitals.
+    TooLargeError
+        If the result would not fit in memory.
+
+    Examples
+    --------
+    >>> from gpuci import energy_parts, fci_space, hubbard
+    >>> energy_parts(hubbard(2, u=4.0), fci_space(2, (1, 1))).coulomb.tolist()
+    [4.0, 0.0, 0.0, 4.0]
     """
     check_compatible(as_instance(ints, Integrals, "ints"), dets, "dets")
     require_memory(24 * len(dets), f"the energies of {len(dets):,} determinants", "use a slice")
-    tables, norb = ints.tables, ints.norb
-    single, paired = (part.real for part in tables.occupation_energies())
-    exchange = np.zeros_like(paired)
-    for own, table in zip((slice(norb), slice(norb, None)), tables.same, strict=True):
-        exchange[own, own] = -table[tables.pair, tables.pair.T].real
+    single, paired = (part.real for part in ints.tables.occupation_energies())
+    exchange = block_diag(*(-k.real for k in ints.tables.exchange_integrals()))
     np.fill_diagonal(exchange, 0)
     parts = np.empty((3, len(dets)))
     for start in range(0, len(dets), _ROWS_AT_ONCE):

@@ -1,4 +1,4 @@
-"""One- and two-particle density matrices, in PySCF's conventions."""
+"""One- and two-particle reduced density matrices (RDMs), in PySCF's conventions."""
 
 import math
 from collections.abc import Iterator
@@ -27,7 +27,42 @@ def rdm1(
     by_spin: bool = False,
     backend: str = "auto",
 ) -> np.ndarray:
-    """dm1[p,q] = ⟨q†p⟩ alone, which costs far less than `rdm12`. The arguments are the same."""
+    """Compute the one-particle density matrix dm1[p,q] = ⟨q†p⟩, at far less cost than `rdm12`.
+
+    Parameters
+    ----------
+    dets
+        The determinants of `vector`.
+    vector
+        The ket: (N,), or (α strings, β strings) in a product space. It is not normalised here.
+    bra
+        Another vector, for the transition density ⟨bra|q†p|vector⟩. The default is `vector`.
+    bra_dets
+        The determinants of `bra`. The default is `dets`.
+    by_spin
+        If True, return the α and the β matrix. By default they are summed.
+    backend
+        "auto" (the default), "cuda", "native" or "numpy".
+
+    Returns
+    -------
+    numpy.ndarray
+        (norb, norb), or (2, norb, norb) with `by_spin`.
+
+    Raises
+    ------
+    InputError
+        If a vector does not match its determinants, or the two sets have different orbitals.
+    BackendError
+        If the named backend cannot run here.
+
+    Examples
+    --------
+    >>> from gpuci import Determinants, rdm1
+    >>> dets = Determinants([0b01, 0b10], [0b01, 0b10], norb=2)
+    >>> rdm1(dets, [0.8, -0.6]).diagonal().round(6).tolist()
+    [1.28, 0.72]
+    """
     by_spin = as_flag(by_spin, "by_spin")
     left, right = as_bra_and_ket(dets, vector, bra, bra_dets)
     return _one_particle(density(left, right, 1, backend), by_spin)
@@ -42,25 +77,50 @@ def rdm12(
     by_spin: bool = False,
     backend: str = "auto",
 ) -> tuple[np.ndarray, np.ndarray]:
-    """dm1[p,q] = ⟨q†p⟩ and dm2[p,q,r,s] = ⟨p†r†sq⟩, summed over spin. Nothing is normalised.
+    """Compute the density matrices dm1[p,q] = ⟨q†p⟩ and dm2[p,q,r,s] = ⟨p†r†sq⟩.
 
-    The energy is core + Σ h1[p,q] dm1[q,p] + ½ Σ (pq|rs) dm2[p,q,r,s].
+    The energy of a normalised state is core + Σ h1[p,q] dm1[q,p] + ½ Σ (pq|rs) dm2[p,q,r,s].
 
     Parameters
     ----------
     dets
         The determinants of `vector`.
     vector
-        The ket: (N,), or (α strings, β strings) in a product space.
+        The ket: (N,), or (α strings, β strings) in a product space. It is not normalised here.
     bra
-        Another vector, for the transition densities ⟨bra|…|vector⟩.
+        Another vector, for the transition densities ⟨bra|…|vector⟩. The default is `vector`.
     bra_dets
-        The determinants of `bra`, if they are not `dets`.
+        The determinants of `bra`. The default is `dets`.
     by_spin
-        Give dm1 a first axis (α, β), and dm2 one (αα, αβ, ββ). The βα block of any
-        of them is `dm2[1].transpose(2, 3, 0, 1)`.
+        If True, return the spin blocks. By default they are summed.
     backend
-        "auto", "cuda", "native" or "numpy".
+        "auto" (the default), "cuda", "native" or "numpy".
+
+    Returns
+    -------
+    dm1 : numpy.ndarray
+        (norb, norb). With `by_spin` it has a first axis (α, β).
+    dm2 : numpy.ndarray
+        (norb, norb, norb, norb). With `by_spin` it has a first axis (αα, αβ, ββ), and the βα
+        block is `dm2[1].transpose(2, 3, 0, 1)`.
+
+    Raises
+    ------
+    InputError
+        If a vector does not match its determinants, or the two sets have different orbitals.
+    TooLargeError
+        If dm2 would not fit in memory, or there are more than 255 orbitals.
+    BackendError
+        If the named backend cannot run here.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpuci import fci_space, hubbard, rdm12
+    >>> ints = hubbard(2, u=4.0)
+    >>> dm1, dm2 = rdm12(fci_space(2, (1, 1)), [0.1, 0.7, 0.7, 0.1])
+    >>> print(round(np.sum(ints.h1 * dm1.T) + np.sum(ints.eri * dm2) / 2, 6))
+    -0.48
     """
     by_spin = as_flag(by_spin, "by_spin")
     left, right = as_bra_and_ket(dets, vector, bra, bra_dets)
@@ -69,44 +129,64 @@ def rdm12(
 
 
 def natural_orbitals(dm1: Any) -> tuple[np.ndarray, np.ndarray]:
-    """(occupations, orbitals) of a one-particle density matrix, by falling occupation.
+    """Diagonalise a one-particle density matrix, as in Löwdin, Phys. Rev. 97, 1474 (1955).
 
-    The orbitals are columns, as `Integrals.transform` takes them, each with its largest entry
-    positive. A matrix by spin, (2, norb, norb), gives both results a first axis (α, β).
+    Parameters
+    ----------
+    dm1
+        A Hermitian matrix from `rdm1`: (norb, norb), or (2, norb, norb) by spin. In the second
+        case both results have a first axis (α, β).
+
+    Returns
+    -------
+    occupations : numpy.ndarray
+        The natural occupation numbers, from the largest to the smallest.
+    orbitals : numpy.ndarray
+        The natural orbitals as columns, which `Integrals.transform` takes. The largest entry of
+        each is positive.
+
+    Raises
+    ------
+    InputError
+        If `dm1` has another shape, or is not Hermitian.
+
+    Examples
+    --------
+    >>> from gpuci import natural_orbitals
+    >>> occupations, orbitals = natural_orbitals([[1.0, 0.8], [0.8, 1.0]])
+    >>> occupations.round(6).tolist()
+    [1.8, 0.2]
     """
     dm1 = as_one_particle(dm1, "dm1")
-    check_equal(
-        dm1,
-        dm1.conj().swapaxes(-1, -2),
-        "dm1 is not Hermitian: dm1[p,q] and dm1[q,p]*",
-        "; for a transition density, take its singular value decomposition",
-    )
+    what = "dm1 is not Hermitian: dm1[p,q] and dm1[q,p]*"
+    remedy = "; for a transition density, take its singular value decomposition"
+    check_equal(dm1, dm1.conj().swapaxes(-1, -2), what, remedy)
     occupations, orbitals = np.linalg.eigh(dm1)
     largest = np.take_along_axis(orbitals, np.abs(orbitals).argmax(-2)[..., None, :], -2)
     return occupations[..., ::-1].copy(), (orbitals / np.sign(largest))[..., ::-1].copy()
 
 
 def density(bra: CIVector, ket: CIVector, particles: int, backend: str) -> Density:
-    """The density of any two states, from the backend's densities of their real parts."""
-    engine = select_backend(
-        backend, lambda: work.multiplying(bra.dets, ket.dets) / 4 ** (2 - particles)
-    )
+    """The transition density between two states, which may be complex.
+
+    The backends take real vectors, so this sums over the real and imaginary parts of both states.
+    """
+    cost = 1.0 if particles == 2 else 0.25  # The unit is one product with H.
+    chosen = select_backend(backend, lambda: cost * work.multiplying(bra.dets, ket.dets))
     norb, dtype = ket.dets.norb, np.result_type(bra.vector, ket.vector)
     if particles == 2 and norb > MAX_ORBITALS:
         raise TooLargeError(
             f"{norb} orbitals pass the limit of {MAX_ORBITALS} for a two-particle density matrix; "
             "use rdm1 or expectation"
         )
-    require_memory(
-        (5 if particles == 2 else 10) * norb ** (2 * particles) * dtype.itemsize,
-        f"the {particles}-particle density matrix of {norb} orbitals",
-        "choose a smaller active space",
-    )
-    couples, width = (math.comb(norb, 2), norb) if particles == 2 else (0, 0)
-    shapes = (2, norb, norb), (2, couples, couples), (width,) * 4
+    nbytes = (5 if particles == 2 else 10) * norb ** (2 * particles) * dtype.itemsize
+    what = f"the {particles}-particle density matrix of {norb} orbitals"
+    require_memory(nbytes, what, "choose a smaller active space")
+    npairs, width = (math.comb(norb, 2), norb) if particles == 2 else (0, 0)
+    shapes = (2, norb, norb), (2, npairs, npairs), (width,) * 4
     total = None
     for factor, left, right in _real_terms(bra, ket):
-        term = engine.density(left, right, particles)
+        term = chosen.density(left, right, particles)
         if factor == 1 and total is None and dtype.kind != "c":
             return term
         total = total or [np.zeros(shape, dtype) for shape in shapes]
@@ -119,7 +199,11 @@ def density(bra: CIVector, ket: CIVector, particles: int, backend: str) -> Densi
 
 
 def _real_terms(bra: CIVector, ket: CIVector) -> Iterator[tuple[complex, CIVector, CIVector]]:
-    """The non-zero terms of ⟨bra|…|ket⟩. Of one state's two cross terms, only the first."""
+    """Write ⟨bra|…|ket⟩ as a sum of terms (factor, real bra, real ket) that are not zero.
+
+    If bra is ket, the two terms that mix real and imaginary parts are adjoints, and only the first
+    is given.
+    """
     if bra.dets.nelec != ket.dets.nelec:
         return
     rights = _real_parts(ket)
@@ -132,7 +216,7 @@ def _real_terms(bra: CIVector, ket: CIVector) -> Iterator[tuple[complex, CIVecto
 
 
 def _real_parts(state: CIVector) -> list[tuple[complex, CIVector]]:
-    """Terms factor × real state, none of them zero, and none so scaled that squares overflow."""
+    """Write `state` as a sum of terms (factor, real state), scaled so that no square overflows."""
     vector, parts = state.vector, []
     sides = [(1, vector.real), (1j, vector.imag)] if np.iscomplexobj(vector) else [(1, vector)]
     for factor, part in sides:
@@ -163,12 +247,12 @@ def _two_particle(result: Density, by_spin: bool) -> np.ndarray:
 
 
 def _add_antisymmetric(dm2: np.ndarray, same: np.ndarray) -> None:
-    """Add ⟨p†r†sq⟩ of one spin in every order, given it for p < r and q < s."""
+    """Add the same-spin block ⟨p†r†sq⟩ to `dm2`. `same` holds it only for p < r and q < s."""
     if not same.size:
         return
     first, second = np.indices(dm2.shape[:2])
     high, sign = np.maximum(first, second), np.sign(second - first)
-    couple = (high * (high - 1) // 2 + np.minimum(first, second)) * (sign != 0)
+    pair = (high * (high - 1) // 2 + np.minimum(first, second)) * (sign != 0)
     for p, block in enumerate(dm2):
-        rows = same[couple[p]] * sign[p, :, None]
-        block += (rows.take(couple, axis=1) * sign).swapaxes(0, 1)
+        rows = same[pair[p]] * sign[p, :, None]
+        block += (rows.take(pair, axis=1) * sign).swapaxes(0, 1)

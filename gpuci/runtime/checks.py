@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Message
 
 T = TypeVar("T")
 
@@ -19,7 +19,7 @@ def as_integer(value: Any, name: str, *, minimum: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be an integer, not {value!r}")
     if int(value) < minimum:
-        raise InputError(f"{name} must be at least {minimum}, not {value}")
+        raise InputError(Message("{} must be at least {}, not {}", name, minimum, value))
     return int(value)
 
 
@@ -31,7 +31,7 @@ def as_real(value: Any, name: str, *, minimum: float = -math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite real number, not {value!r}")
     if float(value) < minimum:
-        raise InputError(f"{name} must be at least {minimum:g}, not {value}")
+        raise InputError(Message("{} must be at least {:g}, not {}", name, minimum, value))
     return float(value)
 
 
@@ -91,19 +91,12 @@ def as_one_particle(values: Any, name: str) -> np.ndarray:
     array = as_numbers(values, name)
     norb = array.shape[-1] if array.ndim else 0
     if norb == 0 or array.shape not in ((norb, norb), (2, norb, norb)):
-        raise InputError(
-            f"{name} must have shape (norb, norb) or (2, norb, norb), not {array.shape}"
-        )
+        shapes = "(norb, norb) or (2, norb, norb)"
+        raise InputError(f"{name} must have shape {shapes}, not {array.shape}")
     return array
 
 
-def check_equal(
-    first: np.ndarray,
-    second: np.ndarray,
-    what: str,
-    remedy: str = "",
-    whole: np.ndarray | None = None,
-) -> None:
+def check_equal(first: Any, second: Any, what: str, remedy: str = "", whole: Any = None) -> None:
     """Refuse a difference above the noise of `whole`, the array that both are parts of."""
     difference = np.abs(first - second).max()
     # The scales are tried from the cheapest, and by slabs, so that no large copy is made.

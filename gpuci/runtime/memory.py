@@ -51,7 +51,7 @@ def shared_by(processes: int) -> Iterator[None]:
 
 def available_memory() -> int:
     """Bytes left under the machine's memory, container limits, `ulimit -v` and the cap."""
-    return max(0, min(_system_room(), _cap_room()))
+    return max(0, min(_system_room(), 2**63 if _cap is None else _cap - cap_needed(0)))
 
 
 def require_memory(nbytes: float, what: str, remedy: str | Remedy) -> None:
@@ -73,11 +73,9 @@ def require_under_cap(nbytes: float, what: str, remedy: str | Remedy, *, likely:
     if _cap is not None and cap_needed(nbytes) > _cap:
         needed = cap_needed(max(nbytes, likely))
         enough = math.ceil((needed + RESIDENT_SCATTER) / 1e6)
-        template = (
-            "{} needs {} of memory in all, but the limit is {}; raise {max_memory} to {}MB{}{}"
-        )
+        text = "{} needs {} of memory in all, but the limit is {}; raise {max_memory} to {}MB{}{}"
         sizes = format_bytes(needed), format_bytes(_cap), enough
-        raise TooLargeError(Message(template, what, *sizes, remedy and ", or ", remedy))
+        raise TooLargeError(Message(text, what, *sizes, remedy and ", or ", remedy))
 
 
 def cap_needed(nbytes: float) -> int:
@@ -119,14 +117,10 @@ def _release_freed_memory() -> None:
 
 def _system_room() -> int:
     shared = min(psutil.virtual_memory().available, *_cgroup_room(), 2**63) // _sharers
-    return max(0, min(shared, *_address_room(), 2**63))
+    return max(0, min(shared, *_free_address_space(), 2**63))
 
 
-def _cap_room() -> int:
-    return 2**63 if _cap is None else _cap - cap_needed(0)
-
-
-def _address_room() -> Iterator[int]:
+def _free_address_space() -> Iterator[int]:
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         limit = process.rlimit(psutil.RLIMIT_AS)[0]

@@ -19,7 +19,7 @@ _users = 0
 
 T = TypeVar("T")
 
-_MOST_THREADS = 8
+_MAX_THREADS = 8  # The thread pool never has more threads than this.
 
 
 @contextmanager
@@ -44,14 +44,19 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def usable_cores() -> set[int]:
+    """The numbers of the cores on which this process may run."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
 @cache
 def thread_count() -> int:
-    """The cores that this process may use, within OMP_NUM_THREADS."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    """The size of the thread pool: one thread per usable core, within OMP_NUM_THREADS."""
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    return max(
-        1, min(_MOST_THREADS, cores or 1, int(asked) if asked.isdecimal() else _MOST_THREADS)
-    )
+    limit = int(asked) if asked.isdecimal() else _MAX_THREADS
+    return max(1, min(_MAX_THREADS, len(usable_cores()), limit))
 
 
 def side_by_side(calls: Sequence[Callable[[], T]]) -> list[T]:

@@ -12,22 +12,39 @@ from ...backends import select_backend
 from ...determinants import Determinants, ProductSpace
 from ...hamiltonian import Hamiltonian
 from ...hamiltonian.spin import SpinSquare
-from ...integrals import Integrals
+from ...integrals.integrals import Integrals, nelec_of
 from ...solver import Result
 from . import symmetry
 from .base import Job, Solver
-from .densities import full_space
+from .vector import full_space
 
 
 class FCISolver(Solver, direct_spin1.FCISolver):
-    """A replacement for PySCF's FCI solvers: restricted or unrestricted, with symmetry or not.
+    """A replacement for PySCF's FCI solvers, restricted or unrestricted, with or without symmetry.
+
+    It has PySCF's methods and attributes, such as `kernel`, `make_rdm12`, `nroots` and `wfnsym`.
 
     Parameters
     ----------
     mol
-        The molecule, for its point group and its settings for output and memory.
+        The molecule, which gives the point group and the settings for output and memory.
     backend
-        "auto", "cuda", "native" or "numpy".
+        "auto" (the default), "cuda", "native" or "numpy".
+
+    Raises
+    ------
+    InputError
+        From the methods, if the integrals, electrons, spin or symmetry do not fit together.
+
+    Examples
+    --------
+    >>> from pyscf import gto
+    >>> from gpuci.interop.pyscf import FCISolver
+    >>> mol = gto.M(atom="H 0 0 0; H 0 0 0.74", basis="sto-3g", verbose=0)
+    >>> mc = mol.RHF().run().CASCI(2, 2)
+    >>> mc.fcisolver = FCISolver(mol)
+    >>> print(f"{mc.run().e_tot:.5f}")
+    -1.13728
     """
 
     def contract_2e(
@@ -49,10 +66,10 @@ class FCISolver(Solver, direct_spin1.FCISolver):
     def contract_ss(self, fcivec: Any, norb: int, nelec: Any) -> np.ndarray:
         """S² on `fcivec`."""
         state = self._state(fcivec, norb, nelec)
-        engine = select_backend(self.backend)
-        with engine.scope():
-            image = SpinSquare(engine, state.dets).apply(engine.to_device(state.vector[None]))
-        return self._as_ci(state.dets, engine.to_host(image))
+        backend = select_backend(self.backend)
+        with backend.scope():
+            sigma = SpinSquare(backend, state.dets).apply(backend.to_device(state.vector[None]))
+        return self._as_ci(state.dets, backend.to_host(sigma))
 
     def make_hdiag(
         self, h1e: Any, eri: Any, norb: int, nelec: Any, compress: bool = False
@@ -77,7 +94,7 @@ class FCISolver(Solver, direct_spin1.FCISolver):
 
     def _lowest_states(self, job: Job) -> Result:
         guess = np.array([state.vector for state in job.guesses]) if job.guesses else None
-        return job.solve(full_space(job.ints.norb, job.nelec), guess)
+        return job.solve(full_space(job.ints.norb, nelec_of(job.ints)), guess)
 
     def _as_ci(self, dets: Determinants, vector: np.ndarray) -> np.ndarray:
         assert isinstance(dets, ProductSpace)

@@ -5,18 +5,18 @@ from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
-from pyscf.lib import logger
 
 from ...determinants import Determinants, ProductSpace
+from ...determinants.configurations import fci_size
 from ...determinants.strings import to_integers
 from ...determinants.vectors import CIVector, as_state
 from ...errors import InputError
+from ...integrals.integrals import nelec_of
 from ...io.lists.reader import Wavefunction
 from ...properties.expectation import expectation
 from ...selected import select
 from ...solver import ConvergenceWarning, Result
 from .base import Job, Solver
-from .densities import full_size
 from .vector import selected_vector
 
 
@@ -28,24 +28,41 @@ def _needs_full_space(*_: Any, **__: Any) -> Any:
 
 
 class SelectedCISolver(Solver):
-    """Heat-bath CI, for active spaces that are too large for `FCISolver`.
+    """A heat-bath CI solver for PySCF, for active spaces that are too large for `FCISolver`.
 
-    The energy is variational. Each call keeps the determinants of `ci0` and adds to them, so that
-    the energy of a CASSCF can only fall.
+    The method is that of Holmes, Tubman and Umrigar, J. Chem. Theory Comput. 12, 3674 (2016),
+    without the PT2 correction, so the energy is variational. Each call keeps the determinants of
+    `ci0` and adds to them, so that the energy of a CASSCF calculation can only fall.
 
     Parameters
     ----------
     mol
-        The molecule, for its point group and its settings for output and memory.
+        The molecule, which gives the point group and the settings for output and memory.
     epsilon
-        The threshold of `gpuci.select`.
+        The selection threshold ε₁ of `gpuci.select`, in hartree. The default is 1e-4.
     max_determinants
-        Stop selecting at this size.
+        The size at which selection stops. By default there is no such limit.
     backend
-        "auto", "cuda", "native" or "numpy".
+        "auto" (the default), "cuda", "native" or "numpy".
+
+    Raises
+    ------
+    InputError
+        From the methods, as for `FCISolver`, and from those that need the full-CI vector.
+
+    Examples
+    --------
+    >>> from pyscf import gto
+    >>> from gpuci.interop.pyscf import SelectedCISolver
+    >>> mol = gto.M(atom="H 0 0 0; H 0 0 0.74", basis="sto-3g", verbose=0)
+    >>> mc = mol.RHF().run().CASCI(2, 2)
+    >>> mc.fcisolver = SelectedCISolver(mol, epsilon=1e-3)
+    >>> print(f"{mc.run().e_tot:.5f}")
+    -1.13728
     """
 
     _keys: ClassVar[set[str]] = {"epsilon", "max_determinants"}
+    _logged = (*Solver._logged, "epsilon", "max_determinants")
 
     # Without this method, PySCF solves again in the new orbitals.
     transform_ci_for_orbital_rotation = None
@@ -65,12 +82,6 @@ class SelectedCISolver(Solver):
     ) -> None:
         super().__init__(mol, backend=backend)
         self.epsilon, self.max_determinants = epsilon, max_determinants
-
-    def dump_flags(self, verbose: Any = None) -> Solver:
-        super().dump_flags(verbose)
-        log = logger.new_logger(self, verbose)
-        log.info("epsilon = %s, max_determinants = %s", self.epsilon, self.max_determinants)
-        return self
 
     def approx_kernel(
         self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, **options: Any
@@ -105,13 +116,13 @@ class SelectedCISolver(Solver):
             return select(
                 job.ints,
                 epsilon=self.epsilon,
-                nroots=job.nroots,
+                nroots=job.request.nroots,
                 start=_start(job.guesses) if job.guesses else None,
                 max_determinants=self.max_determinants,
-                spin=job.spin,
-                irrep=job.irrep,
+                spin=job.request.spin,
+                irrep=job.request.irrep,
                 search=job.search,
-                tol=job.residual_for(full_size(job.ints.norb, job.nelec)),
+                tol=job.residual_for(fci_size(job.ints.norb, nelec_of(job.ints))),
                 backend=job.backend,
             )
 
@@ -129,7 +140,7 @@ class SelectedCISolver(Solver):
     def _state(self, fcivec: Any, norb: int, nelec: Any) -> CIVector:
         dets = getattr(fcivec, "determinants", None)
         nelec = self._electrons(norb, nelec)
-        if dets is None and np.size(fcivec) == full_size(norb, nelec):
+        if dets is None and np.size(fcivec) == fci_size(norb, nelec):
             return super()._state(fcivec, norb, nelec)
         if dets is None:
             raise InputError(

@@ -1,19 +1,21 @@
 """PySCF's `orbsym` and `wfnsym`: which states are meant, and integrals that conserve them."""
 
-from dataclasses import dataclass
-from functools import reduce
-from operator import xor
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
 import numpy as np
 from pyscf import symm
 from pyscf.lib.exceptions import PointGroupSymmetryError, WfnSymmetryError
 
+from ...determinants import Determinants
 from ...determinants.vectors import CIVector
 from ...errors import InputError
-from ...integrals import Integrals, Tables
-from ...integrals.integrals import trusted_integrals
-from ...integrals.tables import pair_orbitals
+from ...integrals.integrals import Integrals, trusted_integrals
+from ...properties.rdm import rdm12
+from ...solver import Result
+from ...solver.criteria import DEGENERATE
 
 LINEAR_GROUPS = ("Dooh", "Coov")
 # PySCF finds a point group in a geometry that is off by 1e-5 bohr, and ignores what that leaves.
@@ -90,9 +92,9 @@ def irrep_id(group: str | None, wfnsym: Any) -> int:
 
 def open_shell_irrep(orbsym: np.ndarray, nelec: tuple[int, int], is_linear: bool) -> int:
     """That of the determinant which fills the first orbitals."""
-    shells = orbsym[min(nelec) : max(nelec)].tolist()
-    momentum = sum(map(symm.basis.linearmole_irrep2momentum, shells)) if is_linear else 0
-    return reduce(xor, (label % 10 for label in shells), 0) + abs(momentum) // 2 * 10
+    shells = orbsym[min(nelec) : max(nelec)]
+    momentum = int(_momenta(shells).sum()) if is_linear else 0
+    return int(np.bitwise_xor.reduce(shells % 10)) + abs(momentum) // 2 * 10
 
 
 def leading_irrep(orbsym: np.ndarray, state: CIVector) -> int:
@@ -102,20 +104,138 @@ def leading_irrep(orbsym: np.ndarray, state: CIVector) -> int:
 
 
 def symmetrized(ints: Integrals, orbsym: np.ndarray, noise: float = _NOISE) -> Integrals | None:
-    """Labelled integrals without the noise that the labels forbid; None if it is no noise."""
-    tables, labels = ints.tables, orbsym % 10
-    p, q = pair_orbitals(ints.norb, tables.packed)
-    pairs = labels[p] ^ labels[q]
-    cleaned = {}
-    for arrays, rows in ((tables.h1, labels), ((*tables.same, tables.mixed), pairs)):
-        forbidden = rows[:, None] != rows
-        for key, array in {id(array): array for array in arrays}.items():
-            if np.abs(array[forbidden]).max(initial=0) > noise:
-                return None
-            cleaned[key] = np.where(forbidden, 0, array)
-    h_up, h_down, up, down, mixed = (
-        cleaned[id(array)] for array in (*tables.h1, *tables.same, tables.mixed)
-    )
-    tables = Tables((h_up, h_down), (up, down), mixed, tables.packed)
-    # Numbered from 1, labels have only one reading, whichever irreps the orbitals have.
+    """Labelled integrals with the forbidden ones set to zero, or None if one is above `noise`."""
+    labels = orbsym % 10
+    if ints.tables.largest_forbidden(labels) > noise:
+        return None
+    tables = ints.tables.without_forbidden(labels)
+    # Labels from 1 can only be read in Molpro's numbering, whichever irreps the orbitals have.
     return trusted_integrals(tables, core=ints.core, nelec=ints.nelec, orbsym=list(labels + 1))
+
+
+class AxialMomentum:
+    """Lz², from the rotation of the orbitals that leaves the integrals as they are.
+
+    The labels tell which orbitals are partners only as sets. Their order and signs, which any
+    change of orbitals may alter, are found from the integrals.
+    """
+
+    def __init__(self, ints: Integrals, orbsym: np.ndarray, backend: str) -> None:
+        self._generator, self._backend = _generator(ints, orbsym), backend
+
+    def of(self, state: CIVector) -> int:
+        """|Lz| rounded down to an even number, as the tens of an irrep id count it."""
+        vector = state.vector / np.linalg.norm(state.vector)
+        return _even_part(self.matrix(state.dets, [vector])[0, 0])
+
+    def matrix(self, dets: Determinants, vectors: list[np.ndarray]) -> np.ndarray:
+        rotation = self._generator
+        matrix = np.zeros((len(vectors),) * 2)
+        for i, j in combinations_with_replacement(range(len(vectors)), 2):
+            dm1, dm2 = rdm12(dets, vectors[j], bra=vectors[i], backend=self._backend)
+            square = np.sum(rotation @ rotation * dm1.T)
+            square += np.einsum("pqrs,pq,rs->", dm2, rotation, rotation)
+            matrix[i, j] = matrix[j, i] = -square.real
+        return matrix
+
+
+def has_momentum(orbsym: np.ndarray) -> bool:
+    """Whether any orbital has angular momentum."""
+    return bool(_momenta(orbsym).any())
+
+
+def states_with_momentum(
+    solve: Callable[[int], Result], momentum: AxialMomentum, wfnsym: int, counts: range
+) -> Result:
+    """The lowest states of `wfnsym`, among ever more states of its irrep in D2h or C2v.
+
+    Parameters
+    ----------
+    solve
+        Gives that many of the lowest states.
+    momentum
+        Tells them apart.
+    wfnsym
+        PySCF's id.
+    counts
+        From the number of states that are wanted to the number that there are.
+    """
+    nroots = count = counts.start
+    while True:
+        result = solve(count)
+        is_last = count >= counts.stop or len(result.energies) < count
+        result, squares = _with_pure_momentum(result, momentum)
+        wanted = np.array([_even_part(square) == wfnsym // 10 * 2 for square in squares])
+        if result.notes and not is_last:  # The last level is cut, so its states may be mixtures.
+            wanted &= result.energies < result.energies[-1] - DEGENERATE
+        if wanted.sum() >= nroots or (is_last and wanted.any()):
+            return _subset(result, np.flatnonzero(wanted)[:nroots])
+        if is_last:
+            raise SymmetryError(f"the active space has no state with wfnsym={wfnsym}")
+        count = min(counts.stop, count + max(nroots - int(wanted.sum()), count // 2))
+
+
+def _even_part(square: float) -> int:
+    return int(np.sqrt(max(square, 0)) + 0.5) // 2 * 2
+
+
+def _with_pure_momentum(result: Result, momentum: AxialMomentum) -> tuple[Result, np.ndarray]:
+    """The states with each degenerate level rotated to eigenvectors of Lz², and their ⟨Lz²⟩."""
+    vectors, squares = result.vectors.copy(), np.zeros(len(result.energies))
+    gaps = np.diff(result.energies, prepend=-np.inf, append=np.inf)
+    for first, end in pairwise(np.flatnonzero(gaps > DEGENERATE)):
+        matrix = momentum.matrix(result.determinants, list(vectors[first:end]))
+        squares[first:end] = matrix.diagonal()
+        # States that are pure already stay as they are, and so keep their pure spin.
+        if np.abs(np.triu(matrix, 1)).max() > 1e-4:
+            squares[first:end], rotation = np.linalg.eigh(matrix)
+            vectors[first:end] = rotation.T @ vectors[first:end]
+    return replace(result, vectors=vectors), squares
+
+
+def _subset(result: Result, roots: np.ndarray) -> Result:
+    names = "energies", "vectors", "spin_square", "residuals", "converged"
+    return replace(result, **{name: getattr(result, name)[roots] for name in names})
+
+
+def _momenta(orbsym: np.ndarray) -> np.ndarray:
+    """m for orbitals that go as cos mφ, and −m for sin mφ."""
+    return np.array([symm.basis.linearmole_irrep2momentum(label) for label in orbsym.tolist()])
+
+
+def _generator(ints: Integrals, orbsym: np.ndarray) -> np.ndarray:
+    """The real antisymmetric matrix of ∂/∂φ."""
+    norb, momenta = ints.norb, _momenta(orbsym)
+    # The ids of partners differ in their last bit.
+    partnered = (momenta[:, None] > 0) & (orbsym[:, None] ^ 1 == orbsym)
+    x, y = np.nonzero(partnered)
+    if (
+        partnered.sum(0) + partnered.sum(1) != (orbsym[:, None] == orbsym).sum(1) * (momenta != 0)
+    ).any():
+        raise SymmetryError(
+            "the active space holds only one orbital of a degenerate pair; add its partner, or "
+            "build the molecule with symmetry='D2h' or 'C2v'"
+        )
+    if not len(x):
+        return np.zeros((norb, norb))
+    basis = np.zeros((len(x), norb, norb))
+    basis[np.arange(len(x)), x, y] = 1
+    basis -= basis.swapaxes(1, 2).copy()
+
+    def commutator(matrix: np.ndarray) -> np.ndarray:
+        return basis @ matrix - matrix @ basis
+
+    # A symmetry commutes with h, and with taking the Coulomb field of any density.
+    eri, defects = ints.eri.real, [commutator(ints.h1.real)]
+    for density in np.random.default_rng(0).normal(size=(3, norb, norb)):
+        defects.append(
+            commutator(np.tensordot(eri, density)) - np.tensordot(commutator(density), eri)
+        )
+    rows = np.hstack([defect.reshape(len(x), -1) for defect in defects])
+    block = np.zeros((norb, norb))
+    block[x, y] = np.linalg.eigh(rows @ rows.T)[1][:, 0]
+    for label in np.unique(orbsym[x]):
+        partners = np.ix_(orbsym == label, orbsym == label ^ 1)
+        left, _, right = np.linalg.svd(block[partners])
+        block[partners] = symm.basis.linearmole_irrep2momentum(label) * left @ right
+    return block - block.T

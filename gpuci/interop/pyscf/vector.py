@@ -1,14 +1,18 @@
 """The `ci` array of a selected space."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from pyscf.fci.direct_spin1 import FCIvector
 
 from ...determinants import Determinants
+from ...determinants.configurations import fci_size
+from ...determinants.spaces import fci_space
 from ...errors import InputError
 from ...runtime.memory import require_memory
-from .densities import full_size, full_space
+
+full_space = lru_cache(maxsize=4)(fci_space)  # PySCF calls many methods for one active space.
 
 
 class SelectedVector(np.ndarray):
@@ -36,7 +40,7 @@ class SelectedVector(np.ndarray):
         dets = self.determinants
         if dets is None:
             raise InputError("this is only part of a CI vector")
-        size = full_size(dets.norb, dets.nelec)
+        size = fci_size(dets.norb, dets.nelec)
         require_memory(size * self.itemsize, "the dense CI vector", "use a smaller active space")
         space, dense = full_space(dets.norb, dets.nelec), np.zeros(size, self.dtype)
         dense[space.index(dets)] = self
