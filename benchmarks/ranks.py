@@ -20,9 +20,8 @@ import numpy as np
 from harness import Bench, Timing, check_equal, peak_memory, require
 
 import gpuci
-from gpuci.hamiltonian.blocks import make_blocks
-from gpuci.hamiltonian.product import is_factored
-from gpuci.hamiltonian.sectors import find_sectors
+from gpuci.hamiltonian import operator_of
+from gpuci.hamiltonian.sectors import find_sectors, is_string_driven
 
 # The name, the integrals, and how often each way of solving takes its turn.
 CASES = {
@@ -80,16 +79,17 @@ def meet(world: Any) -> None:
 
 
 def against_the_model(hamiltonian: gpuci.Hamiltonian, world: Any) -> dict[str, float]:
-    dets, sectors = hamiltonian.determinants, find_sectors(hamiltonian)
-    sector, block = next(iter(make_blocks(hamiltonian, sectors).items()))
-    comm, vectors = hamiltonian._comm, hamiltonian._engine.xp.ones((2, 1, block.size))
+    dets, operator = hamiltonian.determinants, operator_of(hamiltonian)
+    sectors = find_sectors(hamiltonian.integrals, dets)
+    sector, block = next(iter(operator.blocks(sectors).items()))
+    comm, vectors = operator.comm, operator.backend.xp.ones((2, 1, block.size))
     before = comm.received
     block.multiply(vectors[0], vectors[1], 0.0)
     figures = {
         "received": float(np.mean(world.allgather(comm.received - before))),
-        "modelled traffic": modelled_traffic(block.share.dimension, sector.spin_flip, world.size),
+        "modelled traffic": modelled_traffic(block.indices.dimension, sector.spin_flip, world.size),
     }
-    if is_factored(dets):
+    if is_string_driven(dets):
         figures["modelled memory"] = modelled_memory(dets, max(sectors.values()), world.size)
     return figures
 

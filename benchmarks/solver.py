@@ -82,7 +82,7 @@ def memory(bench):
     hamiltonian = gpuci.Hamiltonian(ints, dets, backend=bench.backend)
     request = gpuci.solver.Request(max_iterations=12)
     peak, _ = peak_memory(lambda: gpuci.solver.lowest_states(hamiltonian, request))
-    sector = max(gpuci.hamiltonian.sectors.find_sectors(hamiltonian).values())
+    sector = max(gpuci.hamiltonian.sectors.find_sectors(ints, dets).values())
     vectors = 8 * (2 * gpuci.solver.budget.capacities(1)[1] * sector + len(dets))
     allowed = 1.15 * vectors + 150e6
     bench.memory("peak memory, H₁₄", peak, allowed, "subspace and result + 15% + 150 MB")

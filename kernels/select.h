@@ -65,14 +65,21 @@ GPUCI_INLINE u64 scrambled(u64 hash) {
   return hash ^ hash >> 29;
 }
 
+// The 32-bit hash of an alpha string, by which the terms of a sum are divided. Checkpoints store
+// such hashes, so a change needs a new HASH_VERSION in gpuci/backends/heat_bath.py.
+template <int W>
+GPUCI_INLINE u32 string_hash(Bits<W> alpha) {
+  return (u32)(scrambled(alpha.hash()) >> 32);
+}
+
 // Two orbitals in 32 bits. In a move, the first gains the electron that the second loses.
 GPUCI_INLINE u32 orbital_pair(int first, int second) { return (u32)first | (u32)second << 16; }
 GPUCI_INLINE int first_orbital(u32 pair) { return (int)(pair & 0xFFFF); }
 GPUCI_INLINE int second_orbital(u32 pair) { return (int)(pair >> 16); }
 
-// The arrays of gpuci.backends.heat_bath.Moves: lists of orbital pairs by falling |value|.
+// The arrays of gpuci.backends.heat_bath.SortedExcitations: lists of orbital pairs by falling |value|.
 template <class T>
-struct Moves {
+struct SortedExcitations {
   const i64* start;
   const u32* orbitals;
   const T* values;

@@ -1,7 +1,12 @@
-"""Excitations sorted by the size of their element, which the compiled heat-bath kernels read."""
+"""The interface to heat-bath screening, and the sorted excitations that its kernels read.
+
+Sorting the excitations by the size of their element lets a search stop at the first that is too
+small: Holmes, Tubman and Umrigar, J. Chem. Theory Comput. 12, 3674 (2016).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Protocol
 
 import numpy as np
@@ -11,13 +16,17 @@ from ..integrals import Tables
 from ..integrals.tables import pair_orbitals
 from ..runtime.memory import require_memory
 
+# The values of `string_hash` in kernels/select.h. A checkpoint of PT2 stores how far in this range
+# a sum has come, so another hash needs another version, or it would resume to a wrong energy.
+ALL_HASHES, HASH_VERSION = range(2**32), 1
 _BLOCK_ENTRIES = 1 << 20
+_SAMPLED_ROWS = 251
 
 Lists = tuple[np.ndarray, np.ndarray, np.ndarray]  # Lengths, orbitals and values.
 
 
 @dataclass(frozen=True, eq=False)
-class Moves:
+class SortedExcitations:
     """Lists of orbital pairs, each by falling |value|, in the order that kernels/select.h expects.
 
     First, for each α pair pq, the β moves r ← s with (pq|rs). Then, for each spin and hole q, the
@@ -42,17 +51,30 @@ class Moves:
     alpha_bounds: np.ndarray
 
 
-def sorted_moves(tables: Tables, nelec: tuple[int, int]) -> Moves:
-    norb = tables.norb
-    orbitals = np.arange(norb)
+def sort_excitations(tables: Tables, nelec: tuple[int, int]) -> SortedExcitations:
+    _require_bytes(sorting_bytes(tables, nelec))
+    orbitals = np.arange(tables.norb)
     bounds = [_single_bounds(tables, spin, nelec) for spin in (0, 1)]
     parts = list(_opposite_spin(tables, all(nelec)))
     parts += [_sorted_lists(bound.T.astype(tables.dtype), orbitals, 0) for bound in bounds]
     for spin, count in enumerate([max(nelec)] if tables.spin_free else nelec):
         parts += _same_spin(tables, spin, count > 1 and tables.same_spin_level > 1)
-    _require_room(sum(part[2].nbytes for part in parts) * 1.5)
+    _require_bytes(sum(part[2].nbytes for part in parts) * 1.5)
     lengths, pairs, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    return Moves(np.append(0, np.cumsum(lengths, dtype=np.int64)), pairs, values, bounds[0])
+    return SortedExcitations(
+        np.append(0, np.cumsum(lengths, dtype=np.int64)), pairs, values, bounds[0]
+    )
+
+
+def sorting_bytes(tables: Tables, nelec: tuple[int, int]) -> float:
+    """Estimate the peak of `sort_excitations`: the lists, in pieces and joined, and one block."""
+    rows = len(tables.mixed)
+    sample = tables.mixed[np.linspace(0, rows - 1, min(rows, _SAMPLED_ROWS)).astype(int)]
+    opposite, same = tables.mixed.size * all(nelec), tables.norb**4 / 4
+    entries = opposite + same * (1 if tables.spin_free or not all(nelec) else 2)
+    entries *= np.count_nonzero(sample) / sample.size
+    block, itemsize = min(_BLOCK_ENTRIES, max(opposite, same), 8 * entries), tables.dtype.itemsize
+    return 2 * entries * (itemsize + 4) + 5 * block * itemsize
 
 
 def _opposite_spin(tables: Tables, needed: bool) -> Iterator[Lists]:
@@ -95,7 +117,7 @@ def _single_bounds(tables: Tables, spin: int, nelec: tuple[int, int]) -> np.ndar
 
 def _sorted_lists(values: np.ndarray, first: np.ndarray, second: np.ndarray | int) -> Lists:
     """A list from each row, whose columns stand for the orbitals (first, second)."""
-    _require_room(4 * values.nbytes)
+    _require_bytes(4 * values.nbytes)
     lengths = np.count_nonzero(values, axis=1)
     order = np.argsort(-np.abs(values), axis=1)[:, : lengths.max(initial=0)]
     kept = np.arange(order.shape[1]) < lengths[:, None]
@@ -108,7 +130,7 @@ def _row_blocks(rows: int, columns: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, rows, step))
 
 
-def _require_room(nbytes: float) -> None:
+def _require_bytes(nbytes: float) -> None:
     require_memory(nbytes, "sorting the integrals", "choose a smaller active space")
 
 
@@ -117,14 +139,23 @@ class Sources:
     """Determinants i whose terms ⟨a|H|i⟩·amplitudes[i] count where |⟨a|H|i⟩| > cutoffs[i].
 
     The arrays are C-contiguous and on the host, and the amplitudes have the tables' dtype.
+
+    Attributes
+    ----------
+    hashes
+        Only determinants a whose α string has a hash in this non-empty range count. All backends
+        use the same hash, so any of them can finish a sum that another began.
     """
 
     determinants: Determinants
     amplitudes: np.ndarray
     cutoffs: np.ndarray
+    hashes: range = ALL_HASHES
 
 
 Candidates = tuple[np.ndarray, np.ndarray, np.ndarray]
+# The hash at which a part of a sum ends, and that part. Fractions add up without rounding.
+PartialSum = tuple[int, Fraction | float]
 
 
 class HeatBath(Protocol):
@@ -137,9 +168,16 @@ class HeatBath(Protocol):
         """(α, β, the largest |term|²) of each a, on the host and in any order; or MemoryError."""
 
     def second_order(
-        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
-    ) -> float:
-        """Σₐ |Σ terms|² / (energy − ⟨a|H|a⟩), or with Σ |term|² if not `coherent`.
+        self,
+        space: Determinants,
+        sources: Sources,
+        energy: float,
+        memory: int,
+        coherent: bool,
+        in_steps: bool = False,
+    ) -> Iterator[PartialSum]:
+        """Yield Σₐ |Σ terms|² / (energy − ⟨a|H|a⟩) over consecutive ranges of the hashes.
 
-        It is infinite if a determinant that is reached has that very energy.
+        The numerator is Σ |term|² if not `coherent`. A part is infinite if it reaches a determinant
+        of that very energy. `in_steps` asks for more parts, where they cost little.
         """

@@ -3,11 +3,11 @@
 import os
 import time
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any, BinaryIO
 
-from ..errors import InputError, TooLargeError
+from ..errors import InputError, Message, TooLargeError
 from ..runtime.checks import as_real
 from ..runtime.communicator import Communicator, LocalIndices
 from ..runtime.signals import Stopper
@@ -16,14 +16,14 @@ from ..storage.atomic import remove_drafts, try_draft
 from ..storage.source import FilePath, Source, as_path, opened
 from .fingerprint import JobFingerprint
 from .layout import StoredCheckpoint, write_checkpoint
-from .store import CheckpointStore, Entry, Keeper
+from .store import CheckpointStore, Entry
 
-# Without `every`: the part of the time so far that a kill may cost, between limits in seconds.
+# Without `every`, a kill may cost this fraction of the time so far, within these limits in seconds.
 _RISKED, _SHORTEST, _LONGEST = 0.1, 1.0, 600.0
-_WORK_PER_SAVE = 20  # In units of the time that the last save took.
+_WORK_PER_SAVE = 20  # Saves are also at least this many times their own duration apart.
 
 
-class Checkpoint(Keeper):
+class Checkpoint:
     """A file that `solve`, `select` or `pt2` keeps its state in, and resumes from if it exists.
 
     Parameters
@@ -33,6 +33,22 @@ class Checkpoint(Keeper):
     every
         The least seconds between saves; 0 saves after each iteration. By default the
         interval grows with the run, from a second to ten minutes.
+
+    Raises
+    ------
+    InputError
+        If `path` is no path, or `every` is negative.
+
+    Examples
+    --------
+    The second call reads the answer from the file.
+
+    >>> import gpuci
+    >>> H = gpuci.Hamiltonian(gpuci.hubbard(2, u=3.0), gpuci.fci_space(2, (1, 1)))
+    >>> for _ in range(2):
+    ...     print(gpuci.solve(H, checkpoint=gpuci.Checkpoint("dimer.chk")).energies.round(8))
+    [-1.]
+    [-1.]
     """
 
     def __init__(self, path: FilePath, *, every: float | None = None) -> None:
@@ -59,7 +75,22 @@ class Checkpoint(Keeper):
                 raise
 
     def _tell(self, message: str) -> None:
-        """A hook for the command, which tells its user."""
+        """The command overrides this, to show the message to its user."""
+
+
+def open_store(
+    checkpoint: Any, identify: Callable[[], JobFingerprint], comm: Communicator
+) -> AbstractContextManager[CheckpointStore | None]:
+    """Open the store of a caller's `checkpoint`, if any. An error or a signal then saves it."""
+    if comm.any(checkpoint is None) and comm.any(checkpoint is not None):
+        raise InputError("the ranks differ in checkpoint; pass one on all of them")
+    if checkpoint is None:
+        return nullcontext()
+    if not isinstance(checkpoint, Checkpoint):
+        raise InputError(
+            f"checkpoint must be gpuci.Checkpoint(path), not {type(checkpoint).__name__}"
+        )
+    return checkpoint._open(identify(), comm)
 
 
 class FileStore:
@@ -103,7 +134,7 @@ class FileStore:
         with self.reading():
             self._stored = stored = StoredCheckpoint(Source(stream))
             if other := self._job.difference(stored.job):
-                raise InputError(f"it was written for {other}")
+                raise InputError(Message("it was written for {}", other))
             if self._comm.rank == 0:
                 stored.verify()
         # Here the other ranks also wait until the file is known to be sound.
@@ -122,21 +153,19 @@ class FileStore:
         except TooLargeError:
             raise
         except InputError as error:
-            cause = str(error).removesuffix(WRITE_AGAIN)
-            raise InputError(
-                f"cannot resume from {self._path}: {cause}; the file is unchanged, and another "
-                "name for the checkpoint starts afresh"
-            ) from None
+            cause = str(error)[: -len(WRITE_AGAIN)] if str(error).endswith(WRITE_AGAIN) else error
+            template = (
+                "cannot resume from {}: {}; the file is unchanged, and another name for the "
+                "checkpoint starts afresh"
+            )
+            raise InputError(Message(template, self._path, cause)) from None
 
     def metadata(self, name: str) -> dict[str, Any] | None:
         return self._stored.metadata.get(name) if self._stored else None
 
-    def latest_metadata(self, name: str) -> dict[str, Any] | None:
-        return self._entries[name].metadata if name in self._entries else None
-
-    def get(self, name: str, shares: Mapping[str, LocalIndices] | None = None) -> Entry:
+    def get(self, name: str, indices: Mapping[str, LocalIndices] | None = None) -> Entry:
         assert self._stored
-        entry = self._stored.entry(name, shares or {})
+        entry = self._stored.entry(name, indices or {})
         self._entries = self._entries | {name: entry}
         return entry
 
@@ -151,7 +180,7 @@ class FileStore:
                 self.save()
 
     def save(self) -> None:
-        """A failure is only a warning, since the work can go on."""
+        """Write the file. A failure is only a warning, since the work can go on."""
         if not self._unsaved:
             return
         start = time.monotonic()

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..determinants import Determinants, ProductSpace
+from ..errors import Message
 from ..integrals import Integrals
 
 _PROBES = 3
-# Of a table's norm. Freezing orbitals on another machine changes the integrals' last digits.
+# Sums may differ by this fraction of a table's norm, since freezing orbitals on another machine
+# changes the integrals' last digits.
 _ROUNDING = 1e-13
 _REFINE = " (to build on its work, run it as before, save its result, and start from that)"
 
@@ -33,7 +35,7 @@ class JobFingerprint:
     options: dict[str, Any]
 
     def difference(self, other: "JobFingerprint") -> str | None:
-        """What `other` is for, if that is not this job."""
+        """Say what `other` is for, if that is not this job."""
         if other.task != self.task:
             return f"{other.task}, not for {self.task}"
         if len(other.sketches) != len(self.sketches) or not all(
@@ -47,8 +49,12 @@ class JobFingerprint:
         for name in sorted(self.options | other.options):
             if (theirs := other.options.get(name)) != (ours := self.options.get(name)):
                 remedy = _REFINE if name in ("tol", "max_iterations") else ""
-                values = f"{_shown(theirs)} there, and {_shown(ours)} here"
-                return f"other options: {name}={values}{remedy}"
+                there = f"{name}={_shown(theirs)}"
+                if name in self.options.keys() - {"start", "orbsym"}:  # These two have no flag.
+                    there = Message(f"{{{name}:s}}", **{name: _shown(theirs)})
+                return Message(
+                    "other options: {} there, and {} here{}", there, _shown(ours), remedy
+                )
         return None
 
 

@@ -35,10 +35,12 @@ def write_checkpoint(
         for name, entry in entries.items():
             for key, array in entry.arrays.items():
                 archive.add(f"{name}/{key}", array)
-            for key, spread in entry.vectors.items():
-                runs = np.array([spread.share.starts, np.diff(spread.share.offsets)], np.int64)
+            for key, vectors in entry.vectors.items():
+                runs = np.array(
+                    [vectors.indices.starts, np.diff(vectors.indices.offsets)], np.int64
+                )
                 archive.add(f"{name}/{key}.runs", comm.allgatherv(runs))
-                archive.add_columns(f"{name}/{key}", spread.rows, spread.to_host)
+                archive.add_columns(f"{name}/{key}", vectors.rows, vectors.to_host)
         contents = {
             "job": {
                 "task": job.task,
@@ -89,27 +91,27 @@ class StoredCheckpoint:
             if member := self._archive.testzip():
                 raise ValueError(f"{member} fails its checksum")
 
-    def entry(self, name: str, shares: Mapping[str, LocalIndices]) -> Entry:
+    def entry(self, name: str, indices: Mapping[str, LocalIndices]) -> Entry:
         listed = self._entries[name]
         arrays = {key: self._array(f"{name}/{key}") for key in listed["arrays"]}
-        vectors = {key: self._spread(f"{name}/{key}", shares[key]) for key in listed["vectors"]}
+        vectors = {key: self._vectors(f"{name}/{key}", indices[key]) for key in listed["vectors"]}
         return Entry(listed["facts"], arrays, vectors)
 
     def _array(self, name: str) -> np.ndarray:
         return read_arrays(self._source, [name], copies=1)[name]
 
-    def _spread(self, name: str, share: LocalIndices) -> DistributedVectors:
+    def _vectors(self, name: str, indices: LocalIndices) -> DistributedVectors:
         starts, lengths = self._array(f"{name}.runs")
-        written = LocalIndices(share.dimension, starts, np.append(0, np.cumsum(lengths)))
+        written = LocalIndices(indices.dimension, starts, np.append(0, np.cumsum(lengths)))
         member = self._archive.getinfo(f"{name}.npy")
         with self._archive.open(member) as stream:
             (count, dimension), _, dtype = read_header(stream, member)
-            if not dimension == written.size == share.dimension:
-                raise ValueError(f"{name} has {dimension} columns instead of {share.dimension}")
-            rows = np.zeros((count, share.size), dtype.newbyteorder("="))
+            if not dimension == written.size == indices.dimension:
+                raise ValueError(f"{name} has {dimension} columns instead of {indices.dimension}")
+            rows = np.zeros((count, indices.size), dtype.newbyteorder("="))
             for row in rows:
-                _read_row(stream, dtype, written, DistributedVectors(row, share))
-        return DistributedVectors(rows, share)
+                _read_row(stream, dtype, written, DistributedVectors(row, indices))
+        return DistributedVectors(rows, indices)
 
 
 def _read_row(
@@ -119,5 +121,5 @@ def _read_row(
     for start in range(0, written.size, _PIECE):
         places = np.arange(start, min(start + _PIECE, written.size))
         piece = np.frombuffer(stream.read(len(places) * dtype.itemsize), dtype)
-        held, places = target.share.find(written.coordinates(places))
+        held, places = target.indices.find(written.coordinates(places))
         target.rows[places] = piece[held]

@@ -1,8 +1,7 @@
-"""What a long calculation tells a checkpoint, and learns from it. Files are gpuci.io's affair."""
+"""The interface through which methods save and restore their state. `file.py` puts it on disk."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol, TypeVar
@@ -11,18 +10,17 @@ import numpy as np
 
 from ..backends.protocol import Array
 from ..errors import InputError
-from ..runtime.communicator import Communicator, LocalIndices
-from .fingerprint import JobFingerprint
+from ..runtime.communicator import LocalIndices
 
 State = TypeVar("State")
 
 
 @dataclass(frozen=True, eq=False)
 class DistributedVectors:
-    """Vectors, as rows, of which this process holds the coordinates of `share`."""
+    """Vectors, as rows, of which this rank holds the coordinates in `indices`."""
 
     rows: Array
-    share: LocalIndices
+    indices: LocalIndices
     to_host: Callable[[Array], np.ndarray] = np.asarray
 
 
@@ -35,7 +33,7 @@ class Entry:
     metadata
         Plain values, as in JSON.
     arrays
-        Host arrays that all processes have alike.
+        Host arrays that are the same on all ranks.
     replaces_all
         Whether the store drops every other entry, since this one supersedes them.
     is_urgent
@@ -50,19 +48,16 @@ class Entry:
 
 
 class CheckpointStore(Protocol):
-    """Named entries, which reach the disk from time to time. All processes make the same calls."""
+    """Named entries, which reach the disk from time to time. All ranks make the same calls."""
 
     def metadata(self, name: str) -> dict[str, Any] | None:
-        """Those of an entry that an earlier run left, if there is one."""
+        """Return the metadata of an entry that an earlier run left, if there is one."""
 
-    def get(self, name: str, shares: Mapping[str, LocalIndices] | None = None) -> Entry:
-        """Such an entry, with these shares of its vectors. Those not recalled are not kept."""
-
-    def latest_metadata(self, name: str) -> dict[str, Any] | None:
-        """Those of an entry that this run has recalled or noted, if there is one."""
+    def get(self, name: str, indices: Mapping[str, LocalIndices] | None = None) -> Entry:
+        """Read such an entry, with these parts of its vectors. Unread entries are dropped."""
 
     def reading(self) -> AbstractContextManager[None]:
-        """Surrounds the use of what was recalled: errors there name the file."""
+        """Return a block in which any error is reported as a fault of the file."""
 
     def put(self, name: str, entry: Entry) -> None:
         """Set an entry. From then on, the entries of the earlier run can no longer be read."""
@@ -83,20 +78,27 @@ class Resumable(Protocol[State]):
     version: int
 
     def start(self) -> State:
-        """The state before any step."""
+        """Return the state before any step."""
 
     def steps(self, state: State) -> Generator[State, None, None]:
-        """The state after each of the steps that are left. A step may `run` another method."""
+        """Yield the state after each remaining step. A step may `run` another method."""
 
     def encode(self, state: State) -> Entry | None:
-        """The state as an entry, whose keys are written out; None if it is not worth saving."""
+        """Return the state as an entry with explicit keys, or None if it is not to be saved."""
 
     def decode(self, metadata: dict[str, Any], read: Callable[..., Entry]) -> State:
-        """The state of an earlier run. `read(indices)` is `CheckpointStore.get` for its entry."""
+        """Return an earlier run's state. `read(indices)` is `CheckpointStore.get` on its entry."""
 
 
-def run(method: Resumable[State], store: CheckpointStore | None) -> State:
-    """Take a method from its stored state, or else from its start, to its last state."""
+def run(
+    method: Resumable[State],
+    store: CheckpointStore | None,
+    observe: Callable[[State], object] = lambda state: None,
+) -> State:
+    """Take a method from its stored state, or else from its start, to its last state.
+
+    `observe` gets the state after each step, once the store has it.
+    """
     if store and (metadata := store.metadata(method.name)) is not None:
         with store.reading():
             if metadata.get("version", 1) > method.version:
@@ -107,52 +109,30 @@ def run(method: Resumable[State], store: CheckpointStore | None) -> State:
     with closing(method.steps(state)) as steps:
         for state in steps:
             if store and (entry := method.encode(state)):
-                store.put(
-                    method.name,
-                    replace(entry, metadata=entry.metadata | {"version": method.version}),
-                )
+                metadata = entry.metadata | {"version": method.version}
+                store.put(method.name, replace(entry, metadata=metadata))
+                del entry  # The store decides how long its vectors live.
+            observe(state)
     return state
 
 
 @dataclass(frozen=True, eq=False)
 class CheckpointSlot:
-    """The place of one solve in a store.
+    """The entry of one solve in a store.
 
     Attributes
     ----------
-    whole
-        It is the whole job, so its end is saved at once.
-    stepwise
-        Each step is noted, and not only the result. A solve that goes on from a step
+    is_whole_job
+        Whether nothing follows the solve, so that its result is written at once.
+    saves_steps
+        Whether each step is saved, and not only the result. A solve that resumes from a step
         ends with other vectors, within the tolerance, than one that was never stopped.
     """
 
-    store: CheckpointStore
+    store: CheckpointStore | None
     name: str
-    whole: bool = False
-    stepwise: bool = True
+    is_whole_job: bool = False
+    saves_steps: bool = False
 
 
-class Keeper(ABC):
-    """What the solvers know of `gpuci.Checkpoint`."""
-
-    @abstractmethod
-    def _open(
-        self, job: JobFingerprint, comm: Communicator
-    ) -> AbstractContextManager[CheckpointStore]:
-        """The job's store, which is saved when the block is left by an error or a signal."""
-
-
-def open_store(
-    checkpoint: Any, identify: Callable[[], JobFingerprint], comm: Communicator
-) -> AbstractContextManager[CheckpointStore | None]:
-    """The store of a caller's `checkpoint` argument, which may be None."""
-    if comm.any(checkpoint is None) and comm.any(checkpoint is not None):
-        raise InputError("the ranks differ in checkpoint; pass one on all of them")
-    if checkpoint is None:
-        return nullcontext()
-    if not isinstance(checkpoint, Keeper):
-        raise InputError(
-            f"checkpoint must be gpuci.Checkpoint(path), not {type(checkpoint).__name__}"
-        )
-    return checkpoint._open(identify(), comm)
+NOT_SAVED = CheckpointSlot(None, "")

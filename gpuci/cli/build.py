@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from ..backends.protocol import EntryFilter
 from ..backends.sparse import csr_bytes
+from ..hamiltonian import operator_of
 from ..io.matrices import shard_path, write_matrix
 from ..runtime.memory import format_bytes
 from . import status
@@ -18,10 +19,8 @@ def run(args: Namespace) -> int:
     hamiltonian = make_hamiltonian(args)
     dets = hamiltonian.determinants
     dets.alpha  # noqa: B018  List a product space now: a refusal after the build would waste it.
-    if split := hamiltonian._split:
-        matrix = split.shard(EntryFilter(hamiltonian.integrals.core, args.threshold, args.triangle))
-    else:
-        matrix = hamiltonian.to_csr(threshold=args.threshold, triangle=args.triangle)
+    kept = EntryFilter(hamiltonian.integrals.core, args.threshold, args.triangle)
+    matrix = operator_of(hamiltonian).shard(kept)
     write_matrix(args.output, matrix, dets, args.threshold, args.triangle, args.comm)
 
     entries = int(args.comm.sum(matrix.nnz))

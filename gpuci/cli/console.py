@@ -5,7 +5,6 @@ import io
 import json
 import math
 import os
-import re
 import sys
 import unicodedata
 import warnings
@@ -19,23 +18,6 @@ from ..errors import Argument, InputError, Remedy, spelled
 
 _SPELLINGS = {"×": "x", "−": "-", "–": "-", "⟨": "<", "⟩": ">", "²": "^2", "≥": ">=", "≤": "<="}
 
-# The library's messages name its arguments; these are the options that stand for them.
-_OPTIONS = {
-    r"nroots=": "--roots ",
-    r"(spin|irrep|tol)=": r"--\1 ",
-    r"max_iterations or tol": "--max-iterations or --tol",
-    r"max_iterations": "--max-iterations",
-    r"max_determinants=": "--max-dets ",
-    r"max_determinants": "--max-dets",
-    r"raise (epsilon|tol)": r"raise --\1",
-    r"raise max_memory": "raise --max-memory",
-    r"give select a schedule .*": "give higher thresholds in --epsilon, or raise --max-dets",
-    r"pass this as start": "save with -o and continue with --dets",
-    r"pass this result as guess": "save with -o and continue with --guess",
-    r"use read_determinants": "use a result that was saved with -o",
-    r"dets\.spin_complete\(\)": "--spin-complete",
-    r"store one triangle, set a threshold, or .* solve": "use --triangle, --threshold or solve",
-}
 # The library's arguments whose flags have another name, and its remedies in the command's terms.
 _FLAGS = {
     "nroots": "roots",
@@ -100,10 +82,7 @@ def tell(message: str) -> None:
 
 def in_options(message: str | BaseException) -> str:
     """A message of the library, with the command's flags in place of its arguments."""
-    message = spelled(message, as_option)
-    for pattern, option in _OPTIONS.items():
-        message = re.sub(rf"(?<!\S){pattern}", option, message)
-    return message
+    return spelled(message, as_option)
 
 
 def show_passing(text: str) -> None:

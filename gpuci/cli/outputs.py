@@ -1,12 +1,14 @@
-"""The check, before any work, that the files to be written can be."""
+"""The files that the command writes: a check of each before any work, and the checkpoint."""
 
 import os
 from argparse import Namespace
 
+from ..checkpoint.file import Checkpoint
 from ..errors import InputError
 from ..io.matrices import shard_path
 from ..storage.atomic import remove_drafts, try_draft
 from ..storage.source import as_path
+from . import console
 
 _INPUTS = ("fcidump", "dets", "beta_dets")
 _OUTPUTS = ("output", "plot", "checkpoint")
@@ -57,3 +59,18 @@ def _check_writable(path: str) -> None:
         raise InputError(f"cannot write {path}: its folder does not exist") from None
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+class CommandCheckpoint(Checkpoint):
+    """A checkpoint that tells the user when it resumes, and when it has saved a stopped job."""
+
+    def _tell(self, message: str) -> None:
+        console.tell(f"note: {message}")
+
+
+def checkpoint_of(args: Namespace) -> CommandCheckpoint | None:
+    if args.checkpoint is None:
+        if args.checkpoint_every is not None:
+            raise InputError("--checkpoint-every needs --checkpoint PATH")
+        return None
+    return CommandCheckpoint(args.checkpoint, every=args.checkpoint_every)

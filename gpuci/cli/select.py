@@ -3,17 +3,21 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
+from ..checkpoint.file import open_store
+from ..checkpoint.store import CheckpointStore
 from ..determinants import Determinants
 from ..errors import InputError
 from ..integrals import Integrals
 from ..io import Wavefunction
 from ..io.plot import check_plot, plot_convergence
-from ..selected import extrapolate, pt2, select
+from ..runtime.context import UNLIMITED
+from ..selected import extrapolate
+from ..selected.api import Selection
+from ..selected.perturbation import DEFAULT_EPSILON, Perturbation
 from ..selected.result import Correction, Extrapolation, Round, SelectedResult
-from ..selected.room import sorting_once
+from ..selected.screening import Screener
 from . import bar, console
-from .checkpoints import CommandCheckpoint, checkpoint_of, kept_open
-from .outputs import check_outputs
+from .outputs import check_outputs, checkpoint_of
 from .problem import read_integrals, read_list
 from .report import Report
 from .states import add_states, exit_status, save_if_asked
@@ -24,19 +28,16 @@ _FEWEST_STAGES = 3
 
 def run(args: Namespace) -> int:
     check_outputs(args)
-    with kept_open(checkpoint := checkpoint_of(args)), sorting_once():
-        return _run(args, checkpoint)
-
-
-def _run(args: Namespace, checkpoint: CommandCheckpoint | None) -> int:
+    checkpoint = checkpoint_of(args)
     if args.plot is not None:
         check_plot(args.plot)
     extrapolating = args.extrapolate or args.plot is not None
     schedule = _schedule(args.epsilon, extrapolating)
     report = Report(args)
-    ints = read_integrals(args)
-    result = select(
-        ints,
+    screener = Screener(ints := read_integrals(args))
+    selection = Selection(
+        screener,
+        UNLIMITED,
         epsilon=schedule,
         nroots=args.roots,
         start=_start(args, ints),
@@ -44,29 +45,32 @@ def _run(args: Namespace, checkpoint: CommandCheckpoint | None) -> int:
         spin_complete=args.spin_complete,
         spin=args.spin,
         irrep=args.irrep,
+        search=True,
         tol=args.tol,
-        callback=_show_round,
-        checkpoint=checkpoint,
         backend=args.backend,
     )
-    for note in result.notes:
-        console.tell(f"note: {console.in_options(note)}")
-    report.add_problem(ints, result.determinants, result.backend)
-    report.add_field("epsilon", f"{result.epsilon:g}", epsilon=result.epsilon)
-    add_states(report, result, ints, args.leading)
-    try:
-        save_if_asked(report, result, args.output)
-        if extrapolating:
-            corrections = [_correct(ints, stage, args, checkpoint) for stage in result.stages]
-            _add_corrections(report, result.stages, corrections)
+    # The selection and its corrections share one checkpoint, and the sorted integrals.
+    with open_store(checkpoint, selection.fingerprint, UNLIMITED.comm) as store:
+        result = selection.result(store, _show_round)
+        del selection
+        for note in result.notes:
+            console.tell(f"note: {console.in_options(note)}")
+        report.add_problem(ints, result.determinants, result.backend)
+        report.add_field("epsilon", f"{result.epsilon:g}", epsilon=result.epsilon)
+        add_states(report, result, ints, args.leading)
+        try:
+            save_if_asked(report, result, args.output)
+            if extrapolating or args.pt2 is not None or args.pt2_error is not None:
+                stages = result.stages if extrapolating else [result]
+                corrections = [_correct(screener, stage, args, store) for stage in stages]
+                _add_corrections(report, stages, corrections)
             if args.plot is not None:
                 plot_convergence(corrections, args.plot)
                 report.add_field("plot", args.plot, plot=args.plot)
-            _add_extrapolation(report, extrapolate(corrections))
-        elif args.pt2 is not None or args.pt2_error is not None:
-            _add_corrections(report, [result], [_correct(ints, result, args, checkpoint)])
-    finally:
-        report.show()  # What is already known survives a failure or Ctrl-C in a later step.
+            if extrapolating:
+                _add_extrapolation(report, extrapolate(corrections))
+        finally:
+            report.show()  # What is already known survives a failure or Ctrl-C in a later step.
     return exit_status(result)
 
 
@@ -95,12 +99,12 @@ def _show_round(round_: Round) -> None:
 
 
 def _correct(
-    ints: Integrals, stage: SelectedResult, args: Namespace, checkpoint: CommandCheckpoint | None
+    screener: Screener, stage: SelectedResult, args: Namespace, store: CheckpointStore | None
 ) -> Correction:
     bar.describe(f"{len(stage.determinants):,} determinants")
-    threshold = {} if args.pt2 is None else {"epsilon": args.pt2}
-    options = {"target_error": args.pt2_error, "seed": args.seed, **threshold}
-    return pt2(ints, stage, checkpoint=checkpoint, backend=args.backend, **options)
+    epsilon = DEFAULT_EPSILON if args.pt2 is None else args.pt2
+    job = Perturbation(screener, UNLIMITED, stage, epsilon, args.pt2_error, args.seed, args.backend)
+    return job.correction(store)
 
 
 def _add_corrections(

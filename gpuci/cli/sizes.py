@@ -13,14 +13,13 @@ from ..determinants import Determinants, ProductSpace
 from ..determinants.spaces import excitation_count, excitation_space, fci_space
 from ..determinants.strings import electron_counts, word_count
 from ..errors import TooLargeError
-from ..hamiltonian import Hamiltonian
+from ..hamiltonian import Hamiltonian, operator_of
 from ..hamiltonian.pairs import excitations, matrix_elements
-from ..hamiltonian.product import is_factored
-from ..hamiltonian.sectors import find_sectors
+from ..hamiltonian.sectors import find_sectors, is_string_driven
 from ..integrals import Integrals
 from ..integrals.reference import lowest_determinant
 from ..solver import Request
-from ..solver.budget import Shape, capacities
+from ..solver.budget import SolveSize, index_bytes
 
 SPACE_LEVELS = {"cis": 1, "cisd": 2, "cisdt": 3, "cisdtq": 4, "fci": None}
 
@@ -59,14 +58,14 @@ class Size:
         try:
             if isinstance(self.space, str):
                 return self._entries_without_listing()
-            coupling = Hamiltonian(self.ints, self.space, backend=self.backend)._coupling
-            return estimate_entries(coupling, self.selection)
+            operator = operator_of(Hamiltonian(self.ints, self.space, backend=self.backend))
+            return estimate_entries(operator.coupling, self.selection)
         except TooLargeError:
             return None
 
     def certain_bytes(self, building: bool) -> int:
         """A quick lower bound, whatever the symmetry and however sparse the matrix."""
-        if building or not self._is_factored:
+        if building or not self._is_string_driven:
             return self._list_bytes
         return _FEWEST_VECTORS * self.dimension * self.ints.tables.dtype.itemsize // self.ranks
 
@@ -75,12 +74,12 @@ class Size:
 
     def solve_bytes(self) -> int:
         """The least with which a solve runs."""
-        return self._solve_bytes(self._vector_bytes[0])
+        return self._solve_size.least + self._string_bytes
 
     def ample_solve_bytes(self) -> int:
         """What a solve takes when memory is free: more vectors, and a list's matrix."""
-        matrix = 0 if self._is_factored else self._matrix_bytes
-        return self._solve_bytes(self._vector_bytes[1] + matrix)
+        matrix = 0 if self._is_string_driven else self._matrix_bytes
+        return self._solve_size.ample + self._string_bytes + matrix
 
     @cached_property
     def determinants(self) -> Determinants:
@@ -100,30 +99,31 @@ class Size:
         return SPACE_LEVELS[str(self.space)] or sum(self._nelec)
 
     @property
-    def _is_factored(self) -> bool:
+    def _is_string_driven(self) -> bool:
         if isinstance(self.space, Determinants):
-            return is_factored(self.space)
+            return is_string_driven(self.space)
         return self.space == "fci" and all(0 < count < self.ints.norb for count in self._nelec)
 
     @property
-    def _list_bytes(self) -> int:
-        """The strings, their copy by sector, the backend's index and a build's counts."""
-        return self.dimension * (80 + 64 * word_count(self.ints.norb))
-
-    def _solve_bytes(self, working: int) -> int:
-        if self._is_factored:
-            return working
-        return working + self._list_bytes + (0 if self.request.spin is None else self._spin_bytes)
+    def _string_bytes(self) -> int:
+        """The strings of a list, and their copy by sector."""
+        return 0 if self._is_string_driven else self.dimension * 32 * word_count(self.ints.norb)
 
     @property
-    def _spin_bytes(self) -> int:
-        """The matrix of S² over a list, which swaps each lone β electron with each lone α."""
+    def _list_bytes(self) -> int:
+        """The strings of the space as a list, the backend's index and a build's counts."""
+        norb = self.ints.norb
+        return self.dimension * (16 * word_count(norb) + index_bytes(norb) + 16)
+
+    @property
+    def _exchanges(self) -> int:
+        """The entries in a row of S² over a list, which swaps each lone β with each lone α."""
         if isinstance(self.space, str):
             lone = min(self._level, self._nelec[1], self.ints.norb - self._nelec[0])
         else:
             total = int(electron_counts(self.space.beta & ~self.space.alpha).sum())
             lone = math.ceil(total / max(1, self.dimension))
-        return 32 * self.dimension * lone * (lone + 1)
+        return lone * (lone + 1)
 
     @property
     def _matrix_bytes(self) -> int:
@@ -139,21 +139,22 @@ class Size:
         return self.dimension <= _QUICKLY_LISTED
 
     @cached_property
-    def _vector_bytes(self) -> tuple[int, int]:
+    def _solve_size(self) -> SolveSize:
         """The solver works in one symmetry sector at a time; finding them takes a listing."""
         size = sector = self.dimension
+        ints, spin = self.ints, self.request.spin
         if self._is_quickly_listed:
             with suppress(TooLargeError):
-                hamiltonian = Hamiltonian(self.ints, self.determinants, backend=self.backend)
-                sector = min(size, max(find_sectors(hamiltonian, spin=self.request.spin).values()))
-        nroots, itemsize = min(self.request.nroots, size), self.ints.tables.dtype.itemsize
-        shape = Shape(size, sector, nroots, itemsize, self.request.spin is not None)
-        shape = replace(shape, resumable=self.resumable)
-        if self.ranks > 1:
-            nelec = self.space.nelec if isinstance(self.space, Determinants) else self._nelec
-            shape = shape.shared(self.ranks, self.ints.norb, nelec, self._is_factored)
-        least, most = capacities(nroots)
-        return shape.bytes(least), shape.bytes(most)
+                sector = min(size, max(find_sectors(ints, self.determinants, spin=spin).values()))
+        nroots, itemsize = min(self.request.nroots, size), ints.tables.dtype.itemsize
+        sizes = SolveSize(
+            size, sector, nroots, itemsize, spin is not None, resumable=self.resumable
+        )
+        if not self._is_string_driven:
+            exchanges = 0 if spin is None else self._exchanges
+            sizes = replace(sizes, list_norb=ints.norb, exchanges=exchanges)
+        nelec = self.space.nelec if isinstance(self.space, Determinants) else self._nelec
+        return sizes.shared(self.ranks, ints.norb, nelec, self._is_string_driven)
 
     def _entries_without_listing(self) -> int | None:
         row_length = excitation_count(self.ints.norb, self._nelec, 2)

@@ -9,8 +9,7 @@ from ..io import Wavefunction, read_wavefunction
 from ..io.results import own_vectors
 from ..solver import Iteration, solve
 from . import bar
-from .checkpoints import checkpoint_of
-from .outputs import check_outputs
+from .outputs import check_outputs, checkpoint_of
 from .problem import make_hamiltonian
 from .report import Report
 from .states import add_states, exit_status, save_if_asked

@@ -1,114 +1,127 @@
-"""Products over a whole product space, through the smallest block that holds each vector."""
+"""Operators on product spaces, which hold every pair of an α and a β string.
 
-import math
+The backends form σ = Hc from the excitations of each spin's strings, without listing the
+determinants: Knowles and Handy, Chem. Phys. Lett. 111, 315 (1984); Olsen, Roos, Jørgensen and
+Jensen, J. Chem. Phys. 89, 2185 (1988). This module sends each vector to the smallest symmetry
+block that holds it.
+"""
+
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeGuard
 
 import numpy as np
 
 from ..backends.layout import string_labels
 from ..backends.protocol import Array, Backend, Block, Multiplier, Sector
-from ..determinants import Determinants, ProductSpace
+from ..determinants import ProductSpace
 from ..determinants.strings import find_rows
-from ..errors import InputError
-from ..integrals import Integrals, Tables
+from ..errors import InputError, Message
+from ..integrals import Integrals
 from ..integrals.irreps import irrep_readings
+from ..runtime.memory import require_memory
+from .operator import SpaceOperator
+from .sectors import has_product_blocks
 
-_FEW_STRINGS = 64
-_LARGE_MATRIX = 1 << 24  # Entries between the strings of one spin.
-_SMALLEST_INSPECTED = 1 << 14  # Below this, setting up a block costs more than it saves.
-_SAMPLES = 256
-
-
-def is_factored(dets: Determinants) -> TypeGuard[ProductSpace]:
-    """Whether `Backend.product` suits these determinants better than a list does.
-
-    It stores the matrix of each spin, which is most of H if the other spin has few strings.
-    """
-    if not isinstance(dets, ProductSpace):
-        return False
-    sizes = len(dets.alpha_strings), len(dets.beta_strings)
-    (few, _), (many, electrons) = sorted(zip(sizes, dets.nelec, strict=True))
-    reached = sum(math.comb(electrons, k) * math.comb(dets.norb - electrons, k) for k in range(3))
-    return few > _FEW_STRINGS or (few > 1 and many * min(many, reached) <= _LARGE_MATRIX)
+_SMALLEST_INSPECTED = 1 << 14  # With fewer determinants, a symmetry block costs more than it saves.
+_SAMPLES = 256  # This many coefficients of a vector are read first, to rule a symmetry out cheaply.
 
 
 @dataclass(frozen=True)
-class _ProjectedBlock:
-    """A block's operator on vectors of the whole space."""
+class ProjectedBlock:
+    """A block's operator as a `Multiplier` of vectors over the whole space."""
 
-    engine: Backend
+    backend: Backend
     block: Block
 
     def multiply(self, vectors: Array, out: Array, shift: float) -> None:
-        for vector, product in zip(vectors, out, strict=True):
-            # The result's own memory holds the compressed vector until it is needed.
-            part = product[: self.block.size]
-            part[:] = self.block.compress(vector)
-            result = self.engine.xp.empty_like(part)
+        for vector, sigma in zip(vectors, out, strict=True):
+            part = self.block.compress(vector)
+            if len(part) <= len(sigma):  # The result's memory is unused so far, and saves a vector.
+                sigma[: len(part)] = part
+                part = sigma[: len(part)]
+            result = self.backend.xp.empty_like(part)
             self.block.multiply(part[None], result[None], shift)
-            product.fill(0)
-            self.block.expand(result, product)
+            sigma.fill(0)
+            self.block.expand(result, sigma)
 
 
-class FactoredOperator:
-    """A Multiplier that notices exact spin-flip or point-group symmetry of a vector."""
+class ProductOperator(SpaceOperator):
+    """An operator within a product space. It works as on a list unless a symmetry is named."""
 
-    def __init__(self, engine: Backend, tables: Tables, space: ProductSpace) -> None:
-        self._engine, self._tables, self._space = engine, tables, space
-        self._blocks: dict[tuple[int | None, int], Block] = {}
-        self._named: dict[tuple[int, int], Block] = {}
-
-    @cached_property
-    def whole(self) -> Block:
-        return self._engine.product(self._tables, self._space, None)
-
-    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
-        if len(self._space) < _SMALLEST_INSPECTED or self._engine.name == "numpy":
-            self.whole.multiply(vectors, out, shift)
-            return
-        for vector, product in zip(vectors, out, strict=True):
-            label, flip = self._label_of(vector), self._flip_of(vector)
-            if label is None and not flip:
-                self.whole.multiply(vector[None], product[None], shift)
-                continue
-            _ProjectedBlock(self._engine, self._block(label, flip)).multiply(
-                vector[None], product[None], shift
-            )
+    ket: ProductSpace
 
     def within(self, ints: Integrals, irrep: int | None, flip: int) -> Multiplier:
-        """The operator on the part of a vector that has this irrep and spin-flip sign."""
         if flip and self._swapped is None:
             raise InputError(
                 "spin_flip needs restricted integrals, and the same strings for both spins"
             )
         if irrep is None:
-            return _ProjectedBlock(self._engine, self._block(None, flip)) if flip else self.whole
-        if (irrep, flip) not in self._named:
+            return self._block(None, flip) if flip else self._whole
+        if ("irrep", irrep, flip) not in self._cache:
             readings = (Sector(*reading, flip) for reading in irrep_readings(ints, irrep))
-            blocks = (self._engine.product(self._tables, self._space, x) for x in readings)
+            blocks = (self.backend.product(self.tables, self.ket, x) for x in readings)
             if (block := next((block for block in blocks if block.size), None)) is None:
-                raise InputError(f"no vector of the space has irrep={irrep}, spin_flip={flip}")
-            self._named[irrep, flip] = block
-        return _ProjectedBlock(self._engine, self._named[irrep, flip])
+                template = "no vector of the space has {irrep}, spin_flip={}"
+                raise InputError(Message(template, flip, irrep=irrep))
+            self._cache["irrep", irrep, flip] = ProjectedBlock(self.backend, block)
+        return self._cache["irrep", irrep, flip]
 
-    def _block(self, label: int | None, flip: int) -> Block:
-        if (label, flip) not in self._blocks:
-            no_labels = np.zeros(self._space.norb, np.uint64)
-            sector = Sector(no_labels if label is None else self._tables.parities, label or 0, flip)
-            self._blocks[label, flip] = self._engine.product(self._tables, self._space, sector)
-        return self._blocks[label, flip]
+    def _block(self, label: int | None, flip: int) -> ProjectedBlock:
+        """Return the block with this label of the conserved parities (None for any) and sign."""
+        if ("label", label, flip) not in self._cache:
+            parities = np.zeros(self.ket.norb, np.uint64) if label is None else self.tables.parities
+            block = self.backend.product(self.tables, self.ket, Sector(parities, label or 0, flip))
+            self._cache["label", label, flip] = ProjectedBlock(self.backend, block)
+        return self._cache["label", label, flip]
 
-    # A sample of the entries rules a symmetry out at no cost; all of them must then confirm it.
+    @property
+    def _whole(self) -> Multiplier:
+        return self.coupling
+
+    @cached_property
+    def _cache(self) -> dict[tuple[str, int | None, int], ProjectedBlock]:
+        return {}
+
+    @cached_property
+    def _swapped(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Each α string's index among the β strings and the reverse, if spin flip is conserved."""
+        alpha, beta = self.ket.alpha_strings, self.ket.beta_strings
+        if not self.tables.spin_free or len(alpha) != len(beta):
+            return None
+        as_beta = find_rows(beta, alpha)
+        return None if (as_beta < 0).any() else (as_beta, np.argsort(as_beta))
+
+
+class StringDrivenOperator(ProductOperator):
+    """The string-driven product, which notices a vector's spin-flip or point-group symmetry.
+
+    A sample of the coefficients rules a symmetry out at no cost. All of them must then confirm it.
+    """
+
+    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
+        if len(self.ket) < _SMALLEST_INSPECTED or self.backend.name == "numpy":
+            self._whole.multiply(vectors, out, shift)
+            return
+        for vector, sigma in zip(vectors, out, strict=True):
+            label, flip = self._label_of(vector), self._flip_of(vector)
+            smallest = self._block(label, flip) if label is not None or flip else self._whole
+            smallest.multiply(vector[None], sigma[None], shift)
+
+    def diagonal(self) -> Array:
+        return self._whole.diagonal()
+
+    def _blocks(self, sectors: list[Sector]) -> list[Block]:
+        if not has_product_blocks(self.ket):
+            return super()._blocks(sectors)
+        return [self.backend.product(self.tables, self.ket, sector) for sector in sectors]
 
     def _label_of(self, vector: Array) -> int | None:
-        """The label of the one point-group block outside which the vector is zero."""
+        """Return the label of the one point-group block outside which the vector is zero."""
         alpha, beta = self._sample
         present = self._entries(vector, alpha, beta) != 0
-        if present.all() or not self._tables.parities.any():
+        if present.all() or not self.tables.parities.any():
             return None
-        xp, columns = self._engine.xp, len(self._space.beta_strings)
+        xp, columns = self.backend.xp, len(self.ket.beta_strings)
         if not present.any():
             alpha, beta = np.divmod([int(xp.argmax(vector != 0))], columns)
             present = np.ones(1, bool)
@@ -116,11 +129,11 @@ class FactoredOperator:
         if len(labels) > 1:
             return None
         label = labels.pop()
-        inside = xp.count_nonzero(self._block(label, 0).compress(vector) != 0)
+        inside = xp.count_nonzero(self._block(label, 0).block.compress(vector) != 0)
         return label if inside == xp.count_nonzero(vector != 0) else None
 
     def _flip_of(self, vector: Array) -> int:
-        """1 or -1 if c(β, α) = ±c(α, β), else 0."""
+        """Return 1 or -1 if c(β, α) = ±c(α, β), and otherwise 0."""
         if self._swapped is None:
             return 0
         (alpha, beta), (as_beta, as_alpha) = self._sample, self._swapped
@@ -128,29 +141,52 @@ class FactoredOperator:
         mirrored = self._entries(vector, as_alpha[beta], as_beta[alpha])
         for flip in (1, -1):
             likely = np.array_equal(entries, flip * mirrored)
-            if likely and not (self._block(None, -flip).compress(vector) != 0).any():
+            if likely and not (self._block(None, -flip).block.compress(vector) != 0).any():
                 return flip
         return 0
 
     def _entries(self, vector: Array, alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
-        positions = self._engine.to_device(alpha * len(self._space.beta_strings) + beta)
-        return self._engine.to_host(vector[positions])
+        positions = self.backend.to_device(alpha * len(self.ket.beta_strings) + beta)
+        return self.backend.to_host(vector[positions])
+
+    @cached_property
+    def _whole(self) -> Block:
+        return self.backend.product(self.tables, self.ket, None)
 
     @cached_property
     def _sample(self) -> tuple[np.ndarray, np.ndarray]:
-        positions = np.random.default_rng(0).integers(len(self._space), size=_SAMPLES)
-        return np.divmod(positions, len(self._space.beta_strings))
+        positions = np.random.default_rng(0).integers(len(self.ket), size=_SAMPLES)
+        return np.divmod(positions, len(self.ket.beta_strings))
 
     @cached_property
     def _labels(self) -> list[np.ndarray]:
-        sets = self._space.alpha_strings, self._space.beta_strings
-        return [string_labels(strings, self._tables.parities) for strings in sets]
+        sets = self.ket.alpha_strings, self.ket.beta_strings
+        return [string_labels(strings, self.tables.parities) for strings in sets]
 
-    @cached_property
-    def _swapped(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Each α string's place among the β strings and the reverse, if spin flip is conserved."""
-        alpha, beta = self._space.alpha_strings, self._space.beta_strings
-        if not self._tables.spin_free or len(alpha) != len(beta):
-            return None
-        as_beta = find_rows(beta, alpha)
-        return None if (as_beta < 0).any() else (as_beta, np.argsort(as_beta))
+
+class ProductTransition(SpaceOperator):
+    """An operator between two product spaces, applied in the smallest one that holds both."""
+
+    bra: ProductSpace
+    ket: ProductSpace
+
+    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
+        bra, ket, backend, count = self.bra, self.ket, self.backend, len(vectors)
+        alpha, up = _joined(ket.alpha_strings, bra.alpha_strings)
+        beta, down = _joined(ket.beta_strings, bra.beta_strings)
+        space = ProductSpace(alpha, beta, ket.norb, unique=False)
+        what = f"the joint space of {len(space):,} determinants"
+        require_memory(4 * count * len(space) * self.dtype.itemsize, what, "use smaller spaces")
+        padded = backend.xp.zeros((count, len(alpha), len(beta)), self.dtype)
+        rows, columns = len(ket.alpha_strings), len(ket.beta_strings)
+        padded[:, :rows, :columns] = vectors.reshape(count, rows, columns)
+        joint = StringDrivenOperator(self.tables, space, space, backend)
+        sigmas = joint.apply(padded.reshape(count, -1), shift)
+        del padded
+        out[:] = sigmas.take(backend.to_device((up[:, None] * len(beta) + down).ravel()), axis=1)
+
+
+def _joined(strings: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `strings` followed by the new ones of `others`, and the index of each of `others`."""
+    joint = np.concatenate([strings, others[find_rows(strings, others) < 0]])
+    return joint, find_rows(joint, others)

@@ -1,79 +1,98 @@
-"""The symmetry sectors of a space, found from the integrals' zeros and from spin flip."""
+"""How a space divides: into α and β strings, and into symmetry sectors.
+
+A sector is labelled by the parities that the integrals conserve, which are found from their zeros
+and need no point group, and by its sign under spin flip.
+"""
 
 import math
-from typing import TypeGuard
 
 import numpy as np
 
 from ..backends.protocol import Sector
 from ..determinants import Determinants, ProductSpace
 from ..determinants.strings import from_bits
-from ..errors import InputError
+from ..errors import InputError, Message
+from ..integrals import Integrals
 from ..integrals.irreps import IRREP_BITS, irrep_readings
-from .api import Hamiltonian
-from .product import is_factored
 
-UNSPLIT = 128  # Spaces this small are solved whole.
-_MOST_LABELS = 32  # Further parities are left to the search within each sector.
-_NEGLIGIBLE = 1e-4  # Of the tolerance: smaller integrals are noise, and break no symmetry.
-_LARGEST_NEGLIGIBLE = 1e-9
+# The first three constants fix the layout of vectors in checkpoints, so they must not change.
+_UNSPLIT = 128  # A space of at most this many determinants is solved as one sector.
+_FEW_STRINGS = 64  # With at most this many strings of one spin, a list may be the smaller form.
+_LARGE_MATRIX = 1 << 24  # It is, if the other spin's strings have more matrix entries than this.
+_MOST_LABELS = 32  # A space gets at most this many parity labels; the search covers the rest.
+_NEGLIGIBLE = 1e-4  # Integrals below this fraction of the tolerance break no symmetry,
+_LARGEST_NEGLIGIBLE = 1e-9  # provided that they are also below this, in hartree.
 
 
-def in_factors(dets: Determinants) -> TypeGuard[ProductSpace]:
-    """Whether the sectors are blocks of a product space, and not lists."""
-    return len(dets) > UNSPLIT and is_factored(dets)
+def is_string_driven(dets: Determinants) -> bool:
+    """Whether the string-driven product suits these determinants better than a list does.
+
+    It stores the matrix of each spin, which is most of H if the other spin has few strings.
+    """
+    if not isinstance(dets, ProductSpace):
+        return False
+    sizes = len(dets.alpha_strings), len(dets.beta_strings)
+    (few, _), (many, electrons) = sorted(zip(sizes, dets.nelec, strict=True))
+    reached = sum(math.comb(electrons, k) * math.comb(dets.norb - electrons, k) for k in range(3))
+    return few > _FEW_STRINGS or (few > 1 and many * min(many, reached) <= _LARGE_MATRIX)
+
+
+def has_product_blocks(dets: Determinants) -> bool:
+    """Whether the solver's sectors are blocks of a product space, and not lists."""
+    return len(dets) > _UNSPLIT and is_string_driven(dets)
 
 
 def determinant_labels(dets: Determinants, parities: np.ndarray) -> np.ndarray:
+    """Return the XOR of the orbitals' `parities` over the electrons of each determinant."""
     return _labels(dets.alpha ^ dets.beta, parities)
 
 
 def find_sectors(
-    hamiltonian: Hamiltonian,
+    ints: Integrals,
+    dets: Determinants,
     *,
     irrep: int | None = None,
     spin: float | None = None,
     needs_spin: bool = False,
     tol: float = math.inf,
 ) -> dict[Sector, int]:
-    """Each sector that may hold a wanted state, and its size or a little more."""
-    ints, dets = hamiltonian.integrals, hamiltonian.determinants
+    """Return each sector that may hold a wanted state, with its size or a little more."""
     parities, wanted = np.zeros(ints.norb, np.uint64), 0
     if irrep is not None:
-        parities, wanted = _irrep_labels(hamiltonian, irrep)
+        parities, wanted = _irrep_labels(ints, dets, irrep)
     # S² over unrestricted orbitals need not keep the parities of H.
     needs_spin |= spin is not None
-    if len(dets) > UNSPLIT and not (needs_spin and ints.kind == "unrestricted"):
+    if len(dets) > _UNSPLIT and not (needs_spin and ints.kind == "unrestricted"):
         scale = min(1.0, np.abs(ints.tables.h1).max())
         noise = scale * min(_LARGEST_NEGLIGIBLE, _NEGLIGIBLE * tol)
         parities = _refined(parities, ints.tables.conserved_parities(noise), dets)
-    flips = _spin_flips(hamiltonian, spin)
+    flips, unpaired = [0], 0
+    if isinstance(dets, ProductSpace) and _has_spin_flip(ints, dets):
+        flips = [1, -1] if spin is None else [(-1) ** round(spin)]
+        unpaired = len(dets.alpha_strings)  # Spin flip maps at most this many to themselves.
     return {
-        Sector(parities, label, flip): (size + _largest_diagonal(dets)) // 2 if flip else size
+        Sector(parities, label, flip): (size + unpaired) // 2 if flip else size
         for label, size in _label_counts(dets, parities).items()
         if label % (1 << IRREP_BITS) == wanted
         for flip in flips
     }
 
 
-def _largest_diagonal(dets: Determinants) -> int:
-    """A bound on the determinants that spin flip maps to themselves."""
-    assert isinstance(dets, ProductSpace)
-    return len(dets.alpha_strings)
+def _has_spin_flip(ints: Integrals, space: ProductSpace) -> bool:
+    is_possible = ints.kind == "restricted" and has_product_blocks(space)
+    return is_possible and np.array_equal(space.alpha_strings, space.beta_strings)
 
 
-def _irrep_labels(hamiltonian: Hamiltonian, irrep: int) -> tuple[np.ndarray, int]:
-    for labels, wanted in irrep_readings(hamiltonian.integrals, irrep):
-        if wanted in _label_counts(hamiltonian.determinants, labels):
+def _irrep_labels(ints: Integrals, dets: Determinants, irrep: int) -> tuple[np.ndarray, int]:
+    for labels, wanted in irrep_readings(ints, irrep):
+        if wanted in _label_counts(dets, labels):
             return labels, wanted
-    raise InputError(
-        f"no determinant of the space has irrep={irrep}; the orbitals have the labels "
-        f"{sorted(set(hamiltonian.integrals.orbsym or ()))}"
-    )
+    template = "no determinant of the space has {irrep}; the orbitals have the labels {}"
+    raise InputError(Message(template, sorted(set(ints.orbsym or ())), irrep=irrep))
 
 
 def _refined(parities: np.ndarray, found: np.ndarray, dets: Determinants) -> np.ndarray:
-    """`parities`, with those bits of `found` that tell more determinants apart."""
+    """Return `parities`, with those bits of `found` that tell more determinants apart."""
     if not isinstance(dets, ProductSpace):
         dets = _representatives(dets, parities, found)
     count, place = len(_label_counts(dets, parities)), IRREP_BITS
@@ -88,7 +107,7 @@ def _refined(parities: np.ndarray, found: np.ndarray, dets: Determinants) -> np.
 
 
 def _representatives(dets: Determinants, *parities: np.ndarray) -> Determinants:
-    """One determinant for a list that lies in one sector, as selected lists do; else the list."""
+    """Return one determinant if the list lies in one sector, as selected lists do; else all."""
     open_shells = dets.alpha ^ dets.beta
     for labels in parities:
         for bit in _used_bits(labels):
@@ -96,15 +115,6 @@ def _representatives(dets: Determinants, *parities: np.ndarray) -> Determinants:
             if odd.any() and not odd.all():
                 return dets
     return dets[:1]
-
-
-def _spin_flips(hamiltonian: Hamiltonian, spin: float | None) -> tuple[int, ...]:
-    dets = hamiltonian.determinants
-    if not in_factors(dets) or hamiltonian.integrals.kind != "restricted":
-        return (0,)
-    if not np.array_equal(dets.alpha_strings, dets.beta_strings):
-        return (0,)
-    return (1, -1) if spin is None else ((-1) ** round(spin),)
 
 
 def _label_counts(dets: Determinants, parities: np.ndarray) -> dict[int, int]:
@@ -129,7 +139,7 @@ def _labels(strings: np.ndarray, parities: np.ndarray) -> np.ndarray:
 
 
 def _odd_counts(strings: np.ndarray, parities: np.ndarray, bit: np.uint64) -> np.ndarray:
-    """1 where a string has an odd number of electrons in the orbitals whose label has this bit."""
+    """Return each string's parity of electrons in the orbitals whose label has this bit."""
     odd = from_bits((parities >> bit & np.uint64(1)).astype(bool)[None])
     return np.bitwise_xor.reduce(np.bitwise_count(strings & odd), axis=1) & 1
 

@@ -18,10 +18,13 @@ from ..runtime.memory import require_memory
 class SpinSquare:
     """S² within a space: its matrix elements between the determinants that are there.
 
+    A list uses the sparse matrix S⁻S⁺. A product space exchanges α and β electrons string by
+    string. With unrestricted orbitals S² is a two-electron operator, which is applied as H is.
+
     Parameters
     ----------
-    engine
-        The backend.
+    backend
+        The backend whose arrays the methods take and return.
     dets
         The space.
     overlap
@@ -29,22 +32,22 @@ class SpinSquare:
     """
 
     def __init__(
-        self, engine: Backend, dets: Determinants, overlap: np.ndarray | None = None
+        self, backend: Backend, dets: Determinants, overlap: np.ndarray | None = None
     ) -> None:
-        self._engine, self._dets, self._overlap = engine, dets, overlap
-        self._projection = (dets.nelec[0] - dets.nelec[1]) / 2
+        self._backend, self._dets, self._overlap = backend, dets, overlap
+        self._sz = (dets.nelec[0] - dets.nelec[1]) / 2
         self._is_list = overlap is None and not isinstance(dets, ProductSpace)
         self._multipliers: dict[np.dtype, Multiplier] = {}
-        self._algebra = engine.vectors()
+        self._algebra = backend.vectors()
 
     @cached_property
     def spins(self) -> np.ndarray:
-        """Ascending values of S that include all that occur."""
+        """The values of S that the space may hold, ascending."""
         dets = self._dets
         shells = min(sum(dets.nelec), 2 * dets.norb - sum(dets.nelec))
         if self._is_list:
             shells = int(strings.electron_counts(dets.alpha ^ dets.beta).max())
-        return np.arange(abs(self._projection), shells / 2 + 0.5)
+        return np.arange(abs(self._sz), shells / 2 + 0.5)
 
     @cached_property
     def complete(self) -> bool:
@@ -60,8 +63,8 @@ class SpinSquare:
         return all(_is_closed_under_lowering(dets[rows]) for rows in configuration_batches(dets))
 
     def apply(self, rows: Array, shift: float = 0.0) -> Array:
-        """(S² + shift) on each row of a (k, N) array of the backend."""
-        xp, sz, nelec = self._engine.xp, self._projection, self._dets.nelec
+        """Return (S² + shift) on each row of a (k, N) array of the backend."""
+        xp, sz, nelec = self._backend.xp, self._sz, self._dets.nelec
         if not min(nelec):
             return (abs(sz) * (abs(sz) + 1) + shift) * rows
         if self._overlap is not None and rows.dtype != self._overlap.dtype:
@@ -76,45 +79,48 @@ class SpinSquare:
         return out
 
     def expectations(self, rows: np.ndarray) -> np.ndarray:
-        """⟨S²⟩ of each normalised row of a host array."""
-        engine, sz = self._engine, self._projection
+        """Return ⟨S²⟩ of each normalised row of a host array."""
+        backend, sz = self._backend, self._sz
         if self._is_list and min(self._dets.nelec):
-            return np.maximum(sz * (sz + 1) + engine.raised_squares(self._dets, rows), 0)
-        on_device = (engine.to_device(np.ascontiguousarray(row[None])) for row in rows)
+            return np.maximum(sz * (sz + 1) + backend.raised_squares(self._dets, rows), 0)
+        on_device = (backend.to_device(np.ascontiguousarray(row[None])) for row in rows)
         squares = [self._algebra.overlaps(row, self.apply(row)).item() for row in on_device]
         return np.maximum(np.real(squares), 0)
 
     def matrix(self) -> np.ndarray:
-        """The dense matrix, for a small space."""
-        dets, sz = self._dets, self._projection
+        """Return the dense matrix, for a small space."""
+        dets, sz = self._dets, self._sz
         if self._overlap is not None:
             shift = sz * sz + sum(dets.nelec) / 2
             tables = exchange_tables(self._overlap)
-            return self._engine.to_host(self._engine.elements(tables, dets, dets, shift))
+            return self._backend.to_host(self._backend.elements(tables, dets, dets, shift))
         raising = raising_matrix(dets)
         return (raising @ raising.T).toarray() + sz * (sz + 1) * np.eye(len(dets))
 
     def project(self, rows: Array, spin: float, among: np.ndarray) -> Array:
-        """The part with this spin of rows that hold only the spins `among`, in a complete space."""
-        # The farthest first: they are the ones that the other factors would magnify.
+        """Project rows that hold only the spins `among` on one spin, in a spin-complete space.
+
+        The projector is that of Löwdin, Phys. Rev. 97, 1509 (1955).
+        """
+        # The farthest spins go first, since the other factors would magnify them.
         for other in sorted(among, key=lambda s: -abs(s * (s + 1) - spin * (spin + 1)))[:-1]:
             rows = self.apply(rows, -other * (other + 1))
             rows /= spin * (spin + 1) - other * (other + 1)
         return rows
 
     def _multiplier(self, dtype: np.dtype) -> Multiplier:
-        engine, dets = self._engine, self._dets
+        backend, dets = self._backend, self._dets
         if self._overlap is not None:
             tables = exchange_tables(self._overlap)
             if isinstance(dets, ProductSpace):
-                return engine.product(tables, dets, None)
-            return engine.couple(tables, dets, dets)
+                return backend.product(tables, dets, None)
+            return backend.couple(tables, dets, dets)
         if isinstance(dets, ProductSpace):
-            return engine.exchange(self._links)
+            return backend.exchange(self._links)
         raising = raising_matrix(dets)
         entries = int((np.bincount(raising.indices) ** 2).sum())
         require_memory(entries * 32, "the matrix of S²", "use a smaller space")
-        return engine.stored(csr_array(raising @ raising.T, dtype=dtype))
+        return backend.stored(csr_array(raising @ raising.T, dtype=dtype))
 
     @cached_property
     def _links(self) -> ExchangeLinks:
@@ -130,6 +136,7 @@ def _is_closed_under_lowering(dets: Determinants) -> bool:
 
 
 def _exchange_links(space: ProductSpace) -> ExchangeLinks:
+    """Return the single excitations p†q of the α strings by string, and of the β by pair."""
     norb, rows, pair = space.norb, len(space.alpha_strings), pair_index(space.norb, False)
 
     def grouped(group: np.ndarray, count: int, *fields: np.ndarray) -> Replacements:
@@ -158,7 +165,7 @@ def _has_every_exchange(space: ProductSpace, links: ExchangeLinks) -> bool:
 
 
 def exchange_tables(overlap: np.ndarray) -> Tables:
-    """S² − Sz² − N/2 = −Σ ⟨pα|sβ⟩⟨rβ|qα⟩ (p†q)α (r†s)β."""
+    """Return the integrals of S² − Sz² − N/2 = −Σ ⟨pα|sβ⟩⟨rβ|qα⟩ (p†q)α (r†s)β."""
     norb = len(overlap)
     zero, mixed = (empty_table(norb, False, overlap.dtype) for _ in range(2))
     np.einsum("ps,qr->pqrs", -overlap, overlap.conj(), out=mixed.reshape((norb,) * 4))

@@ -9,12 +9,14 @@ import numpy as np
 
 from ..backends import select_backend
 from ..determinants import Determinants
-from ..errors import InputError
 from ..hamiltonian import Hamiltonian
 from ..hamiltonian.spin import SpinSquare
 from ..integrals import Integrals
 from ..runtime.checks import as_integer, as_real
-from ..solver import Request, Result, estimate_memory, lowest_states
+from ..runtime.context import Context
+from ..solver import Request, Result, lowest_states
+from ..solver.budget import SolveSize
+from ..solver.request import as_tolerance
 
 _CHEAP = 100_000  # Determinants up to which a few more steps go unnoticed.
 
@@ -34,9 +36,7 @@ def residual_tolerance(tol: Any, size: int) -> float:
     PySCF stops at √tol, but solves small spaces exactly. Densities and gradients are only as
     accurate as the residual, so those are taken further here too.
     """
-    if as_real(tol, "tol") <= 0:
-        raise InputError(f"tol must be positive, not {tol}")
-    residual = math.sqrt(tol)
+    residual = math.sqrt(as_tolerance(tol))
     return min(residual, max(residual / 300, 1e-10)) if size <= _CHEAP else residual
 
 
@@ -54,10 +54,14 @@ def solve_in_space(
     """
     limit = None
     if megabytes is not None:
-        least = 2 * estimate_memory(len(dets), request.nroots, ints.tables.dtype)[0]
+        least = (
+            2 * SolveSize(len(dets), len(dets), request.nroots, ints.tables.dtype.itemsize).least
+        )
         limit = max(1e6 * as_real(megabytes, "max_memory"), least)
-    request = replace(request, max_memory=limit, measure_spin=False)
-    return lowest_states(Hamiltonian(ints, dets, backend=backend), request)
+    request = replace(request, measure_spin=False)
+    return lowest_states(
+        Hamiltonian(ints, dets, backend=backend), request, Context(max_bytes=limit)
+    )
 
 
 def spin_square_of(dets: Determinants, vector: np.ndarray, backend: str) -> float:

@@ -6,16 +6,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..backends import select_backend, work
-from ..backends.protocol import EntryFilter, Multiplier
-from ..backends.sparse import build_csr
-from ..determinants import Determinants, ProductSpace
+from ..backends.protocol import EntryFilter
+from ..determinants import Determinants
 from ..determinants.vectors import CIVector, are_products, as_bra_and_ket, as_state
 from ..errors import InputError
+from ..hamiltonian.factory import make_operator
 from ..hamiltonian.pairs import check_compatible
-from ..hamiltonian.product import FactoredOperator, is_factored
 from ..integrals import Integrals, Operator
 from ..runtime.checks import as_instance, as_real
-from ..runtime.memory import require_memory
 from .rdm import density
 
 
@@ -27,18 +25,46 @@ def sparse_elements(
     threshold: float = 0.0,
     backend: str = "auto",
 ) -> csr_array:
-    """⟨bra|O|ket⟩ as `matrix_elements` gives it, but in canonical CSR form.
+    """Return ⟨bra|O|ket⟩ as `matrix_elements` does, but as a sparse matrix.
 
-    Entries between different determinants are dropped if their magnitude is at most `threshold`.
+    Parameters
+    ----------
+    operator
+        An `Operator` or `Integrals`.
+    bra, ket
+        The determinants of the rows and of the columns.
+    threshold
+        Drop entries between different determinants of at most this magnitude.
+    backend
+        "auto", "cuda", "native" or "numpy".
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        (len(bra), len(ket)), with sorted indices and no stored zeros.
+
+    Raises
+    ------
+    InputError
+        If the determinants do not fit the operator.
+    TooLargeError
+        If the matrix does not fit in memory.
+
+    Examples
+    --------
+    >>> import gpuci
+    >>> dets = gpuci.fci_space(2, (1, 1))
+    >>> gpuci.sparse_elements(gpuci.hubbard(2, u=3.0), dets[:1], dets).toarray().tolist()
+    [[3.0, -1.0, -1.0, 0.0]]
     """
     check_compatible(as_instance(operator, Operator, "operator"), bra, "bra")
     check_compatible(operator, ket, "ket")
-    selection = EntryFilter(operator.core, as_real(threshold, "threshold", minimum=0.0))
-    engine = select_backend(backend, lambda: work.multiplying(bra, ket, operator.tables))
+    kept = EntryFilter(operator.core, as_real(threshold, "threshold", minimum=0.0))
+    chosen = select_backend(backend, lambda: work.multiplying(bra, ket, operator.tables))
     if bra.nelec != ket.nelec or not (len(bra) and len(ket)):
         return csr_array((len(bra), len(ket)), dtype=operator.tables.dtype)
-    with engine.scope():
-        return build_csr(engine.couple(operator.tables, bra, ket), selection)
+    with chosen.scope():
+        return make_operator(operator.tables, bra, ket, chosen).sparse(kept)
 
 
 def expectation(
@@ -50,10 +76,37 @@ def expectation(
     bra_dets: Determinants | None = None,
     backend: str = "auto",
 ) -> float | complex:
-    """⟨vector|O|vector⟩, or the transition value ⟨bra|O|vector⟩. Nothing is normalised.
+    """Return ⟨vector|O|vector⟩, or the transition value ⟨bra|O|vector⟩. Nothing is normalised.
 
-    The arguments are those of `rdm12`. The result is complex if the operator or a vector is,
-    except for the expectation value of `Integrals`, which are Hermitian.
+    Parameters
+    ----------
+    operator
+        An `Operator` or `Integrals`.
+    dets, vector
+        The ket's determinants and their coefficients.
+    bra, bra_dets
+        The bra's coefficients and determinants. By default they are the ket's.
+    backend
+        "auto", "cuda", "native" or "numpy".
+
+    Returns
+    -------
+    float or complex
+        Complex if the operator or a vector is, except for the expectation value of `Integrals`,
+        which are Hermitian.
+
+    Raises
+    ------
+    InputError
+        If a vector does not fit its determinants, or those do not fit the operator.
+
+    Examples
+    --------
+    A doubly occupied site of the Hubbard model has the energy U.
+
+    >>> import gpuci
+    >>> gpuci.expectation(gpuci.hubbard(2, u=3.0), gpuci.fci_space(2, (1, 1)), [1, 0, 0, 0])
+    3.0
     """
     left, right = as_bra_and_ket(dets, vector, bra, bra_dets)
     check_compatible(as_instance(operator, Operator, "operator"), dets, "dets")
@@ -63,7 +116,32 @@ def expectation(
 
 
 def overlap(bra_dets: Determinants, bra: Any, dets: Determinants, vector: Any) -> float | complex:
-    """⟨bra|vector⟩ for vectors over different determinants of the same orbitals."""
+    """Return ⟨bra|vector⟩ for vectors over different determinants of the same orbitals.
+
+    Parameters
+    ----------
+    bra_dets, bra
+        The bra's determinants and their coefficients.
+    dets, vector
+        The ket's determinants and their coefficients.
+
+    Returns
+    -------
+    float or complex
+        The sum over the determinants that both have. Nothing is normalised.
+
+    Raises
+    ------
+    InputError
+        If a vector does not fit its determinants, or the orbital counts differ.
+
+    Examples
+    --------
+    >>> import gpuci
+    >>> dets = gpuci.fci_space(2, (1, 1))
+    >>> gpuci.overlap(dets[1:3], [1.0, 1.0], dets, [0.1, 0.25, 0.5, 0.1])
+    0.75
+    """
     left = as_state(bra_dets, bra, "bra_dets", "bra")
     right = as_state(dets, vector, "dets", "vector")
     if bra_dets.norb != dets.norb:
@@ -91,34 +169,12 @@ def _without_core(
     operator: Operator, bra: CIVector, ket: CIVector, backend: str
 ) -> float | complex:
     tables = operator.tables
-    engine = select_backend(backend, lambda: work.multiplying(bra.dets, ket.dets, tables))
+    chosen = select_backend(backend, lambda: work.multiplying(bra.dets, ket.dets, tables))
     if bra.dets.nelec != ket.dets.nelec or not (len(bra.dets) and len(ket.dets)):
         return np.result_type(tables.dtype, bra.vector, ket.vector).type(0).item()
     if not any(table.any() for table in tables.distinct):
         return (density(bra, ket, 1, backend).one * tables.h1).sum().item()
-    split = np.iscomplexobj(ket.vector) and tables.dtype.kind != "c"
-    multiplier: Multiplier
-    with engine.scope():
-        if is_factored(bra.dets) and is_factored(ket.dets):
-            space, ket = _in_joint_space(bra, ket)
-            multiplier, image = FactoredOperator(engine, tables, space), ket.dets
-        else:
-            multiplier, image = engine.couple(tables, bra.dets, ket.dets), bra.dets
-        parts = [ket.vector.real, ket.vector.imag] if split else [ket.vector]
-        products = engine.xp.empty((len(parts), len(image)), tables.dtype)
-        multiplier.multiply(engine.to_device(np.array(parts, tables.dtype)), products, 0.0)
-        values = [_overlap(bra, CIVector(image, product)) for product in engine.to_host(products)]
-    return values[0] + 1j * values[1] if split else values[0]
-
-
-def _in_joint_space(bra: CIVector, ket: CIVector) -> tuple[ProductSpace, CIVector]:
-    """The ket in the smallest product space that holds both."""
-    if bra.dets is ket.dets and isinstance(ket.dets, ProductSpace):
-        return ket.dets, ket
-    (*bras, _), (*kets, matrix) = bra.factors(), ket.factors()
-    alpha, beta = (own.union(other).alpha for own, other in zip(kets, bras, strict=True))
-    space = ProductSpace(alpha, beta, ket.dets.norb, unique=False)
-    what = f"the joint space of {len(space):,} determinants"
-    require_memory(4 * len(space) * matrix.itemsize, what, "use smaller spaces")
-    padded = np.pad(matrix, [(0, len(alpha) - len(kets[0])), (0, len(beta) - len(kets[1]))])
-    return space, CIVector(space, padded.ravel())
+    with chosen.scope():
+        rows = chosen.to_device(ket.vector[None])
+        sigma = make_operator(tables, bra.dets, ket.dets, chosen).apply(rows)
+        return np.vdot(bra.vector, chosen.to_host(sigma)[0]).item()

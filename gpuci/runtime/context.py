@@ -1,14 +1,14 @@
 """The resources of one call: its MPI ranks, its memory limit and its progress reports."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from ..errors import Message, TooLargeError
 from . import progress
 from .checks import as_real
 from .communicator import SERIAL, Communicator
-from .memory import available_memory, format_bytes, require_memory
+from .memory import format_bytes, require_memory
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,6 @@ class Context:
         """The part of `nbytes` that the call may use."""
         return nbytes if self.max_bytes is None else min(nbytes, self.max_bytes)
 
-    def available(self) -> int:
-        """The bytes of host memory left under this limit, the process's and the machine's."""
-        return int(self.limit(available_memory()))
-
     def require(
         self, nbytes: float, what: str, remedy: str, *, on_host: float | None = None
     ) -> None:
@@ -50,10 +46,9 @@ class Context:
             raise TooLargeError(Message(template, what, *sizes, remedy))
         require_memory(nbytes if on_host is None else on_host, what, remedy)
 
-    def reserve(self, nbytes: float) -> "Context":
-        """The context of a step that runs while this call holds `nbytes`."""
-        return self if self.max_bytes is None else replace(self, max_bytes=self.max_bytes - nbytes)
-
     def reporter(self, stage: str) -> Callable[[float], None]:
         """A function that reports the fraction of `stage` that is done to whoever listens."""
         return progress.reporter(stage)
+
+
+UNLIMITED = Context()

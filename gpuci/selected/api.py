@@ -1,4 +1,4 @@
-"""`select`: the checks of a caller's options, and the loop over rounds."""
+"""`select`: the checks of a caller's options, and what it tells the caller."""
 
 import math
 import warnings
@@ -11,28 +11,26 @@ from typing import Any
 import numpy as np
 
 from ..backends import select_backend, work
-from ..checkpoint.store import Keeper, open_store
+from ..checkpoint.file import Checkpoint, open_store
+from ..checkpoint.fingerprint import JobFingerprint, identify, vector_digest
+from ..checkpoint.store import CheckpointStore, run
 from ..determinants import Determinants
-from ..errors import InputError
+from ..errors import InputError, Message, Remedy
 from ..hamiltonian.pairs import check_compatible
 from ..integrals import Integrals
 from ..integrals.irreps import IRREP_BITS, irrep_readings
 from ..integrals.reference import lowest_determinant
-from ..runtime import progress
 from ..runtime.checks import as_flag, as_instance, as_integer, as_real
-from ..runtime.communicator import SERIAL
+from ..runtime.context import Context
 from ..runtime.memory import cap_needed
 from ..solver import ConvergenceWarning
-from ..solver.request import DEFAULT_TOLERANCE
-from .plan import Plan, State
+from ..solver.request import DEFAULT_TOLERANCE, as_callback, as_tolerance
+from ..solver.spin import require_possible_spin
+from .hci import ResumableSelection
 from .result import Round, SelectedResult
-from .resuming import identify_selection, note_state, recall_state
-from .room import make_heat_bath
-from .rounds import advance
-from .seeds import first_state
-from .sources import as_wavefunction
-
-_SYMMETRY_NOISE = 1e-9  # Smaller integrals do not join two sectors.
+from .screening import Screener, as_wavefunction
+from .settings import SETTINGS
+from .state import Plan, SelectionState
 
 
 def select(
@@ -49,17 +47,22 @@ def select(
     tol: float = DEFAULT_TOLERANCE,
     max_memory: float | None = None,
     callback: Callable[[Round], object] | None = None,
-    checkpoint: Keeper | None = None,
+    checkpoint: Checkpoint | None = None,
     backend: str = "auto",
 ) -> SelectedResult:
     """Heat-bath CI: add each determinant a with some |⟨a|H|i⟩cᵢ| > epsilon, solve, and repeat.
+
+    The method is that of Holmes, Tubman and Umrigar, J. Chem. Theory Comput. 12, 3674 (2016). With
+    `search`, it starts from the lowest determinants of every symmetry. In local or weakly coupled
+    orbitals it also starts from a loosely converged full CI, if that has at most 200,000
+    determinants.
 
     Parameters
     ----------
     ints
         The integrals.
     epsilon
-        The threshold, or a falling sequence of them; `.stages` has a result for each.
+        The threshold in hartree, or a falling sequence of them; `.stages` has a result for each.
     nroots
         The number of states. A determinant that any of them selects is added.
     start
@@ -86,8 +89,15 @@ def select(
     backend
         "auto", "cuda", "native" or "numpy".
 
+    Returns
+    -------
+    SelectedResult
+        The variational states in the last space. `pt2` corrects their energies.
+
     Raises
     ------
+    InputError
+        If an option is invalid, or there are too few states of that spin and irrep.
     TooLargeError
         From an early round, if a forecast shows that the last will not fit.
 
@@ -95,77 +105,136 @@ def select(
     -----
     ConvergenceWarning
         If a root did not converge. The result is still returned.
+
+    Examples
+    --------
+    >>> import gpuci
+    >>> ints = gpuci.read_fcidump("examples/n2.fcidump")
+    >>> result = gpuci.select(ints, epsilon=1e-3)
+    >>> exact = gpuci.solve(gpuci.Hamiltonian(ints, gpuci.fci_space(ints.norb, ints.nelec)))
+    >>> print(0 < result.energies[0] - exact.energies[0] < 1e-3)
+    True
     """
-    as_instance(ints, Integrals, "ints")
-    schedule, nroots = _as_schedule(epsilon), as_integer(nroots, "nroots", minimum=1)
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function, not {type(callback).__name__}")
-    if as_real(tol, "tol") <= 0:
-        raise InputError(f"tol must be positive, not {tol}")
-    dets, guess = _as_start(ints, start)
-    dimension = math.prod(math.comb(ints.norb, count) for count in dets.nelec)
-    if nroots > dimension:
-        raise InputError(f"nroots={nroots} is above the dimension of the full space, {dimension}")
-    spin_complete = as_flag(spin_complete, "spin_complete") or spin is not None
-    if spin_complete and ints.kind == "spinor":
-        raise InputError("spinors have no spin partners; drop spin and spin_complete")
-    kept = dets[:0] if start is None else dets.spin_complete() if spin_complete else dets
-    cap = math.inf
-    if max_determinants is not None:
-        cap = as_integer(max_determinants, "max_determinants", minimum=max(nroots, len(kept)))
-    # The size that a threshold leads to is unknown, but it is seldom below this.
-    size = min(dimension, cap, 10 / max(schedule[-1], 1e-9))
-    engine = select_backend(backend, partial(work.selecting, size))
-    parities, wanted = _symmetry(ints, irrep)
-    plan = Plan(
-        ints=ints,
-        schedule=schedule,
+    screener = Screener(as_instance(ints, Integrals, "ints"))
+    context, callback = Context.of(max_memory), as_callback(callback)
+    selection = Selection(
+        screener,
+        context,
+        epsilon=epsilon,
         nroots=nroots,
-        kept=kept,
-        cap=cap,
-        dimension=dimension,
+        start=start,
+        max_determinants=max_determinants,
         spin_complete=spin_complete,
-        spin=None if spin is None else _as_spin(ints, dets.nelec, spin),
-        irrep=wanted,
-        search=as_flag(search, "search"),
-        tol=float(tol),
-        max_memory=None if max_memory is None else as_real(max_memory, "max_memory", minimum=0),
-        parities=parities,
-        backend=engine.name,
-        heat_bath=make_heat_bath(engine, ints.tables, dets.nelec),
-        baseline=cap_needed(0),
+        spin=spin,
+        irrep=irrep,
+        search=search,
+        tol=tol,
+        backend=backend,
     )
-    identify = partial(identify_selection, plan, dets, guess, irrep)
-    with open_store(checkpoint, identify, SERIAL) as store:
-        plan = replace(plan, store=store)
-        if not (begun := recall_state(plan, dets.nelec)):
-            note_state(*(begun := first_state(plan, dets, guess)))
-        result = run(*begun, callback)
-    if not result.converged.all():
-        message = (
-            f"{np.count_nonzero(~result.converged)} of {nroots} roots did not converge: the "
-            f"largest residual is {result.residuals.max():.1e}; raise tol, or pass this as start"
+    with open_store(checkpoint, selection.fingerprint, context.comm) as store:
+        return selection.result(store, callback)
+
+
+class Selection:
+    """A call of `select`, checked but not begun, so that a larger job can give it its own store."""
+
+    def __init__(
+        self,
+        screener: Screener,
+        context: Context,
+        *,
+        epsilon: Any,
+        nroots: Any,
+        start: Any,
+        max_determinants: Any,
+        spin_complete: Any,
+        spin: Any,
+        irrep: Any,
+        search: Any,
+        tol: Any,
+        backend: str,
+    ) -> None:
+        ints, schedule = screener.ints, _as_schedule(epsilon)
+        nroots, tol = as_integer(nroots, "nroots", minimum=1), as_tolerance(tol)
+        dets, self._guess = _as_start(ints, start)
+        dimension = math.prod(math.comb(ints.norb, count) for count in dets.nelec)
+        if nroots > dimension:
+            template = "{nroots} is above the dimension of the full space, {}"
+            raise InputError(Message(template, dimension, nroots=nroots))
+        spin_complete = as_flag(spin_complete, "spin_complete") or spin is not None
+        if spin_complete and ints.kind == "spinor":
+            template = "spinors have no spin partners; drop {spin} and {spin_complete}"
+            raise InputError(Message(template))
+        kept = dets[:0] if start is None else dets.spin_complete() if spin_complete else dets
+        cap = math.inf
+        if max_determinants is not None:
+            cap = as_integer(max_determinants, "max_determinants", minimum=max(nroots, len(kept)))
+        # The size that a threshold leads to is unknown, but it is seldom below this.
+        size = min(dimension, cap, 10 / max(schedule[-1], 1e-9))
+        chosen = select_backend(backend, partial(work.selecting, size))
+        parities, wanted = _symmetry(ints, irrep)
+        self._start, self._irrep = dets, None if irrep is None else int(irrep)
+        self._plan = Plan(
+            ints=ints,
+            schedule=schedule,
+            nroots=nroots,
+            kept=kept,
+            cap=cap,
+            dimension=dimension,
+            spin_complete=spin_complete,
+            spin=None if spin is None else _as_spin(ints, dets.nelec, spin),
+            irrep=wanted,
+            search=as_flag(search, "search"),
+            tol=tol,
+            context=context,
+            settings=SETTINGS,
+            parities=parities,
+            backend=chosen.name,
+            heat_bath=screener.heat_bath(chosen, dets.nelec),
+            baseline=cap_needed(0),
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return result
 
+    def fingerprint(self) -> JobFingerprint:
+        plan, guess = self._plan, self._guess
+        # These keys are stored in checkpoints.
+        options = {
+            "epsilon": list(plan.schedule),
+            "nroots": plan.nroots,
+            "max_determinants": None if plan.cap == np.inf else plan.cap,
+            "spin_complete": plan.spin_complete,
+            "spin": plan.spin,
+            "irrep": self._irrep,
+            "search": plan.search,
+            "states": None if plan.search or guess is None else vector_digest(guess),
+            "tol": plan.tol,
+            "start": "given" if len(plan.kept) else None,
+        }
+        return identify("select", plan.ints, self._start, options)
 
-def run(plan: Plan, state: State, callback: Callable[[Round], object] | None) -> SelectedResult:
-    """Make the rounds that are left."""
-    report = progress.reporter("selecting determinants")
-    while not state.finished:
-        # The work of a round grows about as 1/threshold.
-        report(min(0.9, plan.schedule[-1] / (2 * state.threshold or 1)))
-        before, state = state, advance(plan, state)
-        note_state(plan, state)
-        if callback and state.branches != before.branches:
-            energies = np.sort(np.concatenate([branch.energies for branch in state.branches]))
-            size = sum(len(branch.determinants) for branch in state.branches)
-            callback(
-                Round(epsilon=state.threshold, dimension=size, energies=energies[: plan.nroots])
+    def result(
+        self, store: CheckpointStore | None, callback: Callable[[Round], object] | None
+    ) -> SelectedResult:
+        plan = replace(self._plan, store=store)
+        report = plan.context.reporter("selecting determinants")
+
+        def observe(state: SelectionState) -> None:
+            # The work of a round grows about as 1/threshold.
+            report(min(0.9, plan.schedule[-1] / (2 * state.threshold or 1)))
+            if callback and state.has_changed:
+                energies = np.sort(np.concatenate([s.energies for s in state.sectors]))
+                lowest = energies[: plan.nroots]
+                callback(Round(epsilon=state.threshold, dimension=state.size, energies=lowest))
+
+        result = run(ResumableSelection(plan, self._start, self._guess), store, observe).stages[-1]
+        report(1.0)
+        if missed := np.count_nonzero(~result.converged):
+            template = (
+                "{} of {} roots did not converge: the largest residual is {:.1e}; raise {tol}, "
+                "or {}"
             )
-    report(1.0)
-    return state.stages[-1]
+            values = missed, plan.nroots, result.residuals.max(), Remedy.CONTINUE_SELECTION
+            warnings.warn(Message(template, *values), ConvergenceWarning, stacklevel=3)
+        return result
 
 
 def _as_schedule(epsilon: Any) -> tuple[float, ...]:
@@ -181,18 +250,14 @@ def _as_spin(ints: Integrals, nelec: tuple[int, int], spin: Any) -> float:
     if ints.kind != "restricted":
         raise InputError("in a selected space, only restricted integrals give states of pure spin")
     most = min(sum(nelec), 2 * ints.norb - sum(nelec))
-    possible = [twice / 2 for twice in range(abs(nelec[0] - nelec[1]), most + 1, 2)]
-    if spin not in possible:
-        raise InputError(
-            f"spin={spin:g} is impossible with nelec={nelec}: S can be "
-            f"{', '.join(f'{s:g}' for s in possible)} (spin is S, not 2S or the multiplicity)"
-        )
+    possible = np.arange(abs(nelec[0] - nelec[1]), most + 1, 2) / 2
+    require_possible_spin(spin, possible, f"nelec={nelec}")
     return spin
 
 
 def _symmetry(ints: Integrals, irrep: Any) -> tuple[np.ndarray, int]:
-    """The `parities` and `irrep` of a plan."""
-    noise = _SYMMETRY_NOISE * min(1.0, np.abs(ints.tables.h1).max())
+    """Return the `parities` and `irrep` of a plan."""
+    noise = SETTINGS.symmetry_noise * min(1.0, np.abs(ints.tables.h1).max())
     parities = ints.tables.conserved_parities(noise) << np.uint64(IRREP_BITS)
     if irrep is None:
         return parities, 0
@@ -202,10 +267,8 @@ def _symmetry(ints: Integrals, irrep: Any) -> tuple[np.ndarray, int]:
             products |= {label ^ product for product in products}
         if wanted in products:
             return parities | labels, wanted
-    raise InputError(
-        f"no determinant has irrep={irrep}; the orbitals have the labels "
-        f"{sorted(set(ints.orbsym or ()))}"
-    )
+    template = "no determinant has {irrep}; the orbitals have the labels {}"
+    raise InputError(Message(template, sorted(set(ints.orbsym or ())), irrep=int(irrep)))
 
 
 def _as_start(ints: Integrals, start: Any) -> tuple[Determinants, np.ndarray | None]:

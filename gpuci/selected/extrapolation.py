@@ -4,16 +4,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Message, Remedy
 from .result import Correction, Extrapolation
 
-_NEGLIGIBLE = 1e-12
-_SAME_ENERGY = 1e-6
+_NEGLIGIBLE = 1e-12  # A correction below this, in hartree, counts as zero.
+_SAME_ENERGY = 1e-6  # Spaces with no correction must agree in energy to this, in hartree.
 
 
 def extrapolate(points: Iterable[Correction]) -> Extrapolation:
     """Follow each root's total energy along a line to where the PT2 correction vanishes.
 
+    The method is that of Holmes, Umrigar and Sharma, J. Chem. Phys. 147, 164111 (2017).
     The fit weights each point by 1/correction², so the largest spaces decide. The uncertainty
     adds, in quadrature, the fit's standard error, the sampling errors, and the larger of two
     measures of curvature: the shift that a parabola gives, and half of the distance from the
@@ -23,19 +24,37 @@ def extrapolate(points: Iterable[Correction]) -> Extrapolation:
     ----------
     points
         The results of `pt2` for three or more spaces, such as the `stages` of `select`.
+
+    Returns
+    -------
+    Extrapolation
+        An estimate of each full-CI energy, with its uncertainty.
+
+    Raises
+    ------
+    InputError
+        If there are fewer than three different spaces.
+
+    Examples
+    --------
+    >>> import gpuci
+    >>> ints = gpuci.read_fcidump("examples/n2.fcidump")
+    >>> stages = gpuci.select(ints, epsilon=[1e-2, 3e-3, 1e-3]).stages
+    >>> limit = gpuci.extrapolate([gpuci.pt2(ints, stage) for stage in stages])
+    >>> exact = gpuci.solve(gpuci.Hamiltonian(ints, gpuci.fci_space(ints.norb, ints.nelec)))
+    >>> print(abs(limit.energies[0] - exact.energies[0]) < 1e-4)
+    True
     """
     x, y, noise = as_curves(points)
     if len(x.T) < 3:
-        raise InputError(
-            f"extrapolation needs PT2 results at three or more thresholds, not {len(x.T)}; "
-            "give select a schedule and correct each of its .stages"
-        )
+        template = "extrapolation needs PT2 results at three or more thresholds, not {}; {}"
+        raise InputError(Message(template, len(x.T), Remedy.MORE_STAGES))
     energies, errors, slopes = np.array([_limit(*root) for root in zip(x, y, noise, strict=True)]).T
     return Extrapolation(energies=energies, errors=errors, _slopes=slopes)
 
 
 def as_curves(points: Iterable[Correction]) -> np.ndarray:
-    """Corrections, total energies and errors, each as (roots, points)."""
+    """Return the corrections, total energies and errors, each as (roots, points)."""
     listed = list(points) if isinstance(points, Iterable) else []
     if not listed or not all(isinstance(point, Correction) for point in listed):
         raise InputError("pass a list of the results of gpuci.pt2")
@@ -45,6 +64,7 @@ def as_curves(points: Iterable[Correction]) -> np.ndarray:
 
 
 def _limit(x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> tuple[float, float, float]:
+    """Fit total energies y against corrections x; return the limit, its error and the slope."""
     best = np.abs(x).argmin()
     if len(exact := y[np.abs(x) < _NEGLIGIBLE]):
         if np.ptp(exact) > _SAME_ENERGY:

@@ -1,4 +1,9 @@
-"""The memory that a selection will need in the end, foreseen from its early rounds."""
+"""The memory that a selection will need in the end, estimated from its early rounds.
+
+A term above the threshold stands for the fraction 1/m of the determinant that it reaches, if m such
+terms reach that one. So a small sample of terms gives the number of determinants that a threshold
+would add. The constants here decide only whether a run is refused, never its result.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,24 +11,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..determinants import Determinants
-from ..determinants.strings import electron_counts
+from ..backends import load_backend
+from ..backends.protocol import EntryFilter
+from ..backends.sparse import build_csr
+from ..determinants import Determinants, trusted_list
+from ..determinants.strings import electron_counts, unique_rows
+from ..errors import Message
 from ..runtime.memory import available_memory, cap_needed, require_memory, require_under_cap
-from ..solver.budget import Shape, capacities
-from .census import sample_additions
-from .plan import FINEST_RUNG, Branch, Plan, State
-from .room import screening_bytes
+from ..solver.budget import SolveSize
+from .screening import ONE_SOURCE_WORKSPACE, joined, partner_counts, screened, screening_bytes, take
+from .state import Plan, SectorStates, SelectionState
 
 _PILOT_BYTES = 20_000_000  # Rounds this small fit in the reserve that every limit keeps.
-_SURELY = 0.75  # The share of the forecast that a run needs in any case.
-_MARGIN, _FIXED_MARGIN = 1.3, 20_000_000  # For the errors of the sample and of the bytes.
-_DOMINANT = 0.35  # A state with so large a coefficient settles in two rounds at any threshold.
-_CREEPING_ROUNDS, _FASTEST_CREEP = 9, 0.35  # Fitted to Hubbard chains.
+_SURELY = 0.75  # A run needs at least this fraction of its forecast.
+_MARGIN, _FIXED_MARGIN = 1.3, 20_000_000  # This factor and these bytes cover the forecast's errors.
+_DOMINANT = 0.35  # A state with so large a coefficient converges in two rounds at any threshold.
+_MORE_ROUNDS, _FASTEST_GROWTH = 9, 0.35  # See `_later_growth`.
+_DRAWS, _TERMS_PER_DRAW = 96, 8  # A sample has so many determinants, and so many terms of each.
+_MOST_PARTNERS = 8000  # A sample is cut short where it would have more spin partners.
 
 
 @dataclass(frozen=True)
 class _Load:
-    """What the memory of a branch depends on.
+    """What the memory of a sector depends on.
 
     Attributes
     ----------
@@ -36,14 +46,17 @@ class _Load:
     exchanges: float
 
 
-def require_room(plan: Plan, state: State, added: Sequence[Determinants], finishing: bool) -> None:
+def require_round_fits(
+    state: SelectionState, added: Sequence[Determinants], finishing: bool
+) -> None:
     """Raise TooLargeError if the solves of this round, or those of the last, are sure not to fit.
 
     The first rounds go ahead whatever the limit, since they are what the forecast is made from.
     """
+    plan = state.plan
     next_loads = [
-        _load(plan, branch, new, np.ones(len(new)))
-        for branch, new in zip(state.branches, added, strict=True)
+        _load(plan, sector, new, np.ones(len(new)))
+        for sector, new in zip(state.sectors, added, strict=True)
     ]
     needed = _bytes(plan, next_loads)
     if needed < _PILOT_BYTES and not finishing:
@@ -53,83 +66,87 @@ def require_room(plan: Plan, state: State, added: Sequence[Determinants], finish
     if most <= available_memory():
         return
     _require(plan, next_loads, _SURELY * needed)
-    loads = _scaled(plan, _final_loads(plan, _lowest_states(plan, state.branches)), 1)
+    loads = _scaled(plan, _final_loads(plan, _lowest_states(plan, state.sectors)), 1)
     _require(plan, loads, _SURELY * _bytes(plan, loads))
 
 
-def require_ample_room(plan: Plan, state: State) -> None:
-    """Raise TooLargeError unless the whole run fits, with room for the forecast's errors."""
-    loads = _scaled(plan, _final_loads(plan, state.branches), _unseen(plan, state))
+def require_run_fits(state: SelectionState) -> None:
+    """Raise TooLargeError unless the whole run fits, with a margin for the forecast's errors."""
+    plan = state.plan
+    loads = _scaled(plan, _final_loads(plan, state.sectors), _later_growth(plan, state))
     _require(plan, loads, _MARGIN * _bytes(plan, loads) + _FIXED_MARGIN)
 
 
 def _require(plan: Plan, loads: Sequence[_Load], nbytes: float) -> None:
-    """`nbytes` counts from the start of the selection."""
+    """Require `nbytes`, counted from the start of the selection."""
     size = round(sum(load.size for load in loads))
     rounded = round(size, 2 - len(str(size)))
     what = f"a selection of up to about {rounded:,} determinants"
-    remedy = "raise epsilon or set max_determinants"
+    remedy = Message("raise {epsilon} or set {max_determinants}")
     more = max(0, nbytes - (cap_needed(0) - plan.baseline))
     require_memory(more, what, remedy)
     require_under_cap(more, what, remedy)
 
 
-def _unseen(plan: Plan, state: State) -> float:
-    """A factor for the determinants that only those not yet in the space will bring in."""
+def _later_growth(plan: Plan, state: SelectionState) -> float:
+    """Estimate the factor of growth from determinants that are not yet in the space themselves."""
     factor = max(1, _distance(plan, state) / 20) ** 0.35
-    if max(branch.sizes.max() for branch in state.branches) > _DOMINANT:
+    if max(sector.sizes.max() for sector in state.sectors) > _DOMINANT:
         return factor
-    # Among local orbitals a space creeps on for many rounds, by a share that falls slowly.
-    more = sum(_additions(plan, b, state.threshold)[1].sum() for b in state.branches)
-    growth = more / sum(len(branch.determinants) for branch in state.branches)
-    return factor * math.exp(_CREEPING_ROUNDS * min(growth, _FASTEST_CREEP))
+    # With local orbitals the space keeps growing at a fixed threshold. Allow for nine more rounds
+    # at the present growth rate, capped at 35% (fitted to Hubbard chains).
+    more = sum(_additions(plan, s, state.threshold)[1].sum() for s in state.sectors)
+    growth = more / sum(len(sector.determinants) for sector in state.sectors)
+    return factor * math.exp(_MORE_ROUNDS * min(growth, _FASTEST_GROWTH))
 
 
-def _distance(plan: Plan, state: State) -> float:
-    """The factor by which the threshold has yet to fall."""
-    return max(1, state.threshold / max(plan.schedule[-1], FINEST_RUNG))
+def _distance(plan: Plan, state: SelectionState) -> float:
+    """Return the factor by which the threshold has yet to fall."""
+    return max(1, state.threshold / max(plan.schedule[-1], plan.settings.smallest_epsilon))
 
 
-def _lowest_states(plan: Plan, branches: Sequence[Branch]) -> list[Branch]:
-    """Without the rivals, which may yet be dropped."""
-    owners = np.repeat(np.arange(len(branches)), [len(b.energies) for b in branches])
-    lowest = np.argsort(np.concatenate([b.energies for b in branches]))[: plan.nroots]
+def _lowest_states(plan: Plan, sectors: Sequence[SectorStates]) -> list[SectorStates]:
+    """Return the sectors without the higher candidate roots, which may yet be pruned."""
+    owners = np.repeat(np.arange(len(sectors)), [len(s.energies) for s in sectors])
+    lowest = np.argsort(np.concatenate([s.energies for s in sectors]))[: plan.nroots]
     return [
-        branches[i].lowest(count) for i, count in enumerate(np.bincount(owners[lowest])) if count
+        sectors[i].lowest(count) for i, count in enumerate(np.bincount(owners[lowest])) if count
     ]
 
 
-def _additions(plan: Plan, branch: Branch, threshold: float) -> tuple[Determinants, np.ndarray]:
-    return sample_additions(plan, branch.determinants, branch.sizes, threshold)
+def _additions(
+    plan: Plan, sector: SectorStates, threshold: float
+) -> tuple[Determinants, np.ndarray]:
+    return sample_additions(plan, sector.determinants, sector.sizes, threshold)
 
 
-def _final_loads(plan: Plan, branches: Sequence[Branch]) -> list[_Load]:
-    return [_load(plan, b, *_additions(plan, b, plan.schedule[-1])) for b in branches]
+def _final_loads(plan: Plan, sectors: Sequence[SectorStates]) -> list[_Load]:
+    return [_load(plan, s, *_additions(plan, s, plan.schedule[-1])) for s in sectors]
 
 
-def _load(plan: Plan, branch: Branch, new: Determinants, weights: np.ndarray) -> _Load:
-    """That of the branch with `weights` more determinants like each of `new`."""
-    size, exchanges = len(branch.determinants) + weights.sum(), 0.0
+def _load(plan: Plan, sector: SectorStates, new: Determinants, weights: np.ndarray) -> _Load:
+    """Return the load of a sector that gains `weights` determinants like each of `new`."""
+    size, exchanges = len(sector.determinants) + weights.sum(), 0.0
     if plan.spin is not None:
-        exchanges = _exchanges(branch.determinants).sum() + weights @ _exchanges(new)
-    return _Load(size, len(branch.energies), exchanges / size)
+        exchanges = _exchanges(sector.determinants).sum() + weights @ _exchanges(new)
+    return _Load(size, len(sector.energies), exchanges / size)
 
 
 def _exchanges(dets: Determinants) -> np.ndarray:
-    """The entries that each has in the matrix of S²."""
+    """Count each determinant's entries in the matrix of S²."""
     up, down = (electron_counts(x & (dets.alpha ^ dets.beta)) for x in (dets.alpha, dets.beta))
     return down * (up + 1.0)
 
 
 def _scaled(plan: Plan, loads: Sequence[_Load], factor: float) -> list[_Load]:
-    """Grown by `factor`, as far as the full space and the cap on determinants allow."""
+    """Grow the loads by `factor`, as far as the full space and the cap on determinants allow."""
     sizes = [min(factor * load.size, plan.dimension) for load in loads]
     share = min(1, min(plan.cap, plan.dimension) / sum(sizes))
     return [replace(load, size=share * size) for load, size in zip(loads, sizes, strict=True)]
 
 
 def _bytes(plan: Plan, loads: Sequence[_Load]) -> float:
-    """The peak of a round that ends at these sizes and stores no matrix, or of PT2 after it."""
+    """Return the peak of a matrix-free round that ends at these sizes, or of PT2 after it."""
     norb, itemsize = plan.ints.norb, plan.ints.tables.dtype.itemsize
     strings, total = 16 * plan.kept.alpha.shape[1], sum(load.size for load in loads)
     result = total * (strings + plan.nroots * itemsize)
@@ -145,8 +162,59 @@ def _bytes(plan: Plan, loads: Sequence[_Load]) -> float:
 
 def _solve_bytes(plan: Plan, load: _Load) -> float:
     size, itemsize = int(load.size), plan.ints.tables.dtype.itemsize
-    shape = Shape(size, size, load.states, itemsize, plan.spin is not None)
-    shape = replace(
-        shape, resumable=plan.store is not None, list_norb=plan.ints.norb, exchanges=load.exchanges
+    sizes = SolveSize(size, size, load.states, itemsize, plan.spin is not None)
+    sizes = replace(
+        sizes, resumable=plan.store is not None, list_norb=plan.ints.norb, exchanges=load.exchanges
     )
-    return shape.bytes(capacities(load.states)[0]) + size * 2 * load.states * itemsize
+    return sizes.least + size * 2 * load.states * itemsize
+
+
+def sample_additions(
+    plan: Plan, dets: Determinants, sizes: np.ndarray, threshold: float
+) -> tuple[Determinants, np.ndarray]:
+    """Sample the a with |⟨a|H|i⟩|·sizes[i] > threshold, and say how many each stands for."""
+    reached, weights = _sampled_terms(plan, dets, sizes, threshold)
+    if not len(reached):
+        return reached, weights
+    if plan.spin_complete:
+        count = max(1, int(np.searchsorted(np.cumsum(partner_counts(reached)), _MOST_PARTNERS)))
+        reached, weights = take(reached, np.arange(count)), weights[:count] * len(weights) / count
+    rows = plan.completed(take(reached, _families(plan, reached)[0]))
+    matrix = build_csr(
+        load_backend(plan.backend).couple(plan.ints.tables, rows, dets), EntryFilter()
+    )
+    matrix.data = 1.0 * (np.abs(matrix.data) * sizes[matrix.indices] > threshold)
+    own, families = np.split(_families(plan, joined(reached, rows))[1], [len(reached)])
+    terms = np.bincount(families, matrix.sum(axis=1))
+    new = np.bincount(families, dets.index(rows) < 0)
+    return reached, weights * new[own] / np.maximum(terms[own], 1)
+
+
+def _families(plan: Plan, dets: Determinants) -> tuple[np.ndarray, np.ndarray]:
+    """Like `unique_rows`, but determinants that are only ever added together count as equal."""
+    alpha, beta = dets.alpha, dets.beta
+    keys = [alpha & beta, alpha ^ beta] if plan.spin_complete else [alpha, beta]
+    return unique_rows(np.hstack(keys))
+
+
+def _sampled_terms(
+    plan: Plan, dets: Determinants, sizes: np.ndarray, threshold: float
+) -> tuple[Determinants, np.ndarray]:
+    """Return the determinants that sampled terms reach, shuffled, and each term's weight."""
+    rng, order = np.random.default_rng(0), np.argsort(sizes, kind="stable")
+    totals = np.cumsum(sizes[order])
+    step = totals[-1] / _DRAWS
+    drawn = order[np.searchsorted(totals, (np.arange(_DRAWS) + 0.5) * step)]
+    parts, weights = [dets[:0]], []
+    for row, draws in zip(*np.unique(drawn, return_counts=True), strict=True):
+        source = take(dets, row[None])
+        terms = screened(source, sizes[row, None].astype(plan.ints.tables.dtype), threshold)
+        alpha, beta, _ = plan.heat_bath.candidates(source, terms, ONE_SOURCE_WORKSPACE)
+        if len(alpha):
+            # They are sorted, since their order depends on the threads.
+            picks = np.lexsort(np.hstack([beta, alpha]).T)
+            picks = picks[rng.integers(len(picks), size=draws * _TERMS_PER_DRAW)]
+            parts.append(trusted_list(alpha[picks], beta[picks], dets.norb, dets.nelec))
+            weights += [len(alpha) * step / (sizes[row] * _TERMS_PER_DRAW)] * len(picks)
+    shuffled = rng.permutation(len(weights))
+    return take(joined(*parts), shuffled), np.array(weights)[shuffled]

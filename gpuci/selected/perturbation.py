@@ -1,45 +1,60 @@
-"""`pt2`: the checks of a caller's options, and the loop over roots."""
+"""The second-order Epstein–Nesbet correction, summed in full or semistochastically.
+
+Epstein, Phys. Rev. 28, 695 (1926); Nesbet, Proc. R. Soc. A 230, 312 (1955). The split into a
+deterministic and a sampled part is that of Sharma et al., J. Chem. Theory Comput. 13, 1595 (2017).
+Unlike there, each determinant is drawn independently, and weighted by its inclusion probability:
+Horvitz and Thompson, J. Am. Stat. Assoc. 47, 663 (1952).
+"""
 
 import math
 import warnings
-from dataclasses import dataclass
-from functools import cache, partial
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ..backends import select_backend, work
-from ..checkpoint.store import Keeper, open_store
+from ..backends.heat_bath import ALL_HASHES, HASH_VERSION, HeatBath, Sources
+from ..checkpoint.file import Checkpoint, open_store
+from ..checkpoint.fingerprint import JobFingerprint, digest, identify, vector_digest
+from ..checkpoint.store import CheckpointStore, Entry, run
+from ..determinants import Determinants
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
 from ..hamiltonian.pairs import check_compatible, matrix_elements
 from ..integrals import Integrals
-from ..runtime import progress
 from ..runtime.checks import as_instance, as_integer, as_real
-from ..runtime.communicator import SERIAL
+from ..runtime.context import Context
 from ..solver import Result
 from .result import Correction, SelectedResult
-from .room import make_heat_bath, workspace
-from .saved_sums import SavedSums, identify_correction
-from .sources import as_wavefunction
-from .sums import Perturbed
+from .screening import Screener, as_wavefunction, screened, take, workspace
+from .settings import SETTINGS
 
-_EPSILON = 1e-7
-_COARSE = 1 / 3  # Of the selection's threshold, above which all terms are in the space already.
+DEFAULT_EPSILON = 1e-7
+# A checkpoint's finished sums are matched to the batches by position, so other batches or random
+# draws need another version, or it would resume to a wrong energy.
+SAMPLING_VERSION = 1
+_COARSE = 1 / 3  # Above this fraction of the selection's threshold, PT2 misses most of its terms.
 
 
 def pt2(
     ints: Integrals,
     result: Any,
     *,
-    epsilon: float = _EPSILON,
+    epsilon: float = DEFAULT_EPSILON,
     target_error: float | None = None,
     seed: int = 0,
     max_memory: float | None = None,
-    checkpoint: Keeper | None = None,
+    checkpoint: Checkpoint | None = None,
     backend: str = "auto",
 ) -> Correction:
-    """Σₐ |Σᵢ ⟨a|H|i⟩cᵢ|² / (E − ⟨a|H|a⟩) over the determinants a outside each state's space.
+    """Return Σₐ |Σᵢ ⟨a|H|i⟩cᵢ|² / (E − ⟨a|H|a⟩), over the determinants a outside the space.
+
+    This is the second-order Epstein–Nesbet correction, screened and optionally sampled as by
+    Sharma et al., J. Chem. Theory Comput. 13, 1595 (2017).
 
     Parameters
     ----------
@@ -48,12 +63,12 @@ def pt2(
     result
         From `select`, `solve` or `read_wavefunction`.
     epsilon
-        Only terms with |⟨a|H|i⟩cᵢ| above this count.
+        Only terms with |⟨a|H|i⟩cᵢ| above this, in hartree, count.
     target_error
-        Sum the large terms and sample the rest, to at most this standard error.
+        Sum the large terms and sample the rest, to at most this standard error in hartree.
         Without it, or where sampling would save nothing, every term is summed.
     seed
-        Of the sampling.
+        The seed of the random samples.
     max_memory
         Bytes to use. Less takes longer and gives the same result. By default, half
         of what is available.
@@ -62,79 +77,262 @@ def pt2(
     backend
         "auto", "cuda", "native" or "numpy".
 
+    Returns
+    -------
+    Correction
+        The variational energy, the correction and its standard error for each state.
+
+    Raises
+    ------
+    InputError
+        If the states do not fit the integrals, or a denominator is zero.
+    TooLargeError
+        If the index of the space does not fit in memory.
+
     Warns
     -----
     UserWarning
         If `epsilon` is too close to the threshold that selected the space.
+
+    Examples
+    --------
+    >>> import gpuci
+    >>> ints = gpuci.read_fcidump("examples/n2.fcidump")
+    >>> corrected = gpuci.pt2(ints, gpuci.select(ints, epsilon=1e-3))
+    >>> exact = gpuci.solve(gpuci.Hamiltonian(ints, gpuci.fci_space(ints.norb, ints.nelec)))
+    >>> errors = corrected.variational - exact.energies, corrected.energies - exact.energies
+    >>> print(abs(errors[1][0]) < errors[0][0] / 5)
+    True
     """
-    as_instance(ints, Integrals, "ints")
-    dets, vectors = as_wavefunction(result, "result")
-    check_compatible(ints, dets, "result.determinants")
-    epsilon, seed = as_real(epsilon, "epsilon", minimum=0), as_integer(seed, "seed")
-    if target_error is not None and as_real(target_error, "target_error") <= 0:
-        raise InputError(f"target_error must be positive, not {target_error}; None sums exactly")
-    if isinstance(result, SelectedResult) and epsilon > max(_COARSE * result.epsilon, _EPSILON):
-        message = (
-            f"the PT2 threshold, {epsilon:g}, is not well below that of the selection, "
-            f"{result.epsilon:g}, so much of the correction is left out and an extrapolation "
-            "from it is wrong; make it at least 100 times smaller than the selection's"
-        )
-        warnings.warn(message, UserWarning, stacklevel=2)
-    engine = select_backend(backend, partial(work.perturbing, dets, len(vectors)))
-    if max_memory is not None:
-        max_memory = as_real(max_memory, "max_memory", minimum=0)
-    heat_bath = make_heat_bath(engine, ints.tables, dets.nelec)
-    memory = workspace(dets, max_memory, "PT2", share=0.5)
-    if isinstance(result, Result) and _solves(ints, result, engine.name):
-        energies = np.array(result.energies, float)
-    else:
-        images = Hamiltonian(ints, dets, backend=engine.name) @ vectors.T
-        energies = np.vecdot(vectors, images.T).real
-    accuracy = _Accuracy(epsilon, None if target_error is None else float(target_error), seed)
-    options = {"epsilon": epsilon, "target_error": accuracy.target_error, "seed": seed}
-    identify = cache(partial(identify_correction, ints, dets, vectors, options))
-    with open_store(checkpoint, identify, SERIAL) as store:
-        saved = SavedSums(heat_bath, store, identify()) if store else None
-        states = [
-            Perturbed(
-                saved or heat_bath, dets, vector, energy - ints.core, ints.tables.dtype, memory
-            )
-            for vector, energy in zip(vectors, energies, strict=True)
-        ]
-        corrections, errors = _corrections(states, accuracy)
-        if saved:
-            saved.finish()
-    return Correction(
-        variational=energies, corrections=corrections, errors=errors, dimension=len(dets)
-    )
+    screener, context = Screener(as_instance(ints, Integrals, "ints")), Context.of(max_memory)
+    job = Perturbation(screener, context, result, epsilon, target_error, seed, backend)
+    with open_store(checkpoint, lambda: job.fingerprint, context.comm) as store:
+        return job.correction(store)
 
 
-@dataclass(frozen=True)
-class _Accuracy:
-    epsilon: float
-    target_error: float | None
-    seed: int
+def deterministic_correction(
+    ints: Integrals,
+    heat_bath: HeatBath,
+    space: Determinants,
+    vector: np.ndarray,
+    energy: float,
+    epsilon: float,
+    memory: int,
+) -> float:
+    """Return one state's correction, without checks or a checkpoint. It may be infinite."""
+    parts = _in_type_of(ints, screened(space, vector, epsilon))
+    sums = (heat_bath.second_order(space, x, energy - ints.core, memory, True) for x in parts)
+    return float(sum(value for steps in sums for _, value in steps))
 
 
-def _corrections(states: list[Perturbed], accuracy: _Accuracy) -> np.ndarray:
-    """The correction of each state, and its error."""
-    corrections, errors = both = np.zeros((2, len(states)))
-    epsilon, target_error = accuracy.epsilon, accuracy.target_error
-    report = progress.reporter("PT2") if len(states) > 1 else lambda fraction: None
-    for root, state in enumerate(states):
-        report(root / len(states))
-        if target_error is None:
-            corrections[root] = state.exact(epsilon)
-        else:
-            rng = np.random.default_rng([accuracy.seed, root])
-            corrections[root], errors[root] = state.sampled(epsilon, target_error, rng)
-        if not math.isfinite(corrections[root]):
+@dataclass
+class Sums:
+    """The progress of a correction, which asks for the same sums in the same order in every run.
+
+    Attributes
+    ----------
+    done
+        The finished sums, in hartree.
+    place, partial
+        The next sum has covered the α hashes below `place`, which gave `partial`.
+    results
+        The correction and the error of each state so far.
+    """
+
+    done: list[float] = field(default_factory=list)
+    place: int = 0
+    partial: Fraction | float = 0
+    finished: bool = False
+    results: list[tuple[float, float]] = field(default_factory=list)
+
+
+class Perturbation:
+    """A checked call of `pt2`, as a `Resumable` whose steps are the sums over ranges of hashes."""
+
+    version = 1
+
+    def __init__(
+        self,
+        screener: Screener,
+        context: Context,
+        result: Any,
+        epsilon: Any,
+        target_error: Any,
+        seed: Any,
+        backend: str,
+    ) -> None:
+        self._ints, self._context, ints = screener.ints, context, screener.ints
+        self._space, self._vectors = dets, vectors = as_wavefunction(result, "result")
+        check_compatible(ints, dets, "result.determinants")
+        self._epsilon = epsilon = as_real(epsilon, "epsilon", minimum=0)
+        self._seed = as_integer(seed, "seed")
+        self._target = None if target_error is None else as_real(target_error, "target_error")
+        if self._target is not None and self._target <= 0:
             raise InputError(
-                f"PT2 diverges for root {root}: it couples to a determinant of its own energy "
-                "outside the space; select with a smaller epsilon"
+                f"target_error must be positive, not {target_error}; None sums exactly"
             )
-    report(1.0)
-    return both
+        is_selected = isinstance(result, SelectedResult)
+        if is_selected and epsilon > max(_COARSE * result.epsilon, DEFAULT_EPSILON):
+            message = (
+                f"the PT2 threshold, {epsilon:g}, is not well below that of the selection, "
+                f"{result.epsilon:g}, so much of the correction is left out and an extrapolation "
+                "from it is wrong; make it at least 100 times smaller than the selection's"
+            )
+            warnings.warn(message, UserWarning, stacklevel=3)
+        chosen = select_backend(backend, partial(work.perturbing, dets, len(vectors)))
+        self._heat_bath = screener.heat_bath(chosen, dets.nelec)
+        self._memory = workspace(dets, context, "PT2", share=0.5)
+        if isinstance(result, Result) and _solves(ints, result, chosen.name):
+            self._energies = np.array(result.energies, float)
+        else:
+            sigmas = Hamiltonian(ints, dets, backend=chosen.name) @ vectors.T
+            self._energies = np.vecdot(vectors, sigmas.T).real
+        self.name, self._sums, self._asked = "", Sums(), 0
+
+    @cached_property
+    def fingerprint(self) -> JobFingerprint:
+        # These keys are stored in checkpoints.
+        options = {"epsilon": self._epsilon, "target_error": self._target, "seed": self._seed}
+        states = {"states": vector_digest(self._vectors)}
+        return identify("pt2", self._ints, self._space, options | states)
+
+    def correction(self, store: CheckpointStore | None) -> Correction:
+        if store:  # This text is part of the stored format: it names the entry.
+            job = self.fingerprint
+            self.name = f"pt2-{digest(f'{job.space} {sorted(job.options.items())}')}"
+        corrections, errors = np.array(run(self, store).results).T.copy()
+        return Correction(
+            variational=self._energies,
+            corrections=corrections,
+            errors=errors,
+            dimension=len(self._space),
+        )
+
+    def start(self) -> Sums:
+        return Sums()
+
+    def steps(self, sums: Sums) -> Generator[Sums, None, None]:
+        self._sums, self._asked, count = sums, 0, len(self._vectors)
+        report = self._context.reporter("PT2") if count > 1 else lambda fraction: None
+        for root in range(count):
+            report(root / count)
+            sums.results.append((yield from self._corrected(root)))
+            if not math.isfinite(sums.results[-1][0]):
+                raise InputError(
+                    f"PT2 diverges for root {root}: it couples to a determinant of its own energy "
+                    "outside the space; select with a smaller epsilon"
+                )
+        report(1.0)
+        if not sums.finished:
+            sums.finished = True
+            yield sums
+
+    def encode(self, sums: Sums) -> Entry:
+        metadata = {
+            "sums": list(sums.done),
+            "place": sums.place,
+            "partial": float(sums.partial),
+            "finished": sums.finished,
+            "hash_version": HASH_VERSION,
+            "sampling_version": SAMPLING_VERSION,
+        }
+        return Entry(metadata, is_urgent=sums.finished)
+
+    def decode(self, metadata: dict[str, Any], read: Callable[..., Entry]) -> Sums:
+        metadata = read().metadata
+        if metadata.get("sampling_version", 1) != SAMPLING_VERSION:
+            return Sums()
+        sums = Sums(list(metadata["sums"]), finished=metadata["finished"])
+        if metadata.get("hash_version", 1) == HASH_VERSION:
+            sums.place, sums.partial = metadata["place"], metadata["partial"]
+        return sums
+
+    def _corrected(self, root: int) -> Generator[Sums, None, tuple[float, float]]:
+        """Return a state's correction and its standard error, sampling where that saves work.
+
+        A pilot sets the size of the batches and is then discarded: stopping as soon as the
+        scatter looks small would give error bars that are too short.
+        """
+        vector, epsilon, target = self._vectors[root], self._epsilon, self._target
+        sizes = np.sort(np.abs(vector[np.abs(vector) > 1e-12])) if target else np.zeros(1)
+        split = 0.1 * float(sizes[len(sizes) // 2])  # Terms above this are summed in full.
+        size = max(SETTINGS.least_sample, SETTINGS.pilot_fraction * len(sizes))
+        batches, rng = SETTINGS.pilot_batches, np.random.default_rng([self._seed, root])
+        while target and split > epsilon and 2 * size * SETTINGS.batches < len(sizes):
+            probabilities = np.minimum(1, np.abs(vector) * _scale_for_sample(sizes, size))
+            report, values = self._context.reporter("sampling PT2"), []
+            for batch in range(batches):
+                report(batch / batches)
+                rows = np.flatnonzero(rng.random(len(vector)) < probabilities)
+                fine = yield from self._estimate(root, rows, probabilities[rows], epsilon)
+                coarse = yield from self._estimate(root, rows, probabilities[rows], split)
+                values.append(fine - coarse)
+            report(1.0)
+            if not np.isfinite(values).all():
+                return math.inf, 0.0
+            # With ddof=3 this is the width of Student's distribution, not just of the sample.
+            error = float(np.std(values, ddof=3)) / math.sqrt(SETTINGS.batches)
+            if batches == SETTINGS.batches and error <= target:
+                large = yield from self._sum(root, screened(self._space, vector, split))
+                return large + float(np.mean(values)), error
+            # The scatter falls about as 1/size.
+            most = SETTINGS.largest_sample_growth
+            growth = min(max(1, error / (SETTINGS.error_margin * target)), most)
+            size *= growth
+            batches = SETTINGS.pilot_batches if growth == most else SETTINGS.batches
+        return (yield from self._sum(root, screened(self._space, vector, epsilon))), 0.0
+
+    def _estimate(
+        self, root: int, rows: np.ndarray, probabilities: np.ndarray, epsilon: float
+    ) -> Generator[Sums, None, float]:
+        """Estimate the sum without bias, from determinants drawn with inclusion probabilities π.
+
+        Weights 1/π are right for products of two different terms. A term's own square needs
+        1/π too and gets 1/π², so the excess is taken off.
+        """
+        dets, vector = take(self._space, rows), self._vectors[root, rows]
+        cutoffs, weighted = epsilon / np.abs(vector), vector / probabilities
+        unsure = np.flatnonzero(probabilities < 1)
+        amplitudes = (weighted * np.sqrt(1 - probabilities))[unsure]
+        whole = yield from self._sum(root, Sources(dets, weighted, cutoffs))
+        excess = Sources(take(dets, unsure), amplitudes, cutoffs[unsure])
+        return whole - (yield from self._sum(root, excess, coherent=False))
+
+    def _sum(
+        self, root: int, sources: Sources, coherent: bool = True
+    ) -> Generator[Sums, None, float]:
+        """Return one sum over terms, and compute only what an earlier run has left of it."""
+        sums, energy, total = self._sums, self._energies[root] - self._ints.core, 0.0
+        for part in _in_type_of(self._ints, sources):
+            if self._asked == len(sums.done):
+                if hashes := ALL_HASHES[sums.place :]:
+                    arguments = replace(part, hashes=hashes), energy, self._memory, coherent
+                    steps = self._heat_bath.second_order(self._space, *arguments, bool(self.name))
+                    for place, value in steps:
+                        sums.place, sums.partial = place, sums.partial + value
+                        if place < hashes.stop:
+                            yield sums
+                sums.done.append(float(sums.partial))
+                sums.place = sums.partial = 0
+                yield sums
+            total += sums.done[self._asked]
+            self._asked += 1
+        return total
+
+
+def _in_type_of(ints: Integrals, sources: Sources) -> Iterator[Sources]:
+    """Yield the sources, if any; with real integrals, their real and imaginary parts in turn."""
+    dtype, parts = ints.tables.dtype, [sources.amplitudes]
+    if parts[0].dtype.kind == "c" and dtype.kind != "c":
+        parts = [parts[0].real, parts[0].imag]
+    for part in parts if len(sources.cutoffs) else ():
+        yield replace(sources, amplitudes=np.ascontiguousarray(part, dtype))
+
+
+def _scale_for_sample(ascending: np.ndarray, size: float) -> float:
+    """Return the λ for which Σ min(1, λ|c|) = size."""
+    certain = np.arange(len(ascending))[::-1]
+    return float(((size - certain) / np.cumsum(ascending)).max())
 
 
 def _solves(ints: Integrals, result: Result, backend: str) -> bool:
@@ -144,7 +342,7 @@ def _solves(ints: Integrals, result: Result, backend: str) -> bool:
         result.energies, result.vectors, result.residuals, strict=True
     ):
         row = int(np.abs(vector).argmax())
-        image = matrix_elements(ints, dets[row], dets, backend=backend)[0] @ vector
-        if not abs(image - energy * vector[row]) <= min(residual, 1e-7) + 1e-9:
+        sigma = matrix_elements(ints, dets[row], dets, backend=backend)[0] @ vector
+        if not abs(sigma - energy * vector[row]) <= min(residual, 1e-7) + 1e-9:
             return False
     return True

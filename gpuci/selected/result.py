@@ -14,7 +14,7 @@ class SelectedResult(Result):
     Attributes
     ----------
     epsilon
-        The threshold reached: above the one asked for if the cap stopped the growth.
+        The threshold reached, in hartree: above the one asked for if the cap stopped the growth.
     """
 
     epsilon: float
@@ -35,7 +35,7 @@ class Round:
     epsilon
         The threshold of this round.
     dimension
-        The number of determinants, with those of states that may yet be dropped.
+        The number of determinants, with those of candidate roots that may yet be pruned.
     energies
         The lowest variational energies so far, (nroots,).
     """
@@ -54,7 +54,7 @@ class Correction:
     variational
         (nroots,), the energies in the space.
     corrections
-        (nroots,).
+        (nroots,), the second-order energies.
     errors
         (nroots,), standard errors of the corrections; 0 where nothing was sampled.
     dimension
@@ -79,11 +79,11 @@ class Extrapolation:
     Attributes
     ----------
     energies
-        (nroots,).
+        (nroots,), with the core energy.
     errors
         (nroots,), their uncertainties.
     """
 
     energies: np.ndarray
     errors: np.ndarray
-    _slopes: np.ndarray = field(repr=False)  # Of the total energy against the correction.
+    _slopes: np.ndarray = field(repr=False)  # d(total energy) / d(correction), for the plot.

@@ -1,7 +1,6 @@
 """The lowest eigenstates of a Hamiltonian."""
 
 from .api import solve
-from .budget import estimate_memory
 from .driver import lowest_states
 from .request import Penalty, Request
 from .result import ConvergenceWarning, Iteration, Result
@@ -12,7 +11,6 @@ __all__ = [
     "Penalty",
     "Request",
     "Result",
-    "estimate_memory",
     "lowest_states",
     "solve",
 ]

@@ -2,23 +2,24 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..checkpoint.fingerprint import space_digest
-from ..checkpoint.store import CheckpointSlot, Keeper, open_store
+from ..checkpoint.file import Checkpoint, open_store
+from ..checkpoint.fingerprint import identify, space_digest
+from ..checkpoint.store import CheckpointSlot
 from ..determinants import Determinants, ProductSpace
-from ..errors import InputError
-from ..hamiltonian import Hamiltonian
+from ..errors import InputError, Message, Remedy
+from ..hamiltonian import Hamiltonian, operator_of
+from ..hamiltonian.operator import SpaceOperator
 from ..runtime.checks import as_instance, as_integer, as_numbers, as_real
 from ..runtime.communicator import Communicator
+from ..runtime.context import Context
 from .driver import lowest_states
-from .request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, Request
+from .request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, Request, as_callback, as_tolerance
 from .result import ConvergenceWarning, Iteration, Result, SplitResult
-from .resuming import identify_solve
 
 
 def solve(
@@ -32,9 +33,12 @@ def solve(
     max_iterations: int = DEFAULT_ITERATIONS,
     max_memory: float | None = None,
     callback: Callable[[Iteration], object] | None = None,
-    checkpoint: Keeper | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Result:
-    """The lowest states of any spin and symmetry, counted with multiplicity.
+    """Find the lowest states of any spin and symmetry, counted with multiplicity.
+
+    Each symmetry sector is solved by the method of Davidson, J. Comput. Phys. 17, 87 (1975), and
+    then searched from random vectors for states that were missed.
 
     Parameters
     ----------
@@ -53,7 +57,7 @@ def solve(
         The largest residual norm |Hc − Ec|. The error in E is about its square over the gap
         to the next state, so the solver goes further where that gap is small.
     max_iterations
-        The most steps of one iteration. The search runs a few in each sector.
+        The most steps of one Davidson run. The search makes a few runs in each sector.
     max_memory
         Bytes for the vectors and any stored matrix. By default, what is available.
     callback
@@ -61,34 +65,61 @@ def solve(
     checkpoint
         A `gpuci.Checkpoint`, to save the work in and to resume from.
 
+    Returns
+    -------
+    Result
+        The energies, ascending, with their vectors, ⟨S²⟩ and residuals.
+
+    Raises
+    ------
+    InputError
+        If an option is invalid, or the space has too few states of that spin and irrep.
+    TooLargeError
+        If the vectors do not fit in memory.
+
     Warns
     -----
     UserWarning
         With each of the result's `notes`.
     ConvergenceWarning
         If a root did not converge. The result is still returned.
+
+    Examples
+    --------
+    The Hubbard dimer with U = 3 and t = 1 has a singlet at −1 and a triplet at 0.
+
+    >>> import gpuci
+    >>> H = gpuci.Hamiltonian(gpuci.hubbard(2, u=3.0), gpuci.fci_space(2, (1, 1)))
+    >>> result = gpuci.solve(H, nroots=2)
+    >>> (result.energies.round(8) + 0).tolist(), result.spin_square.round(8).tolist()
+    ([-1.0, 0.0], [0.0, 2.0])
     """
-    as_instance(hamiltonian, Hamiltonian, "hamiltonian")
-    with hamiltonian._comm.collective("solve"):
-        if callback is not None and not callable(callback):
-            raise InputError(f"callback must be a function, not {type(callback).__name__}")
-        if as_real(tol, "tol") <= 0:
-            raise InputError(f"tol must be positive, not {tol}")
+    operator = operator_of(as_instance(hamiltonian, Hamiltonian, "hamiltonian"))
+    with operator.comm.collective("solve"):
         request = Request(
+            callback=as_callback(callback),
+            tol=as_tolerance(tol),
             nroots=as_integer(nroots, "nroots", minimum=1),
             spin=None if spin is None else as_real(spin, "spin", minimum=0),
             irrep=None if irrep is None else as_integer(irrep, "irrep", minimum=-(2**62)),
-            guess=None if guess is None else _as_guess(guess, hamiltonian),
-            tol=float(tol),
+            guess=None if guess is None else _as_guess(guess, operator),
             max_iterations=as_integer(max_iterations, "max_iterations", minimum=1),
-            max_memory=None if max_memory is None else as_real(max_memory, "max_memory", minimum=0),
-            callback=callback,
         )
-        _check_agreement(request, hamiltonian._comm)
-        identify = partial(identify_solve, hamiltonian, request)
-        with open_store(checkpoint, identify, hamiltonian._comm) as store:
-            page = CheckpointSlot(store, "solve", whole=True) if store else None
-            result = lowest_states(hamiltonian, replace(request, page=page))
+        context = Context.of(max_memory, operator.comm)
+        # These keys are stored in checkpoints.
+        options = {
+            "nroots": request.nroots,
+            "spin": request.spin,
+            "irrep": request.irrep,
+            "tol": request.tol,
+            "max_iterations": request.max_iterations,
+        }
+        guesses = None if request.guess is None else len(request.guess)
+        _check_agreement(options | {"guess": guesses}, context.comm)
+        job = partial(identify, "solve", hamiltonian.integrals, operator.ket, options)
+        with open_store(checkpoint, job, context.comm) as store:
+            slot = CheckpointSlot(store, "solve", is_whole_job=True, saves_steps=bool(store))
+            result = lowest_states(hamiltonian, request, context, slot)
         for note in result.notes:
             warnings.warn(note, UserWarning, stacklevel=2)
         if not result.converged.all():
@@ -96,8 +127,9 @@ def solve(
     return result
 
 
-def _as_guess(guess: Any, hamiltonian: Hamiltonian) -> np.ndarray:
-    dets, own, comm = hamiltonian.determinants, hamiltonian.rows, hamiltonian._comm
+def _as_guess(guess: Any, operator: SpaceOperator) -> np.ndarray:
+    """Return any accepted form of guess as vectors over this rank's rows."""
+    dets, own, comm = operator.ket, operator.rows, operator.comm
     if hasattr(guess, "determinants") and hasattr(guess, "vectors"):
         fits = _is_same_space(guess.determinants, dets)
         if isinstance(guess, SplitResult) and (
@@ -135,12 +167,9 @@ def _is_same_space(other: Any, dets: Determinants) -> bool:
     return len(other) == len(dets) and space_digest(other) == space_digest(dets)
 
 
-def _check_agreement(request: Request, comm: Communicator) -> None:
+def _check_agreement(options: dict[str, Any], comm: Communicator) -> None:
     if comm.size == 1:
         return
-    names = ("nroots", "spin", "irrep", "tol", "max_iterations")
-    options = {name: getattr(request, name) for name in names}
-    options["guess"] = None if request.guess is None else len(request.guess)
     everyone = comm.allgather(
         np.array([np.inf if x is None else x for x in options.values()], float)
     )
@@ -151,9 +180,12 @@ def _check_agreement(request: Request, comm: Communicator) -> None:
 
 def _not_converged(result: Result, request: Request) -> str:
     count = f"{np.count_nonzero(~result.converged)} of {request.nroots} roots"
-    if result.residuals.max() <= request.tol:
-        return f"{count} did not converge: lower states were not ruled out; raise max_iterations"
-    return (
-        f"{count} did not converge: the largest residual is {result.residuals.max():.1e}, above "
-        f"tol={request.tol:g}; raise max_iterations or tol, or pass this result as guess"
+    if (largest := result.residuals.max()) <= request.tol:
+        template = "{} did not converge: lower states were not ruled out; raise {max_iterations}"
+        return Message(template, count)
+    template = (
+        "{} did not converge: the largest residual is {:.1e}, above {}; raise {max_iterations} or "
+        "{tol}, or {}"
     )
+    tol = Message("{tol:g}", tol=request.tol)
+    return Message(template, count, largest, tol, Remedy.CONTINUE_SOLVE)

@@ -1,4 +1,7 @@
-"""How memory is shared between the subspace and a stored matrix."""
+"""The one model of a solve's memory, and the size of subspace that fits.
+
+It takes only sizes, so that the command and selected CI can apply it to spaces not yet built.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,19 +12,20 @@ from ..backends.protocol import Backend
 from ..determinants.configurations import is_full
 from ..determinants.strings import word_count
 from ..errors import TooLargeError
-from ..hamiltonian.distributed.rows import JOINED_AT_ONCE
-from ..runtime.memory import format_bytes, require_memory
+from ..hamiltonian.distributed.operators import GATHERED_AT_ONCE
+from ..runtime.context import Context
+from ..runtime.memory import format_bytes
 
-_DENSE = 400
-_DENSE_PER_ROOT = 12
-_DENSE_MATRICES = 6  # Alive at once while a matrix is built and diagonalised.
-_LINK_BYTES = 80  # While the single replacements of strings are sorted.
-_SHARE = 0.9  # Of the available memory.
-_AMPLE = 16 << 20  # Assumed to be there, since looking takes as long as a tiny solve.
+_DENSE, _DENSE_PER_ROOT = 400, 12  # Sectors up to this size, or this for each root, are dense.
+_DENSE_MATRICES = 6  # So many are alive at once while a matrix is built and diagonalised.
+_LINK_BYTES = 80  # Each single excitation of a string takes this while they are sorted.
+_SPIN_ENTRY_BYTES = 32  # Each entry of a list's S² matrix takes this while it is built.
+_SHARE = 0.9  # A solve may use this fraction of the available memory.
+_AMPLE = 16 << 20  # So many bytes are assumed free, since looking takes as long as a tiny solve.
 
 
 @dataclass(frozen=True)
-class Shape:
+class SolveSize:
     """What the memory of a solve depends on.
 
     Attributes
@@ -31,17 +35,17 @@ class Shape:
     iterates_spin
         Whether S² is applied in every step.
     ranks
-        The processes that share the vectors.
+        The MPI ranks that share the vectors.
     guesses
         The start vectors that the caller gives.
     most_rows
-        Those of the rank that has most, if that is known to be above an equal share.
+        The rows of the busiest rank, if those are known to be above an equal share.
     undivided
         Bytes that each of several ranks needs, however many there are.
     resumable
         Whether the last step is kept for a checkpoint.
     list_norb
-        The orbitals of a list whose index is not yet built; otherwise 0.
+        The number of orbitals, for a list whose index is not yet built; otherwise 0.
     exchanges
         The mean number of entries in a row of S², if a list needs that matrix.
     """
@@ -59,13 +63,15 @@ class Shape:
     list_norb: int = 0
     exchanges: float = 0
 
-    def shared(self, ranks: int, norb: int, nelec: tuple[int, int], factored: bool) -> "Shape":
-        """The shape for one of several ranks."""
+    def shared(
+        self, ranks: int, norb: int, nelec: tuple[int, int], by_strings: bool
+    ) -> "SolveSize":
+        """Return the sizes for one of several ranks."""
         if ranks == 1:
             return self
         undivided = 0
-        if not factored:
-            undivided = (min(self.nroots, JOINED_AT_ONCE) + 2) * self.size * self.itemsize
+        if not by_strings:
+            undivided = (min(self.nroots, GATHERED_AT_ONCE) + 2) * self.size * self.itemsize
         elif is_full(self.size, norb, nelec):  # The tables of sampled strings are far smaller.
             for n in set(nelec):
                 singles, doubles = n * (norb - n), math.comb(n, 2) * math.comb(norb - n, 2)
@@ -73,8 +79,18 @@ class Shape:
                 undivided += math.comb(norb, n) * (entries + _LINK_BYTES * singles)
         return replace(self, ranks=ranks, undivided=undivided)
 
+    @property
+    def least(self) -> int:
+        """The bytes of the smallest subspace that works."""
+        return self.bytes(capacities(self.nroots)[0])
+
+    @property
+    def ample(self) -> int:
+        """The bytes of the largest subspace that helps."""
+        return self.bytes(capacities(self.nroots)[1])
+
     def bytes(self, capacity: int) -> int:
-        """The peak with a subspace of this many vectors, and no stored matrix."""
+        """Return the peak with a subspace of this many vectors, and no stored matrix."""
         # The states found so far, diagonals, and scratch for H·v, start vectors and S².
         size = max(-(-self.size // self.ranks), self.most_rows)
         sector = -(-self.sector * size // max(self.size, 1))
@@ -83,7 +99,7 @@ class Shape:
         result = (self.nroots + 2) * size
         if self.ranks > 1:
             held += 2 * min(self.ranks, 3) * sector  # Unfolded rows, and up to two panels.
-            visiting = 2 * size  # In S², another rank's part and its image.
+            visiting = 2 * size  # In S², another rank's part and its σ vector.
             scratch += visiting if self.iterates_spin else 0
             result += visiting
         if self.resumable:  # Each step is copied before the one before is let go.
@@ -92,12 +108,15 @@ class Shape:
         if self.sector <= dense_limit(self.nroots):
             working = _DENSE_MATRICES * self.sector**2
         # The subspace is freed before the result is laid out.
-        tables = self.size * (index_bytes(self.list_norb) + 32 * self.exchanges) + self.undivided
+        tables = (
+            self.size * (index_bytes(self.list_norb) + _SPIN_ENTRY_BYTES * self.exchanges)
+            + self.undivided
+        )
         return int(self.itemsize * (held + max(working, result)) + tables)
 
 
 def index_bytes(norb: int) -> int:
-    """The bytes of a list's index for each determinant. They grow with the basis."""
+    """Return the bytes of a list's index for each determinant, which grow with the basis."""
     return 32 * word_count(norb) + 16 + 2 * min(norb, 100) if norb else 0
 
 
@@ -114,47 +133,29 @@ def dense_limit(nroots: int) -> int:
     return max(_DENSE, _DENSE_PER_ROOT * nroots)
 
 
-def estimate_memory(size: int, nroots: int, dtype: np.dtype) -> tuple[int, int]:
-    """The least bytes that a matrix-free solve needs, and the most that it uses if it may.
-
-    Symmetry, which is not counted here, lowers both.
-    """
-    shape = Shape(size, size, nroots, np.dtype(dtype).itemsize)
-    least, most = capacities(nroots)
-    return shape.bytes(least), shape.bytes(most)
-
-
-def plan(engine: Backend, shape: Shape, max_memory: float | None) -> Budget:
-    """The largest useful subspace that fits, or TooLargeError."""
-    least, capacity = capacities(shape.nroots)
-    what = f"solving for {shape.nroots:,} of {shape.size:,} states"
+def plan(backend: Backend, sizes: SolveSize, context: Context) -> Budget:
+    """Return the largest useful subspace that fits, or raise TooLargeError."""
+    least, capacity = capacities(sizes.nroots)
+    what = f"solving for {sizes.nroots:,} of {sizes.size:,} states"
     remedy = "ask for fewer roots, or use a smaller space (select finds one)"
-    if max_memory is not None and shape.bytes(least) > max_memory:
+    on_gpu, result = backend.xp is not np, (sizes.nroots + 1) * sizes.size * sizes.itemsize
+    context.require(sizes.least, what, remedy, on_host=result // sizes.ranks if on_gpu else None)
+    is_tiny = not on_gpu and sizes.ample + 2 * sizes.itemsize * sizes.size**2 < _AMPLE
+    available = _AMPLE if is_tiny else backend.available_memory(sizes.ample / _SHARE)
+    if on_gpu and sizes.least > available:
         raise TooLargeError(
-            f"{what} needs {format_bytes(shape.bytes(least))} of memory, but max_memory is "
-            f"{format_bytes(max_memory)}; raise it, {remedy}"
+            f"{what} needs {format_bytes(sizes.least)} on the GPU, but "
+            f"{format_bytes(available)} is free; use the native backend, {remedy}"
         )
-    is_tiny = (
-        engine.xp is np and shape.bytes(capacity) + 2 * shape.itemsize * shape.size**2 < _AMPLE
-    )
-    available = _AMPLE if is_tiny else engine.available_memory(shape.bytes(capacity) / _SHARE)
-    if engine.xp is np:
-        require_memory(shape.bytes(least), what, remedy)
-    else:
-        result = (shape.nroots + 1) * shape.size * shape.itemsize
-        require_memory(result // shape.ranks, what, remedy)
-        if shape.bytes(least) > available:
-            raise TooLargeError(
-                f"{what} needs {format_bytes(shape.bytes(least))} on the GPU, but "
-                f"{format_bytes(available)} is free; use the native backend, {remedy}"
-            )
-    room = _SHARE * available
-    room = min(room, np.inf if max_memory is None else max_memory)
-    while capacity > least and shape.bytes(capacity) > room:
+    free_bytes = context.limit(_SHARE * available)
+    while capacity > least and sizes.bytes(capacity) > free_bytes:
         capacity -= 1
-    return Budget(capacity, room - shape.bytes(capacity))
+    return Budget(capacity, free_bytes - sizes.bytes(capacity))
 
 
 def capacities(nroots: int) -> tuple[int, int]:
-    """Each root needs its estimate, the one before and a correction; more saves a few steps."""
+    """Return the fewest and the most vectors of a subspace.
+
+    Each root needs its estimate, the one before and a correction. More save a few steps.
+    """
     return 3 * nroots + 1, 4 * nroots + 5

@@ -1,4 +1,7 @@
-"""When a Ritz pair is accurate enough: as an answer, or as proof that it is not one."""
+"""The residuals at which a Ritz pair counts as converged, or as too high to be wanted.
+
+These criteria are gpuci's own.
+"""
 
 import numpy as np
 
@@ -9,15 +12,15 @@ from ..integrals import Tables
 DEGENERATE = 1e-7  # Energies closer than this are one level.
 _EQUAL = 2e-9  # Mixing states this close costs no accuracy.
 _USUAL_GAP = 0.2  # At this gap to the next state, the tolerance applies as it is.
-_AMPLITUDE, _STRICT = 2e-4, 3e-5  # Of a lower state, that a dismissed vector may still hold.
-_SMALL_SECTOR = 20_000
-_USUAL_DILUTION = 30  # The amplitudes allow for this much.
-_USUAL_SIZES = 0.1, 1e5  # Of the largest integral in hartree, or in a lattice model's units.
+_AMPLITUDE, _STRICT = 2e-4, 3e-5  # An excluded vector may hold this amplitude of a lower state.
+_SMALL_SECTOR = 20_000  # Sectors of fewer determinants are always held to the strict amplitude.
+_USUAL_DILUTION = 30  # The amplitudes allow for the preconditioner to dilute a state this much.
+_USUAL_SIZES = 0.1, 1e5  # The largest integral lies here, in hartree or in a lattice's units.
 EXTREME = 1e100  # Up to here, squares stay within the range of a float.
 
 
 def energy_unit(tables: Tables) -> float:
-    """1 for integrals of the usual size, and otherwise the unit in which they have that size."""
+    """Return 1 for integrals of the usual size, or else the unit in which they have that size."""
     largest = float(max(np.abs(array).max() for array in (*tables.h1, tables.fields))) or 1.0
     if not 1 / EXTREME < largest < EXTREME:
         raise InputError(
@@ -28,7 +31,7 @@ def energy_unit(tables: Tables) -> float:
 
 
 def accuracy_targets(spectrum: np.ndarray, tol: float) -> np.ndarray:
-    """Residuals that keep each energy's error, about residual² / gap, near tol² / 0.2."""
+    """Return residuals that keep each energy's error, about residual² / gap, near tol² / 0.2."""
     following = np.searchsorted(spectrum, spectrum + _EQUAL, "right")
     gaps = np.append(spectrum, np.inf)[following] - spectrum
     shared = following - np.searchsorted(spectrum, spectrum - _EQUAL) > 1
@@ -36,17 +39,17 @@ def accuracy_targets(spectrum: np.ndarray, tol: float) -> np.ndarray:
     return tol * np.clip(np.sqrt(gaps / _USUAL_GAP), 1e-3, np.where(shared, 0.1, 1))
 
 
-def dismissal_targets(margins: np.ndarray, depth: float, size: int, *, wary: bool) -> np.ndarray:
-    """Residuals at which states that lie `margins` above the last wanted one are given up.
+def exclusion_bounds(margins: np.ndarray, depth: float, size: int, *, strict: bool) -> np.ndarray:
+    """Return the residuals below which pairs `margins` above the last root can be excluded.
 
     A vector with residual r holds an amplitude of at most r / margin of any wanted state. The
     iteration magnifies such a state, but only slowly if the margin is small. Small sectors are
-    cheap, so they are held to a stricter amplitude; with `wary`, all are.
+    cheap, so they are held to a stricter amplitude; with `strict`, all are.
 
-    The wanted states lie `depth` below the determinants outside the model. The preconditioner
-    favours the model's states over those by up to depth / margin, which can dilute a wanted one.
+    The wanted states lie `depth` below the determinants outside the P-space. The preconditioner
+    favours P-space states over those by up to depth / margin, which can dilute a wanted one.
     """
-    amplitude = _STRICT if wary or size < _SMALL_SECTOR else _AMPLITUDE
+    amplitude = _STRICT if strict or size < _SMALL_SECTOR else _AMPLITUDE
     margins = np.where(margins > DEGENERATE, margins, 0)
     caution = np.minimum(1, np.sqrt(margins / _USUAL_GAP))
     if depth > 0:

@@ -1,19 +1,115 @@
-"""Block Davidson iteration, with restarts that keep the previous step."""
+"""The block Davidson method: Davidson, J. Comput. Phys. 17, 87 (1975).
+
+A full subspace restarts from the Ritz vectors of this step and of the one before, which converges
+almost as fast as an unlimited subspace.
+"""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..backends.protocol import Array, RitzPairs
-from .problem import Eigenpairs
-from .subspace import Subspace
+from .problem import Eigenpairs, SectorProblem
 
 _EPSILON = np.finfo(float).eps
-_ROUNDING = 1000 * _EPSILON  # Of the operator's scale: smaller residuals may be all rounding.
-_PATIENCE = 12  # Steps without progress at that level before giving up.
+_ROUNDING = 1000 * _EPSILON  # Residuals below this fraction of ‖H‖ may be all rounding error.
+_PATIENCE = 12  # The iteration gives up after this many steps without progress at that level.
+_DEPENDENT = 1e-13  # A squared norm below this, of vectors that had norm 1, is rounding error.
+_ACCURATE = 1e-2  # Above this squared norm, one pass leaves the vectors orthonormal to rounding.
+_PASSES = 4  # Vectors that are not orthonormal after this many passes are dropped.
+_MOST_DRIFT = 1e-12  # The overlap of two basis vectors may grow to this.
 
-# From all Ritz values, the residual norm that each must reach.
+# A function from all Ritz values to the residual norm that each must reach.
 Targets = Callable[[np.ndarray], np.ndarray]
+
+
+class Subspace:
+    """An orthonormal basis (`count` rows of `basis`), its σ vectors (`images`) and H in it.
+
+    Parameters
+    ----------
+    problem
+        The operator.
+    storage
+        A flat array with needed for two `capacity` × size blocks.
+    capacity
+        The most vectors.
+    spin
+        Project every new vector on this spin.
+    """
+
+    def __init__(
+        self, problem: SectorProblem, storage: Array, capacity: int, spin: float | None
+    ) -> None:
+        self.problem, self.capacity, self.spin = problem, capacity, spin
+        shape = 2, capacity, problem.size
+        self.basis, self.images = storage[: 2 * capacity * problem.size].reshape(shape)
+        self.matrix = np.zeros((0, 0), problem.dtype)
+        self._drift = _EPSILON  # An estimate of the overlaps between the basis vectors.
+
+    @property
+    def count(self) -> int:
+        return len(self.matrix)
+
+    def free_rows(self, count: int) -> Array:
+        """Return the rows in which the next vectors are written before `extend`."""
+        return self.basis[self.count : self.count + count]
+
+    def extend(self, count: int) -> int:
+        """Orthonormalise the next `count` rows, add them, and return how many were independent."""
+        count = self._orthonormalise(count)
+        if count and self.spin is not None:
+            # Projecting second keeps cancellation from magnifying traces of other spins.
+            self.problem.project(self.free_rows(count), self.spin)
+            count = self._orthonormalise(count, rescale=False)
+        if not count:
+            return 0
+        old, new = self.count, self.count + count
+        self.problem.multiply(self.basis[old:new], self.images[old:new])
+        matrix = np.empty((new, new), self.matrix.dtype)
+        matrix[:old, :old] = self.matrix
+        matrix[:, old:] = self.problem.algebra.overlaps(self.basis[:new], self.images[old:new])
+        matrix[old:, :old] = matrix[:old, old:].conj().T
+        self.matrix = (matrix + matrix.conj().T) / 2
+        return count
+
+    def restart(self, columns: np.ndarray) -> None:
+        """Keep only the combinations that these orthonormal columns give."""
+        if columns.shape[1]:
+            for rows in (self.basis, self.images):
+                self.problem.algebra.combine(
+                    columns.T, rows[: self.count], rows[: columns.shape[1]]
+                )
+        self.matrix = columns.conj().T @ self.matrix @ columns
+
+    def _orthonormalise(self, count: int, *, rescale: bool = True) -> int:
+        algebra, old = self.problem.algebra, self.count
+        for repeated in range(_PASSES):
+            rows = self.basis[: old + count]
+            overlaps = algebra.overlaps(rows, rows[old:])
+            norms = overlaps[old:].diagonal().real ** 0.5 if rescale else np.ones(count)
+            scale = np.divide(1, norms, np.zeros(count), where=norms > 0)
+            along_basis = overlaps[:old] * scale
+            gram = overlaps[old:] * np.outer(scale, scale) - along_basis.conj().T @ along_basis
+            squares, directions = self.problem.comm.eigh(gram)
+            kept = squares > _DEPENDENT
+            mixing = directions[:, kept] / squares[kept] ** 0.5
+            count = mixing.shape[1]
+            if count:
+                weights = np.vstack([-along_basis @ mixing, scale[:, None] * mixing])
+                algebra.combine(weights.T, rows, rows[old : old + count])
+            if not count:
+                return 0
+            if (least := squares[kept][0]) > _ACCURATE:
+                if repeated:  # What the last pass left shows how far the basis has drifted.
+                    self._drift = max(_EPSILON, np.abs(along_basis).max(initial=0))
+                    return count
+                # One pass magnifies the basis's own error, and over many steps that compounds.
+                growth = max(1, 1 / least - 1) ** 0.5
+                if growth == 1 or growth * self._drift <= _MOST_DRIFT:
+                    self._drift *= growth
+                    return count
+        return 0
 
 
 class Davidson:
@@ -22,7 +118,7 @@ class Davidson:
     Attributes
     ----------
     values, residuals
-        Of those pairs, as of the last step.
+        The energies and residual norms of those pairs after the last step.
     progress
         From 0 to 1, as the residuals fall from their first values to their targets.
     finished
@@ -47,7 +143,7 @@ class Davidson:
         everything = active = np.arange(self._count)
         best, idle, farthest = np.inf, 0, _EPSILON
         for step in range(1, most + 1):
-            # Pairs that have converged rest until the others have, and are then checked again.
+            # Converged pairs are left alone until all have converged, and then checked again.
             wanted = targets(self._spectrum + self._problem.origin)[: self._count]
             wanted = np.maximum(wanted, _EPSILON * (self._scale or 1.0))
             last = step == most or idle == _PATIENCE
@@ -71,20 +167,20 @@ class Davidson:
             self._diagonalise()
 
     def states(self, count: int) -> Eigenpairs:
-        """A copy of the lowest pairs."""
+        """Return a copy of the lowest pairs."""
         problem, subspace = self._problem, self._subspace
         count = min(count, self._count)
-        vectors = problem.engine.xp.empty((count, problem.size), problem.dtype)
+        vectors = problem.backend.xp.empty((count, problem.size), problem.dtype)
         if count:
             basis = subspace.basis[: subspace.count]
             problem.algebra.combine(self._weights[:, :count].T, basis, vectors)
         return Eigenpairs(self.values[:count], vectors, self.residuals[:count].copy())
 
-    def essentials(self) -> Array:
-        """Rows to go on from in a new subspace: the pairs, and one more that shows the gap."""
+    def restart_vectors(self) -> Array:
+        """Return what a checkpoint needs: the Ritz vectors, and one more that shows the gap."""
         subspace, problem = self._subspace, self._problem
         weights = self._weights[:, : self._count + 1].T
-        vectors = problem.engine.xp.empty((len(weights), problem.size), problem.dtype)
+        vectors = problem.backend.xp.empty((len(weights), problem.size), problem.dtype)
         problem.algebra.combine(weights, subspace.basis[: subspace.count], vectors)
         return vectors
 
@@ -115,32 +211,34 @@ class Davidson:
             if place != row:
                 rows[place] = rows[row]
         if needed.any():
-            self._apply_model(rows[: needed.sum()], values[needed], floors[needed])
+            self._precondition_p_space(rows[: needed.sum()], values[needed], floors[needed])
         return chosen[needed]
 
     def _floors(self, chosen: np.ndarray) -> np.ndarray:
-        """The least denominators: the model cannot resolve less than its own error.
+        """Return the least denominators, which are the errors of the P-space energies.
 
         Without them a correction would be mostly the Ritz vector itself, or one determinant.
         """
-        model = self._problem.model.values
-        errors = np.abs(model[np.minimum(chosen, len(model) - 1)] - self._spectrum[chosen])
+        p_space = self._problem.p_space.values
+        errors = np.abs(p_space[np.minimum(chosen, len(p_space) - 1)] - self._spectrum[chosen])
         return np.maximum(errors, self._problem.resolution)
 
-    def _apply_model(self, rows: Array, values: np.ndarray, floors: np.ndarray) -> None:
-        """Within the model's coordinates, divide by its eigenvalues and not by the diagonal."""
+    def _precondition_p_space(self, rows: Array, values: np.ndarray, floors: np.ndarray) -> None:
+        """Within the P-space, divide by its eigenvalues and not by the diagonal."""
         problem, values, floors = self._problem, values[:, None], floors[:, None]
-        model, engine = problem.model, problem.engine
-        where = problem.model_places
-        inside = np.zeros((len(rows), len(model.values)), problem.dtype)
-        inside[:, model.held] = engine.to_host(rows.take(where, axis=1))
-        residuals = problem.comm.sum(inside) * np.maximum(abs(model.diagonal - values), floors)
-        parts = residuals @ model.vectors.conj() / np.maximum(abs(model.values - values), floors)
-        rows[:, where] = engine.to_device(parts @ model.vectors[model.held].T)
+        p_space, backend = problem.p_space, problem.backend
+        where = problem.p_space_places
+        inside = np.zeros((len(rows), len(p_space.values)), problem.dtype)
+        inside[:, p_space.held] = backend.to_host(rows.take(where, axis=1))
+        residuals = problem.comm.sum(inside) * np.maximum(abs(p_space.diagonal - values), floors)
+        parts = (
+            residuals @ p_space.vectors.conj() / np.maximum(abs(p_space.values - values), floors)
+        )
+        rows[:, where] = backend.to_device(parts @ p_space.vectors[p_space.held].T)
 
-    def _restart(self, room: int) -> None:
+    def _restart(self, needed: int) -> None:
         subspace = self._subspace
-        spare = subspace.capacity - room - self._count
+        spare = subspace.capacity - needed - self._count
         previous = self._previous[:, :spare]
         kept = min(subspace.count, self._count + (spare - previous.shape[1]) // 4)
         columns, rest = self._weights[:, :kept], self._weights[:, kept:]

@@ -1,105 +1,101 @@
-"""From a request to a result."""
+"""From a checked request to a result: find the sectors, plan the memory and run the search."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..hamiltonian import Hamiltonian
-from ..hamiltonian.blocks import ListBlock, make_blocks
-from ..hamiltonian.product import is_factored
-from ..hamiltonian.sectors import find_sectors
-from ..runtime import progress
+from ..checkpoint.store import NOT_SAVED, CheckpointSlot, run
+from ..errors import InputError, Message
+from ..hamiltonian import Hamiltonian, operator_of
+from ..hamiltonian.operator import ListBlock
+from ..hamiltonian.sectors import find_sectors, is_string_driven
+from ..runtime.context import UNLIMITED, Context
 from ..runtime.threads import serial_blas
-from .assembly import as_result, assemble
-from .budget import Shape, dense_limit, plan
+from .budget import SolveSize, dense_limit, plan
 from .criteria import energy_unit
-from .problem import Problem
+from .problem import SectorProblem
 from .request import Request
 from .result import Iteration, Result
-from .resuming import Bookmark, finished_fields, result_entry
+from .resuming import ResumableSolve
 from .search import Search
-from .targets import check_spin, spin_operator
+from .spin import check_spin, spin_operator
 
 
-def lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
-    """`solve` for options that are already checked. It never warns."""
-    with hamiltonian._comm.collective():
-        page = request.page
-        if page and (fields := finished_fields(page, hamiltonian)):
-            return as_result(hamiltonian, **fields)
-        result = _lowest_states(hamiltonian, request)
-        if page:
-            page.store.put(page.name, replace(result_entry(result), is_urgent=page.whole))
+def lowest_states(
+    hamiltonian: Hamiltonian,
+    request: Request,
+    context: Context = UNLIMITED,
+    slot: CheckpointSlot = NOT_SAVED,
+) -> Result:
+    """Do the work of `solve`, for options that are already checked. It never warns."""
+    operator, report = operator_of(hamiltonian), context.reporter("solving")
+    threads = nullcontext() if hamiltonian.backend == "numpy" else serial_blas()
+    with operator.comm.collective(), operator.backend.scope(), threads:
+        if request.nroots > (size := len(operator.ket)):
+            template = "{nroots} is above the dimension of the space, {}"
+            raise InputError(Message(template, size, nroots=request.nroots))
+        request, search = replace(request, unit=energy_unit(operator.tables)), None
+        report(0.0)
+        if not (slot.store and "result" in (slot.store.metadata(slot.name) or ())):
+            search = _new_search(hamiltonian, request, context, slot.saves_steps)
+        observe = partial(_observe, request, hamiltonian.integrals.core, report)
+        result = run(ResumableSolve(hamiltonian, request, slot, search), slot.store, observe)
+        assert isinstance(result, Result)
+        report(1.0)
         return result
 
 
-def _lowest_states(hamiltonian: Hamiltonian, request: Request) -> Result:
-    comm = hamiltonian._comm
-    size, nroots = len(hamiltonian.determinants), request.nroots
-    if nroots > size:
-        raise InputError(f"nroots={nroots} is above the dimension of the space, {size}")
-    request = replace(request, unit=energy_unit(hamiltonian.integrals.tables))
-    spin_square = spin_operator(hamiltonian, request)
+def _new_search(
+    hamiltonian: Hamiltonian, request: Request, context: Context, saves_steps: bool
+) -> Search:
+    operator, dets, nroots = operator_of(hamiltonian), hamiltonian.determinants, request.nroots
+    comm, spin_square = operator.comm, spin_operator(hamiltonian, request)
     iterates_spin = request.spin is not None or request.penalty is not None
     sectors = find_sectors(
-        hamiltonian,
+        hamiltonian.integrals,
+        dets,
         irrep=request.irrep,
         spin=request.spin,
         needs_spin=iterates_spin,
         tol=request.tol,
     )
-    largest = min(size, max(sectors.values()))
-    shape = Shape(size, largest, nroots, hamiltonian.dtype.itemsize, iterates_spin)
-    dets = hamiltonian.determinants
-    shape = shape.shared(comm.size, dets.norb, dets.nelec, is_factored(dets))
-    shape = replace(
-        shape,
-        resumable=bool(request.page and request.page.stepwise),
+    sizes = SolveSize(
+        size=len(dets),
+        sector=min(len(dets), max(sectors.values())),
+        nroots=nroots,
+        itemsize=operator.dtype.itemsize,
+        iterates_spin=iterates_spin,
+        resumable=saves_steps,
         guesses=0 if request.guess is None else len(request.guess),
-        most_rows=int(comm.max(len(hamiltonian.rows))),
-    )
-    plan(hamiltonian._engine, shape, request.max_memory)  # Refuse before anything is built.
-    report = progress.reporter("solving")
-    report(0.0)
-    threads = nullcontext() if hamiltonian.backend == "numpy" else serial_blas()
-    with hamiltonian._engine.scope(), threads:
-        check_spin(hamiltonian, spin_square, request.spin)
-        blocks = make_blocks(hamiltonian, sectors)
-        # The size of a list's index is known only once it exists, so the rest is planned after it.
-        for sector, block in blocks.items():
-            if isinstance(block, ListBlock) and sectors[sector] > dense_limit(nroots):
-                block.build_index()
-        budget = plan(hamiltonian._engine, shape, request.max_memory)
-        budget = replace(budget, capacity=int(comm.min(budget.capacity)))
-        problems = [
-            Problem(hamiltonian, request, sector, block, spin_square)
-            for sector, block in blocks.items()
-        ]
-        search = Search(problems, request, budget, partial(_observe, hamiltonian, request, report))
-        if request.page:
-            Bookmark(request.page, problems).run(search)
-        else:
-            search.run()
-        if not search.iterations:
-            search.iterations = 1
-            _observe(hamiltonian, request, report, search)
-        result = assemble(hamiltonian, request, search, spin_square)
-    report(1.0)
-    return result
+        most_rows=int(comm.max(len(operator.rows))),
+    ).shared(comm.size, dets.norb, dets.nelec, is_string_driven(dets))
+    plan(operator.backend, sizes, context)  # Refuse before anything is built.
+    check_spin(hamiltonian, spin_square, request.spin)
+    blocks = operator.blocks(sectors)
+    # The size of a list's index is known only once it exists, so the rest is planned after it.
+    for sector, block in blocks.items():
+        if isinstance(block, ListBlock) and sectors[sector] > dense_limit(nroots):
+            _ = block.coupling
+    budget = plan(operator.backend, sizes, context)
+    problems = [SectorProblem(hamiltonian, request, *pair, spin_square) for pair in blocks.items()]
+    return Search(problems, request, replace(budget, capacity=int(comm.min(budget.capacity))))
 
 
-def _observe(hamiltonian: Hamiltonian, request: Request, report: Any, search: Search) -> None:
+def _observe(
+    request: Request, core: float, report: Callable[[float], None], search: Search | Result
+) -> None:
+    """Tell the progress bar and the caller's callback of each new Davidson step."""
+    if isinstance(search, Result) or search.iterations == search.reported:
+        return
+    search.reported = search.iterations
     report(search.progress)
     if request.callback:
-        sources = [*search.found.values(), *(search.current or ())[1:]]
+        sources = [*search.found.values(), *(search.current or ())[1:2]]
         values = np.concatenate([np.zeros(0), *(source.values for source in sources)])
         residuals = np.concatenate([np.zeros(0), *(source.residuals for source in sources)])
         order = np.argsort(values, kind="stable")[: request.nroots]
-        energies = values[order] + hamiltonian.integrals.core
-        request.callback(
-            Iteration(number=search.iterations, energies=energies, residuals=residuals[order])
-        )
+        energies, residuals = values[order] + core, residuals[order]
+        request.callback(Iteration(number=search.reported, energies=energies, residuals=residuals))

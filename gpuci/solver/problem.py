@@ -1,25 +1,27 @@
-"""The eigenproblem of one sector: its operator, its spin and a small exact model of it."""
+"""The eigenproblem of one symmetry sector: its H and S², its P-space, and its dense solution."""
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import eigh
 
 from ..backends.protocol import Array, Backend, Block, Sector
 from ..determinants import Determinants, trusted_list
-from ..hamiltonian import Hamiltonian
+from ..hamiltonian import Hamiltonian, operator_of
+from ..hamiltonian.operator import local_indices
 from ..hamiltonian.spin import SpinSquare
 from ..parallel.mpi import distributed_algebra
-from ..runtime.communicator import LocalIndices
 from ..runtime.threads import side_by_side
 from .request import Penalty, Request
 
 
 @dataclass(frozen=True, eq=False)
 class Eigenpairs:
-    """Approximate eigenstates of one sector, ascending. Only `vectors` is of the backend."""
+    """Approximate eigenstates of one sector, ascending. Only `vectors` is on the device."""
 
     values: np.ndarray
     vectors: Array
@@ -32,10 +34,12 @@ class Eigenpairs:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class PSpace:
     """The exact eigenpairs (as columns) within the `coordinates` of lowest diagonal energy.
 
-    This process holds coordinates[held], at `places` in its part of a vector.
+    They give start vectors and a better preconditioner than the diagonal: Olsen, Jørgensen and
+    Simons, Chem. Phys. Lett. 169, 463 (1990). This rank holds coordinates[held], at `places` in
+    its part of a vector.
     """
 
     coordinates: np.ndarray
@@ -46,14 +50,14 @@ class Model:
     places: np.ndarray
 
 
-class Problem:
+class SectorProblem:
     """H without the core energy, and with any penalty, in the coordinates of one block.
 
-    The operator, its diagonal and its model are measured from `origin`, the lowest diagonal
+    The operator, its diagonal and its P-space are measured from `origin`, the lowest diagonal
     energy, so that small differences keep their accuracy. The values of `Eigenpairs` are not.
 
-    The sector has `dimension` coordinates, of which this process holds `size`: its `share`.
-    Processes must decide alike, so nothing but the length of an array may depend on `size`.
+    The sector has `dimension` coordinates, of which this rank holds the `size` at `indices`.
+    All ranks must decide alike, so nothing but the length of an array may depend on `size`.
     """
 
     def __init__(
@@ -64,12 +68,11 @@ class Problem:
         block: Block,
         spin_square: SpinSquare | None,
     ) -> None:
-        self.engine, self.comm = hamiltonian._engine, hamiltonian._comm
-        self.algebra = distributed_algebra(self.comm, self.engine.vectors())
-        self.share: LocalIndices = getattr(block, "share", None) or LocalIndices.of(
-            block.size, range(block.size)
-        )
-        self.dimension, self._own_rows = self.share.dimension, hamiltonian.rows
+        operator = operator_of(hamiltonian)
+        self.backend, self.comm = operator.backend, operator.comm
+        self.algebra = distributed_algebra(self.comm, self.backend.vectors())
+        self.indices = local_indices(block)
+        self.dimension, self._own_rows = self.indices.dimension, hamiltonian.rows
         self.size, self.dtype, self.block = block.size, hamiltonian.dtype, block
         self.spin_square = spin_square
         self._ints, self._dets = hamiltonian.integrals, hamiltonian.determinants
@@ -79,7 +82,7 @@ class Problem:
         self.origin = float(self.comm.min(float(self.diagonal.min()) if self.size else np.inf))
         self.diagonal -= self.origin
         self.spread = float(self.comm.max(float(self.diagonal.max()) if self.size else 0.0))
-        self.resolution = 1e-8 * (self.spread or 1.0)  # The least energy worth dividing by.
+        self.resolution = 1e-8 * (self.spread or 1.0)  # No denominator is below this energy.
 
     def multiply(self, rows: Array, out: Array) -> None:
         self.block.multiply(rows, out, -self.origin)
@@ -87,47 +90,47 @@ class Problem:
             out += self.apply_penalty(rows, self._request.penalty)
 
     @cached_property
-    def model(self) -> Model:
-        return self.prepare_model()()
+    def p_space(self) -> PSpace:
+        return self.prepare_p_space()()
 
-    def prepare_model(self) -> Callable[[], Model]:
-        """A function that diagonalises the model, and needs nothing more of the backend."""
+    def prepare_p_space(self) -> Callable[[], PSpace]:
+        """Build the P-space matrix, and return a function that diagonalises it on the host."""
         # Diagonalising it should cost about as much as one product on a CPU.
         count = max(int(np.clip(4 * self.dimension ** (1 / 3), 64, 600)), 4 * self._request.nroots)
-        places, diagonal = _lowest_places(self.engine, self.diagonal, count)
+        places, diagonal = _lowest_places(self.backend, self.diagonal, count)
         coordinates, diagonal = map(
-            self.comm.allgatherv, (self.share.coordinates(places), diagonal)
+            self.comm.allgatherv, (self.indices.coordinates(places), diagonal)
         )
         chosen = np.lexsort((coordinates, diagonal))[:count]
         chosen = chosen[np.argsort(coordinates[chosen])]
         coordinates = coordinates[chosen]
-        matrix, held = self.matrix(coordinates), self.share.find(coordinates)
-        return lambda: Model(coordinates, diagonal[chosen], *self.comm.eigh(matrix), *held)
+        matrix, held = self.matrix(coordinates), self.indices.find(coordinates)
+        return lambda: PSpace(coordinates, diagonal[chosen], *self.comm.eigh(matrix), *held)
 
     @cached_property
-    def model_places(self) -> Array:
-        """`model.places`, in the backend's memory."""
-        return self.engine.to_device(self.model.places)
+    def p_space_places(self) -> Array:
+        """`p_space.places`, in the backend's memory."""
+        return self.backend.to_device(self.p_space.places)
 
     @property
     def estimates(self) -> np.ndarray:
-        """The model's energies, on the scale of `Eigenpairs`."""
-        return self.model.values + self.origin
+        """The P-space energies, on the scale of `Eigenpairs`."""
+        return self.p_space.values + self.origin
 
     def matrix(self, coordinates: np.ndarray) -> np.ndarray:
-        """The dense operator over some coordinates."""
+        """Return the dense operator over some coordinates."""
         bra, ket, columns = self._determinants(coordinates)
-        elements = self.engine.elements(self._ints.tables, bra, ket, -self.origin)
-        matrix = self._folded(self.engine.to_host(elements), columns)
+        elements = self.backend.elements(self._ints.tables, bra, ket, -self.origin)
+        matrix = self._folded(self.backend.to_host(elements), columns)
         if penalty := self._request.penalty:
             excess = self.spin_matrix(coordinates) - penalty.target * np.eye(len(matrix))
             matrix += penalty.strength * (excess @ excess if penalty.squared else excess)
         return matrix
 
     def spin_matrix(self, coordinates: np.ndarray) -> np.ndarray:
-        """Dense S² over some coordinates."""
+        """Return the dense S² over some coordinates."""
         _, ket, columns = self._determinants(coordinates)
-        matrix = SpinSquare(self.engine, ket, self._ints.overlap).matrix()[: len(coordinates)]
+        matrix = SpinSquare(self.backend, ket, self._ints.overlap).matrix()[: len(coordinates)]
         return self._folded(matrix if self.dtype.kind == "c" else matrix.real, columns)
 
     @property
@@ -138,9 +141,9 @@ class Problem:
         return spins[(-1) ** np.round(spins) == self.flip] if self.flip else spins
 
     def apply_spin(self, rows: Array, shift: float = 0.0) -> Array:
-        """(S² + shift) on each row."""
+        """Apply S² + shift to each row."""
         assert self.spin_square is not None
-        out = self.engine.xp.empty_like(rows)
+        out = self.backend.xp.empty_like(rows)
         for row, target in zip(rows, out, strict=True):
             target[:] = self.block.compress(self.spin_square.apply(self.expanded(row), shift)[0])
         return out
@@ -159,22 +162,22 @@ class Problem:
             row[:] = self.block.compress(pure[0])
 
     def expanded(self, vector: Array) -> Array:
-        """A (1, N) array over the whole space."""
-        whole = self.engine.xp.zeros((1, len(self._own_rows)), self.dtype)
+        """Return a vector of the sector as a (1, N) array over the whole space."""
+        whole = self.backend.xp.zeros((1, len(self._own_rows)), self.dtype)
         self.block.expand(vector, whole[0])
         return whole
 
     def measured(self, vectors: Array) -> Eigenpairs:
-        """Orthonormal rows with their expectation values and residual norms, sorted."""
-        algebra, xp = self.algebra, self.engine.xp
+        """Return orthonormal rows with their expectation values and residual norms, sorted."""
+        algebra, xp = self.algebra, self.backend.xp
         values, residuals = np.empty((2, len(vectors)))
-        image = xp.empty_like(vectors[:1])
+        sigma = xp.empty_like(vectors[:1])
         for k in range(len(vectors)):
             row = vectors[k : k + 1]
-            self.multiply(row, image)
-            values[k] = algebra.overlaps(row, image).item().real
-            image -= values[k] * row
-            residuals[k] = algebra.overlaps(image, image).item().real ** 0.5
+            self.multiply(row, sigma)
+            values[k] = algebra.overlaps(row, sigma).item().real
+            sigma -= values[k] * row
+            residuals[k] = algebra.overlaps(sigma, sigma).item().real ** 0.5
         order = np.argsort(values, kind="stable")
         algebra.combine(np.eye(len(order))[order], vectors, vectors)
         return Eigenpairs(values[order] + self.origin, vectors, residuals[order])
@@ -182,7 +185,7 @@ class Problem:
     def _determinants(
         self, coordinates: np.ndarray
     ) -> tuple[Determinants, Determinants, np.ndarray]:
-        """Those of the coordinates; the same and then their flips; where each one's flip is."""
+        """Return their determinants; those followed by their spin flips; and each flip's index."""
         bra = self._dets[self.block.rows(coordinates)]
         if not self.flip:
             return bra, bra, coordinates[:0]
@@ -196,26 +199,54 @@ class Problem:
         return (matrix[:, : len(flips)] + self.flip * matrix[:, flips]) * np.outer(scale, scale)
 
 
-def prepare_models(problems: list[Problem]) -> None:
-    """Diagonalise the models side by side where a GPU leaves the host's cores idle."""
-    if len(problems) > 1 and problems[0].engine.xp is not np and problems[0].comm.size == 1:
-        models = side_by_side([problem.prepare_model() for problem in problems])
-        for problem, model in zip(problems, models, strict=True):
-            problem.model = model
+def prepare_p_spaces(problems: list[SectorProblem]) -> None:
+    """Diagonalise the P-spaces side by side where a GPU leaves the host's cores idle."""
+    if len(problems) > 1 and problems[0].backend.xp is not np and problems[0].comm.size == 1:
+        p_spaces = side_by_side([problem.prepare_p_space() for problem in problems])
+        for problem, p_space in zip(problems, p_spaces, strict=True):
+            problem.p_space = p_space
 
 
-def _lowest_places(engine: Backend, values: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The places of the lowest values, and those values, on the host.
+def _lowest_places(backend: Backend, values: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the places of the lowest values, and those values, on the host.
 
-    Of equal values the first are taken, so any number of processes choose the same.
+    Of equal values the first are taken, so any number of ranks choose the same.
     """
     if count >= len(values):
-        return np.arange(len(values)), engine.to_host(values)
+        return np.arange(len(values)), backend.to_host(values)
     # A sample bounds the cut from above, so that few values have to leave the device.
-    sample = engine.to_host(values[:: math.isqrt(len(values) // count)])
-    places = engine.xp.flatnonzero(values <= np.partition(sample, count - 1)[count - 1])
-    places, values = engine.to_host(places), engine.to_host(values.take(places))
+    sample = backend.to_host(values[:: math.isqrt(len(values) // count)])
+    places = backend.xp.flatnonzero(values <= np.partition(sample, count - 1)[count - 1])
+    places, values = backend.to_host(places), backend.to_host(values.take(places))
     cut = np.partition(values, count - 1)[count - 1]
     below = np.flatnonzero(values < cut)
     chosen = np.append(below, np.flatnonzero(values == cut)[: count - len(below)])
     return places[chosen], values[chosen]
+
+
+def direct_states(problem: SectorProblem, count: int, spin: float | None) -> Eigenpairs:
+    """Diagonalise a small sector densely for at most `count` states, of `spin` if it is given."""
+    coordinates = np.arange(problem.dimension)
+    matrix = reduced = problem.matrix(coordinates)
+    if spin is not None:
+        squares, basis = np.linalg.eigh(problem.spin_matrix(coordinates))
+        basis = basis[:, np.abs(squares - spin * (spin + 1)) < 0.5]
+        reduced = basis.conj().T @ matrix @ basis
+    values, vectors = _lowest_pairs(reduced, count)
+    if spin is not None:
+        vectors = basis @ vectors
+    residuals = np.linalg.norm(matrix @ vectors - values * vectors, axis=0)
+    values, vectors, residuals = map(problem.comm.bcast, (values, vectors, residuals))
+    rows = np.ascontiguousarray(vectors[problem.indices.find(coordinates)[0]].T, problem.dtype)
+    return Eigenpairs(values + problem.origin, problem.backend.to_device(rows), residuals)
+
+
+def _lowest_pairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    # Bisection is much faster for a few states, but may fail on a large degenerate level.
+    if 8 * count < len(matrix):
+        with suppress(np.linalg.LinAlgError):
+            values, vectors = eigh(matrix, subset_by_index=(0, count - 1), driver="evx")
+            if len(values) == count:
+                return values, vectors
+    values, vectors = np.linalg.eigh(matrix)
+    return values[:count], vectors[:, :count]

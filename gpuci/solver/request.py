@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..checkpoint.store import CheckpointSlot
+from ..errors import InputError
+from ..runtime.checks import as_real
 from .criteria import DEGENERATE
 from .result import Iteration
 
@@ -34,13 +36,11 @@ class Request:
     search
         False follows the states of `guess`, and looks for no lower ones elsewhere.
     penalty
-        Instead of `spin`. The energies that come back are ⟨H⟩ without it.
+        An alternative to `spin`. The energies that come back are ⟨H⟩ without it.
     unit
         The `energy_unit` of the integrals, which the driver fills in.
     measure_spin
         False leaves `spin_square` NaN, which saves a product with S².
-    page
-        Where the state is noted after each step, and found again by a later run.
     """
 
     nroots: int = 1
@@ -49,15 +49,25 @@ class Request:
     guess: np.ndarray | None = None
     tol: float = DEFAULT_TOLERANCE
     max_iterations: int = DEFAULT_ITERATIONS
-    max_memory: float | None = None
     callback: Callable[[Iteration], object] | None = None
     search: bool = True
     penalty: Penalty | None = None
     unit: float = 1.0
     measure_spin: bool = True
-    page: CheckpointSlot | None = None
 
     @property
     def degenerate(self) -> float:
         """Energies closer than this are one level."""
         return DEGENERATE * self.unit
+
+
+def as_tolerance(tol: Any) -> float:
+    if as_real(tol, "tol") <= 0:
+        raise InputError(f"tol must be positive, not {tol}")
+    return float(tol)
+
+
+def as_callback(callback: Any) -> Any:
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {type(callback).__name__}")
+    return callback

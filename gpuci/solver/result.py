@@ -56,13 +56,26 @@ class Result:
         return range(len(self.determinants))
 
     def gather(self) -> "Result":
-        """The result with whole vectors. If ranks share it, all must call this, and all get it."""
+        """Return the result with whole vectors. If ranks share it, all must call this.
+
+        Returns
+        -------
+        Result
+            The same on every rank. Without a `comm` it is this result itself.
+
+        Examples
+        --------
+        >>> import gpuci
+        >>> H = gpuci.Hamiltonian(gpuci.hubbard(2, u=3.0), gpuci.fci_space(2, (1, 1)))
+        >>> gpuci.solve(H).gather().vectors.shape
+        (1, 4)
+        """
         return self
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SplitResult(Result):
-    """One rank's part of a result."""
+    """One MPI rank's part of a result."""
 
     _comm: Communicator = field(repr=False)
     _rows: range

@@ -14,10 +14,10 @@ __global__ void mark_inside(TermTable table) {
   const i64 row = thread_number();
   if (row >= table.space.size) return;
   const Target<W> det = Target<W>::load(table.space, row);
-  if (table.covers(det.hash())) table.claim(Recipe::of(row, Recipe::inside, 0, 0), det);
+  if (table.covers(det)) table.claim(Recipe::of(row, Recipe::inside, 0, 0), det);
 }
 
-// The lists of moves that every source walks: `Run` in gpuci/backends/cuda/explorer.py.
+// The lists of moves that every source walks: `Run` in gpuci/backends/cuda/heat_bath.py.
 enum RunKind { alpha_single, beta_single, opposite_spins, alpha_double, beta_double };
 
 template <class T>
@@ -27,7 +27,7 @@ struct Spread {
   const u32* runs;  // Kind << 24 | electron << 12 | second electron, or particle.
   int run_count;
   int warps_each;  // So many warps share the runs of a source.
-  u64* census;     // If given, the terms are only counted, with those of occupied orbitals.
+  u64* term_count;     // If given, the terms are only counted, with those of occupied orbitals.
 };
 
 template <int W>
@@ -47,7 +47,7 @@ struct Run {
 };
 
 template <class T, int W>
-GPUCI_INLINE Run find_run(const Tables<T>& t, const Moves<T>& moves, Target<W> det, u32 code,
+GPUCI_INLINE Run find_run(const Tables<T>& t, const SortedExcitations<T>& moves, Target<W> det, u32 code,
                           double cutoff) {
   const int kind = code >> 24, spin = kind == beta_single || kind == beta_double;
   const Bits<W> string = spin ? det.beta : det.alpha;
@@ -77,7 +77,7 @@ GPUCI_INLINE Recipe recipe_for(i64 row, Target<W> det, int kind, u32 fixed, u32 
 // Lists are short and uneven, so each lane measures one, and the lanes then stride over all 32 laid
 // end to end. Allowed moves are compacted into a queue, and a full warp takes them to the table.
 template <class T, int W>
-__global__ void spread_terms(Tables<T> tables, Moves<T> moves, Spread<T> work, TermTable table) {
+__global__ void spread_terms(Tables<T> tables, SortedExcitations<T> moves, Spread<T> work, TermTable table) {
   __shared__ u64 recipe_queues[warps_per_block][2 * warp_size];
   __shared__ T element_queues[warps_per_block][2 * warp_size];
   u64* const recipes = recipe_queues[threadIdx.x / warp_size];
@@ -111,8 +111,8 @@ __global__ void spread_terms(Tables<T> tables, Moves<T> moves, Spread<T> work, T
     if (base + lane() < work.run_count)
       run = find_run(tables, moves, source, work.runs[base + lane()], cutoff);
     const int end = warp_running_sum(run.count), total = __shfl_sync(all_lanes, end, warp_size - 1);
-    if (work.census) {
-      if (lane() == 0) atomicAdd(work.census, (u64)total);
+    if (work.term_count) {
+      if (lane() == 0) atomicAdd(work.term_count, (u64)total);
       continue;
     }
     for (int first = 0; first < total; first += warp_size) {
@@ -124,7 +124,7 @@ __global__ void spread_terms(Tables<T> tables, Moves<T> moves, Spread<T> work, T
       if (position < total)
         recipe = recipe_for(row, source, kind, fixed, moves.orbitals[entry], moves.either_way);
       const bool kept =
-          recipe.code && (table.shares == 1 || table.covers(recipe.applied_to(source).hash()));
+          recipe.code && (table.covers_all() || table.covers(recipe.applied_to(source)));
       const int place = claim_place(kept, queued);
       if (kept) recipes[place] = recipe.code, elements[place] = moves.values[entry];
       if (queued >= warp_size) {

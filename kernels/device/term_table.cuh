@@ -48,7 +48,8 @@ struct Recipe {
   }
 };
 
-// Holds the determinants whose hash is `share` modulo `shares`, a power of two.
+// Holds the determinants whose alpha string has a string_hash from `first_hash` to `last_hash`, and
+// whose own hash is `share` modulo `shares`, a power of two.
 struct TermTable {
   static constexpr int most_probes = 96;
 
@@ -58,14 +59,19 @@ struct TermTable {
   u64* words;
   i32* overflowed;
   i64 slots;
-  u32 share, shares;
+  u32 first_hash, last_hash, share, shares;
   int parts;
   int combine;
   double unit;  // Of the fixed-point numbers.
 
   GPUCI_INLINE u64* recipe(i64 slot) const { return words + slot * (1 + parts); }
   GPUCI_INLINE u64* sums(i64 slot) const { return recipe(slot) + 1; }
-  GPUCI_INLINE bool covers(u64 hash) const { return ((u32)hash & (shares - 1)) == share; }
+  GPUCI_INLINE bool covers_all() const { return shares == 1 && last_hash - first_hash == ~0u; }
+  template <int W>
+  GPUCI_INLINE bool covers(Target<W> det) const {
+    return string_hash(det.alpha) - first_hash <= last_hash - first_hash &&
+           ((u32)det.hash() & (shares - 1)) == share;
+  }
 
   template <int W>
   GPUCI_INLINE Target<W> target(Recipe recipe) const {

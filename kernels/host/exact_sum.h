@@ -1,6 +1,5 @@
 // A sum of doubles that does not depend on their order: one integer for each exponent.
 #pragma once
-#include <cmath>
 #include <vector>
 
 #include "portable.h"
@@ -20,12 +19,13 @@ class ExactSum {
     for (int e = 0; e <= special; ++e) bins_[e] += other.bins_[e];
   }
 
-  double value() const {
-    if (bins_[special]) return INFINITY;
-    double sum = 0;
+  bool is_finite() const { return !bins_[special]; }
+
+  // Calls visit(exponent, integer). The sum is that of integer * 2^(exponent - 1075).
+  template <class Visit>
+  void for_each_bin(Visit visit) const {
     for (int e = 1; e < special; ++e)
-      if (bins_[e]) sum += std::ldexp((double)bins_[e], e - 1075);
-    return sum;
+      if (bins_[e]) visit(e, bins_[e]);
   }
 
  private:

@@ -21,11 +21,14 @@ struct Arguments {
     spin_free = nb::cast<bool>(tables.attr("spin_free"));
     packed = nb::cast<bool>(tables.attr("packed"));
     for (int spin : {0, 1}) electrons[spin] = nb::cast<int>(space.attr("nelec")[spin]);
+    first_hash = nb::cast<u64>(sources.attr("hashes").attr("start"));
+    stop_hash = nb::cast<u64>(sources.attr("hashes").attr("stop"));
+    require(first_hash < stop_hash && stop_hash <= 1ull << 32, "bad range of hashes");
     require(this->space.view().words <= max_string_words && memory > 0, "too many orbitals");
   }
 
   template <class T>
-  Moves<T> moves(const Tables<T>& t) const {
+  SortedExcitations<T> moves(const Tables<T>& t) const {
     const i64 lists = t.pairs + 2 * t.norb + (2 - spin_free) * t.norb * (t.norb - 1) / 2;
     const i64* start = elements<i64>(arrays[0], lists + 1);
     return {start,
@@ -65,6 +68,7 @@ struct Arguments {
   ListArrays space, sources;
   std::vector<InputArray> arrays;
   i64 memory;
+  u64 first_hash, stop_hash;
   bool spin_free, packed;
   int electrons[2];
 };
@@ -72,19 +76,13 @@ struct Arguments {
 template <class T, int W>
 using Consumer = std::function<void(Bits<W> alpha, StringMap<W, T>& combined)>;
 
-// A resumable exploration leaves out the alpha strings with hashes below `first_hash`, and calls
-// `reached(hash)`, with no thread at work, whenever all those below that hash are done.
-struct Resuming {
-  u64 first_hash = 0;
-  std::function<void(u64)> reached;
-};
 constexpr i64 most_slices = 32, least_buckets_per_thread = 16;
 
-// What the threads of one exploration share.
+// What the threads of one screening share.
 template <class T, int W>
 struct Search {
   Tables<T> tables;
-  Moves<T> moves;
+  SortedExcitations<T> moves;
   DeterminantList space;
   AlphaGroups<W> known;  // Of the space.
   SourceGroups<T, W> sources;
@@ -134,41 +132,53 @@ class BucketWorker {
   std::vector<Route> routes_;
 };
 
-// Passes each alpha string, with its combined terms, to a consumer of the thread's own.
-// The determinants of the space come with the value `inside`.
+// Passes each alpha string, with its combined terms, to a consumer of the thread's own. The
+// determinants of the space come with the value `inside`. The work is done in steps of rising hash:
+// one for each pass of the router, or several if `is_sliced`.
 template <class T, int W>
-void explore(const Arguments& in, const Tables<T>& tables, Combine combine, T inside,
-             nb::handle progress, const Resuming& resuming,
-             std::function<Consumer<T, W>()> make_consumer) {
-  const DeterminantList space = in.space.view();
-  const i64 limit = std::clamp<i64>(
-      in.memory / 2 / thread_count() / StringMap<W, T>::bytes_per_entry, 256, 1 << 26);
-  Search<T, W> search{
-      tables,  in.moves(tables), space, {space, in.electrons[0]}, in.source_groups<T, W>(),
-      combine, inside,           limit, in.electrons[0],          in.electrons[1]};
-  Router<T, W> router(tables, search.moves, search.sources, in.memory / 2 + 1, resuming.first_hash);
-  const i64 buckets = router.buckets(), fit = buckets / least_buckets_per_thread / thread_count();
-  const i64 slices = resuming.reached ? std::clamp<i64>(fit, 1, most_slices) : 1;
+class Screening {
+ public:
+  Screening(const Arguments& in, const Tables<T>& tables, Combine combine, T inside, bool is_sliced)
+      : search_{tables,
+                in.moves(tables),
+                in.space.view(),
+                {in.space.view(), in.electrons[0]},
+                in.source_groups<T, W>(),
+                combine,
+                inside,
+                std::clamp<i64>(in.memory / 2 / thread_count() / StringMap<W, T>::bytes_per_entry,
+                                256, 1 << 26),
+                in.electrons[0],
+                in.electrons[1]},
+        router_(search_.tables, search_.moves, search_.sources, in.memory / 2 + 1, in.first_hash,
+                in.stop_hash) {
+    const i64 fit = router_.buckets() / least_buckets_per_thread / thread_count();
+    slices_ = is_sliced ? std::clamp<i64>(fit, 1, most_slices) : 1;
+  }
 
-  const auto run_buckets = [&](i64 begin, i64 end, const nb::object& report) {
+  bool is_finished() const { return done_ == router_.passes() * slices_; }
+
+  // Returns the hash below which all alpha strings are done. `progress(step, steps)` gives the
+  // function that the step reports to.
+  u64 step(nb::handle progress, std::function<Consumer<T, W>()> make_consumer) {
+    const i64 pass = done_ / slices_, slice = done_ % slices_, buckets = router_.buckets();
+    const i64 begin = buckets * slice / slices_, end = buckets * (slice + 1) / slices_;
+    if (!slice) router_.prepare(pass);
+    const nb::object report = progress(done_++, router_.passes() * slices_);
     Job job(report);
     job.run_workers(end - begin, [&] {
-      return [&, worker = BucketWorker<T, W>(job, search, make_consumer())](i64 i) mutable {
-        worker.run(router, begin + i);
+      return [&, worker = BucketWorker<T, W>(job, search_, make_consumer())](i64 i) mutable {
+        worker.run(router_, begin + i);
       };
     });
-  };
-  for (i64 pass = 0; pass < router.passes(); ++pass) {
-    if (router.hash_at(pass + 1, 0) <= resuming.first_hash) continue;
-    router.prepare(pass);
-    for (i64 slice = 0; slice < slices; ++slice) {
-      const i64 begin = buckets * slice / slices, end = buckets * (slice + 1) / slices;
-      if (router.hash_at(pass, end) <= resuming.first_hash) continue;
-      run_buckets(begin, end, progress(pass * slices + slice, router.passes() * slices));
-      if (resuming.reached) resuming.reached(router.hash_at(pass, end));
-    }
+    return router_.hash_at(pass, end);
   }
-}
+
+ private:
+  Search<T, W> search_;
+  Router<T, W> router_;
+  i64 slices_, done_ = 0;
+};
 
 // One T for each thread that asks.
 template <class T>
@@ -202,7 +212,7 @@ nb::object candidates(const Arguments& in, i64 most, nb::handle allocate, nb::ha
     };
     PerThread<std::vector<Candidate>> found;
     std::atomic<i64> total{0};
-    explore<T, W>(in, tables, largest_square, T{-1}, progress, {}, [&] {
+    const auto make_consumer = [&] {
       return [&, &own = found.add()](Bits<W> alpha, StringMap<W, T>& combined) {
         const i64 before = own.size();
         for (i64 i = 0; i < combined.size(); ++i)
@@ -211,7 +221,9 @@ nb::object candidates(const Arguments& in, i64 most, nb::handle allocate, nb::ha
         if (const i64 added = own.size() - before; added && (total += added) > most)
           throw std::bad_alloc();
       };
-    });
+    };
+    for (Screening<T, W> run(in, tables, largest_square, T{-1}, false); !run.is_finished();)
+      run.step(progress, make_consumer);
     result = allocate(total.load());
     const int words = in.space.view().words;
     u64* alpha = elements<u64>(nb::cast<OutputArray>(result[0]), total * words);
@@ -227,49 +239,61 @@ nb::object candidates(const Arguments& in, i64 most, nb::handle allocate, nb::ha
   return result;
 }
 
-// `reached(hash, sum so far)` may be None.
-double second_order(const Arguments& in, InputArray single, InputArray paired, double energy,
-                    bool coherent, nb::handle progress, u64 first_hash, nb::handle reached) {
-  PerThread<ExactSum> sums;
+// The sum as a list of (exponent, high word, low word), or None if it is infinite.
+nb::object as_bins(const PerThread<ExactSum>& sums) {
   ExactSum total;
-  const auto total_so_far = [&] {
-    for (const auto& sum : sums.all) total.add(*sum);
-    sums.all.clear();
-    return ExactSum(total).value();
-  };
-  Resuming resuming{first_hash, {}};
-  if (!reached.is_none()) resuming.reached = [&](u64 hash) { reached(hash, total_so_far()); };
+  for (const auto& sum : sums.all) total.add(*sum);
+  nb::list bins;
+  total.for_each_bin([&](int e, __int128 x) { bins.append(nb::make_tuple(e, i64(x >> 64), u64(x))); });
+  return total.is_finite() ? nb::object(bins) : nb::none();
+}
+
+// Each call of `step` gives (the hash reached, the bins of that step's sum), and then None.
+struct SecondOrderSum {
+  std::function<nb::object(nb::handle progress)> step;
+};
+
+SecondOrderSum second_order(const Arguments& in, InputArray single, InputArray paired,
+                            double energy, bool coherent, bool is_sliced) {
+  SecondOrderSum result;
   with_padded_types(in, [&](auto tables, auto w) {
     using T = typename decltype(tables)::Scalar;
     constexpr int W = decltype(w)::value;
+    const Combine combine = coherent ? coherent_sum : sum_of_squares;
+    const auto run = std::make_shared<Screening<T, W>>(in, tables, combine, T{}, is_sliced);
     const int norb = tables.norb;
-    const OccupationEnergies energies{elements<double>(single, 2 * norb),
-                                      elements<double>(paired, 4 * norb * norb), norb};
-    explore<T, W>(
-        in, tables, coherent ? coherent_sum : sum_of_squares, T{}, progress, resuming, [&] {
-          return [&, &sum = sums.add(), levels = std::vector<double>(norb)](
-                     Bits<W> alpha, StringMap<W, T>& combined) mutable {
-            const double left = energy - energies.of_alpha(alpha);
-            if (in.electrons[1])
-              for (int p = 0; p < norb; ++p) levels[p] = energies.beta_level(alpha, p);
-            for (i64 i = 0; i < combined.size(); ++i) {
-              const auto& [beta, value] = combined[i];
-              const double gap =
-                  left - energies.of_string(1, beta, [&](int p) { return levels[p]; });
-              sum.add(second_order_term(coherent ? squared(value) : real_part(value), gap));
-            }
-          };
-        });
+    const bool has_beta = in.electrons[1];
+    result.step = [=](nb::handle progress) -> nb::object {
+      if (run->is_finished()) return nb::none();
+      const OccupationEnergies energies{elements<double>(single, 2 * norb),
+                                        elements<double>(paired, 4 * norb * norb), norb};
+      PerThread<ExactSum> sums;
+      const u64 reached = run->step(progress, [&] {
+        return [&, &sum = sums.add(), levels = std::vector<double>(norb)](
+                   Bits<W> alpha, StringMap<W, T>& combined) mutable {
+          const double left = energy - energies.of_alpha(alpha);
+          if (has_beta)
+            for (int p = 0; p < norb; ++p) levels[p] = energies.beta_level(alpha, p);
+          for (i64 i = 0; i < combined.size(); ++i) {
+            const auto& [beta, value] = combined[i];
+            const double gap = left - energies.of_string(1, beta, [&](int p) { return levels[p]; });
+            sum.add(second_order_term(coherent ? squared(value) : real_part(value), gap));
+          }
+        };
+      });
+      return nb::make_tuple(reached, as_bins(sums));
+    };
   });
-  return total_so_far();
+  return result;
 }
 
 const Bindings bindings([](nb::module_& module) {
-  nb::class_<Arguments>(module, "Exploration")
+  nb::class_<SecondOrderSum>(module, "SecondOrderSum")
+      .def("step", [](SecondOrderSum& sum, nb::handle progress) { return sum.step(progress); });
+  nb::class_<Arguments>(module, "Screening")
       .def(nb::init<nb::handle, nb::handle, nb::handle, nb::handle, i64>())
       .def("candidates", candidates)
-      .def("second_order", second_order, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(),
-           nb::arg(), nb::arg().none());
+      .def("second_order", second_order, nb::keep_alive<0, 1>());
 });
 
 }  // namespace

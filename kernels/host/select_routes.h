@@ -1,6 +1,7 @@
 // The alpha side of heat-bath screening: which groups of sources reach which alpha strings.
 #pragma once
 #include <algorithm>
+#include <cmath>
 
 #include "parallel.h"
 #include "ragged.h"
@@ -72,15 +73,15 @@ GPUCI_INLINE void for_each_hole_pair(Bits<W> string, Visit visit) {
   });
 }
 
-// Routes, in buckets by the hash of their target. Memory is bounded by making them in passes,
-// each for a share of the hashes. Within a bucket they always come in the order of the groups.
-// Hashes have 32 bits and rise from bucket to bucket. Those below `first_hash` are left out.
+// The routes whose target has a string_hash from `first` to below `stop`, in buckets of rising hash.
+// They are made in several passes if they do not fit in memory at once. Within a bucket they always
+// come in the order of the groups.
 template <class T, int W>
 class Router {
  public:
-  Router(const Tables<T>& tables, const Moves<T>& moves, const SourceGroups<T, W>& sources,
-         i64 memory, u64 first_hash)
-      : tables_(tables), moves_(moves), sources_(sources), first_hash_(first_hash) {
+  Router(const Tables<T>& tables, const SortedExcitations<T>& moves,
+         const SourceGroups<T, W>& sources, i64 memory, u64 first, u64 stop)
+      : tables_(tables), moves_(moves), sources_(sources), first_(first), width_(stop - first) {
     const i64 groups = sources.members.size();
     std::vector<i64> most(groups);
     Job().run_ranges(groups, 256, [&](i64 begin, i64 end) {
@@ -88,8 +89,10 @@ class Router {
     });
     i64 total = 0;
     for (i64 count : most) total += count;
-    passes_ = 1 + total * bytes_per_route / memory;
-    buckets_ = std::clamp<i64>(total / passes_ / 4096, std::min<i64>(total / 16 + 1, 256), 8192);
+    const i64 wanted = (i64)(total * std::ldexp((double)width_, -32));
+    passes_ = 1 + wanted * bytes_per_route / memory;
+    buckets_ = std::clamp<i64>(wanted / passes_ / 4096, std::min<i64>(wanted / 16 + 1, 256), 8192);
+    scale_ = (u64(passes_ * buckets_) << 32) / width_;
     const i64 step = std::max<i64>(total / 256, 16384 * passes_);
     for (i64 group = 0, held = 0; group < groups; ++group)
       if ((held += most[group]) >= step || group + 1 == groups)
@@ -102,8 +105,7 @@ class Router {
 
   // The least hash that is in no earlier bucket.
   u64 hash_at(i64 pass, i64 bucket) const {
-    const u64 all = passes_ * buckets_;
-    return ((u64(pass * buckets_ + bucket) << 32) + all - 1) / all;
+    return first_ + std::min(width_, ((u64(pass * buckets_ + bucket) << 32) + scale_ - 1) / scale_);
   }
 
   void prepare(i64 pass) {
@@ -115,9 +117,9 @@ class Router {
         for (i64 group = edges_[chunk]; group < edges_[chunk + 1]; ++group) {
           if (group % 64 == 0) job.check();
           for_each_route((i32)group, [&](Route route, Bits<W> target) {
-            const u64 hash = scrambled(target.hash()) >> 32;
-            const u64 bucket = (hash * passes_ * buckets_ >> 32) - pass * buckets_;
-            if (bucket >= (u64)buckets_ || hash < first_hash_) return;
+            const u64 offset = string_hash(target) - first_;
+            const u64 bucket = (offset * scale_ >> 32) - pass * buckets_;
+            if (offset >= width_ || bucket >= (u64)buckets_) return;
             routes.push_back(route), buckets.push_back((i32)bucket);
           });
         }
@@ -179,9 +181,10 @@ class Router {
   }
 
   const Tables<T>& tables_;
-  const Moves<T>& moves_;
+  const SortedExcitations<T>& moves_;
   const SourceGroups<T, W>& sources_;
-  const u64 first_hash_;
+  const u64 first_, width_;
+  u64 scale_;  // Buckets per hash, times 2^32.
   i64 passes_, buckets_;
   std::vector<i64> edges_{0};  // The groups of each chunk.
   std::vector<Ragged<Route>> chunks_;

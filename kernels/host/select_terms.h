@@ -31,7 +31,7 @@ struct TermWriter {
   }
 };
 
-// Moves one electron of `string` by each move that it allows.
+// SortedExcitations one electron of `string` by each move that it allows.
 template <class T, int W>
 GPUCI_INLINE void add_moves(MoveRun<T> run, Bits<W> string, int either_way, T factor,
                             TermWriter<T, W>& out) {
@@ -112,7 +112,7 @@ class TermCollector {
  public:
   StringMap<W, T> combined;
 
-  TermCollector(Job& job, const Tables<T>& tables, const Moves<T>& moves,
+  TermCollector(Job& job, const Tables<T>& tables, const SortedExcitations<T>& moves,
                 const SourceGroups<T, W>& sources, Combine combine, int beta_electrons, i64 limit)
       : combined(beta_electrons),
         job_(job),
@@ -236,7 +236,7 @@ class TermCollector {
 
   Job& job_;
   const Tables<T> tables_;
-  const Moves<T> moves_;
+  const SortedExcitations<T> moves_;
   const SourceGroups<T, W>& sources_;
   const Combine combine_;
   const i64 limit_;

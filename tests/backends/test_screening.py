@@ -1,5 +1,6 @@
 """Each backend's heat-bath terms against a sum over the dense matrix of the oracle."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -21,6 +22,10 @@ CASES = [
     ("embedded", 70, (2, 2)),
     ("embedded", 64, (2, 2)),
 ]
+
+
+def total(parts):
+    return sum(value for _, value in parts)
 
 
 @cache
@@ -56,10 +61,31 @@ def test_terms_equal_the_dense_sum(backend, case, epsilon):
     rows = dets.index(trusted_list(alpha, beta, dets.norb, dets.nelec)) - size
     assert sorted(rows) == np.flatnonzero(terms.any(axis=1)).tolist()
     np.testing.assert_allclose(squares, np.abs(terms[rows]).max(axis=1) ** 2, rtol=1e-10)
-    coherent = heat_bath.second_order(dets[:size], sources, -40.0, 1 << 26, True)
+    coherent = total(heat_bath.second_order(dets[:size], sources, -40.0, 1 << 26, True))
     assert coherent == pytest.approx((np.abs(terms.sum(axis=1)) ** 2 / gaps).sum(), rel=1e-11)
-    separate = heat_bath.second_order(dets[:size], sources, -40.0, 1 << 26, False)
+    separate = total(heat_bath.second_order(dets[:size], sources, -40.0, 1 << 26, False))
     assert separate == pytest.approx(((np.abs(terms) ** 2).sum(axis=1) / gaps).sum(), rel=1e-11)
+
+
+@pytest.mark.parametrize("case", [("restricted", 6, (3, 2)), ("embedded", 70, (2, 2))], ids=str)
+def test_every_backend_divides_the_terms_by_the_same_hash(backend, case):
+    ints, dets, _ = problem(*case)
+    space, edges = dets[:9], [0, 1, 2**30 + 7, 3 * 2**30, 2**32 - 1, 2**32]
+    whole = Sources(space, np.linspace(1, 2, 9).astype(ints.tables.dtype), np.zeros(9))
+    ours, plain = (load_backend(x).heat_bath(ints.tables, dets.nelec) for x in (backend, "numpy"))
+    sums, counts = [], []
+    for hashes in map(range, edges, edges[1:]):
+        sources = replace(whole, hashes=hashes)
+        parts = list(ours.second_order(space, sources, -40.0, 1 << 26, True, in_steps=True))
+        assert parts[-1][0] == hashes.stop
+        expected = total(plain.second_order(space, sources, -40.0, 1 << 26, True))
+        assert total(parts) == pytest.approx(expected, rel=1e-12)
+        sums.append(total(parts))
+        counts.append(len(ours.candidates(space, sources, 1 << 26)[2]))
+    assert np.count_nonzero(counts) > 1
+    assert sum(counts) == len(plain.candidates(space, whole, 1 << 26)[2])
+    undivided = total(ours.second_order(space, whole, -40.0, 1 << 26, True))
+    assert sum(sums) == (pytest.approx(undivided, rel=1e-13) if backend == "numpy" else undivided)
 
 
 @pytest.mark.parametrize("nelec", [(2, 2), (0, 5), (5, 0)])
@@ -70,7 +96,7 @@ def test_little_memory_changes_nothing(backend, nelec):
     sources = Sources(space, np.linspace(1, 2, 12), np.full(12, 0.01))
     heat_bath = load_backend(backend).heat_bath(ints.tables, nelec)
     ample, scarce = (
-        heat_bath.second_order(space, sources, -90.0, m, True) for m in (1 << 26, 6000)
+        total(heat_bath.second_order(space, sources, -90.0, m, True)) for m in (1 << 26, 6000)
     )
     assert ample < 0
     assert scarce == pytest.approx(ample, rel=1e-13)

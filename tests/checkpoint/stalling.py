@@ -15,7 +15,7 @@ from gpuci import cli
 from gpuci.cli import select, solve
 from gpuci.parallel.launch import launched_local_rank
 from gpuci.runtime import progress
-from gpuci.solver.problem import Problem
+from gpuci.solver.problem import SectorProblem
 
 STEPS = 5
 
@@ -36,7 +36,7 @@ def stalling_at(count, function):
 
 def after_steps(step):
     if step.number == STEPS:
-        Problem.multiply = stalling_at(1, None)
+        SectorProblem.multiply = stalling_at(1, None)
 
 
 def fill_disk(step):

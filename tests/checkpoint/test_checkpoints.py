@@ -12,6 +12,7 @@ from support.stopping import Stopped, assert_same, small_hamiltonian, stop_after
 import gpuci
 from gpuci.backends.native.heat_bath import NativeHeatBath
 from gpuci.checkpoint import file as checkpoints
+from gpuci.selected.settings import SelectionSettings
 
 
 def in_pieces(function, path, steps):
@@ -97,7 +98,7 @@ def test_another_backend_resumes_on_a_list(n2, tmp_path, iterative):
 def test_a_finished_solve_gives_its_answer_at_once(hamiltonian, tmp_path, monkeypatch, iterative):
     checkpoint = gpuci.Checkpoint(tmp_path / "job")
     assert_same(first := gpuci.solve(hamiltonian, checkpoint=checkpoint), gpuci.solve(hamiltonian))
-    monkeypatch.delattr("gpuci.solver.driver.make_blocks")
+    monkeypatch.delattr("gpuci.solver.driver._new_search")
     assert_same(gpuci.solve(hamiltonian, checkpoint=checkpoint), first)
 
 
@@ -112,7 +113,7 @@ def test_a_selection_in_pieces_is_the_same(n2, options, tmp_path, monkeypatch):
     whole = select(callback=rounds.append)
     result, runs = in_pieces(select, tmp_path / "job", 1)
     assert runs == len(rounds) + 1
-    monkeypatch.delattr("gpuci.selected.api.advance")
+    monkeypatch.delattr("gpuci.selected.hci.advance")
     for resumed in (result, select(checkpoint=gpuci.Checkpoint(tmp_path / "job"))):
         for stage, expected in zip(resumed.stages, whole.stages, strict=True):
             assert_same(stage, expected)
@@ -121,7 +122,7 @@ def test_a_selection_in_pieces_is_the_same(n2, options, tmp_path, monkeypatch):
 
 def test_a_selection_that_is_stopped_again_and_again_chooses_the_same(n2, tmp_path, monkeypatch):
     """A solve that went on from one of its steps would select other determinants."""
-    monkeypatch.setattr("gpuci.selected.resuming._SHORT", 0)
+    monkeypatch.setattr("gpuci.selected.growth._UNSAVED_SIZE", 0)
     monkeypatch.setattr("gpuci.solver.budget._DENSE", 20)
     options = {"epsilon": [3e-3, 1e-3], "search": False}
     whole, last_solves = gpuci.select(n2, **options), set()
@@ -146,7 +147,7 @@ def test_finished_corrections_are_kept(tmp_path, monkeypatch):
     job += ("--checkpoint", tmp_path / "job")
     first = report_of(*job)
     with monkeypatch.context() as patch:
-        patch.delattr(NativeHeatBath, "_exploration")
+        patch.delattr(NativeHeatBath, "_screening")
         assert report_of(*job)["stages"] == first["stages"]
     other = report_of(*job, "--pt2", "1e-4")
     assert other["pt2"] == report_of(*job[:-2], "--pt2", "1e-4")["pt2"] != first["pt2"]
@@ -175,8 +176,8 @@ def test_one_long_sum_resumes_with_any_memory(n2, tmp_path, monkeypatch):
 
 def test_sampling_resumes_with_the_same_samples(n2, cpu_backend, tmp_path, monkeypatch):
     result = gpuci.select(n2, epsilon=1e-3, search=False)
-    monkeypatch.setattr("gpuci.selected.sums._BATCHES", 9)
-    monkeypatch.setattr("gpuci.selected.sums._LEAST_SAMPLE", 5)
+    settings = SelectionSettings(batches=9, least_sample=5)
+    monkeypatch.setattr("gpuci.selected.perturbation.SETTINGS", settings)
     options = {"target_error": 1e-3, "backend": cpu_backend}
     whole = gpuci.pt2(n2, result, **options)
     with monkeypatch.context() as patch, pytest.raises(Stopped):

@@ -15,6 +15,7 @@ from support.problems import random_integrals, random_list
 import gpuci
 from gpuci import InputError, TooLargeError
 from gpuci.backends import sparse
+from gpuci.hamiltonian import operator_of
 from gpuci.runtime import memory
 
 
@@ -185,7 +186,7 @@ def test_odd_operands_and_options_are_named(water):
 def test_a_stored_matrix_multiplies_any_number_of_vectors(backend, kind):
     (ints, raw), dets = random_integrals(6, (3, 2), kind), random_list(6, (3, 2), 90)
     dense = by_permutations(raw, dets, dets)
-    engine = gpuci.Hamiltonian(ints, dets, backend=backend)._engine
+    engine = operator_of(gpuci.Hamiltonian(ints, dets, backend=backend)).backend
     stored = engine.stored(csr_array(dense.astype(ints.tables.dtype)))
     assert np.count_nonzero(dense) > 16 * len(dets)  # Dense enough for vectors to be bundled.
     for count in range(1, 8):

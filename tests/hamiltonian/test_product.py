@@ -17,7 +17,9 @@ from gpuci.backends import load_backend
 from gpuci.backends.parts import OwnRows, Panel
 from gpuci.backends.pieces import small_pieces
 from gpuci.backends.protocol import Sector
+from gpuci.hamiltonian import operator_of
 from gpuci.hamiltonian import product as factored
+from gpuci.hamiltonian.sectors import is_string_driven
 
 SHIFT = 0.75  # The core energy of the random problems.
 
@@ -286,7 +288,7 @@ def test_symmetric_and_nearly_symmetric_vectors(backend, kind, flip, label, monk
     np.testing.assert_allclose(hamiltonian @ vector, matrix @ vector, atol=1e-11)
     if backend != "numpy":
         is_reduced = label is not None or (flip != 0 and kind != "unrestricted")
-        assert ("whole" not in vars(hamiltonian._factored)) == is_reduced
+        assert ("_whole" not in vars(operator_of(hamiltonian))) == is_reduced
     lone = np.eye(len(space))[np.argmin(abs(vector) + np.arange(len(space)) % 2)]
     for other in (vector + 1e-8 * lone, lone, 0 * lone):
         np.testing.assert_allclose(hamiltonian @ other, matrix @ other, rtol=0, atol=1e-11)
@@ -340,10 +342,10 @@ def test_threads_do_not_change_a_bit():
 
 
 def test_a_spin_with_few_strings_takes_the_list_path():
-    assert factored.is_factored(gpuci.fci_space(12, (6, 1)))
-    assert not factored.is_factored(gpuci.fci_space(12, (6, 0)))
-    assert not factored.is_factored(gpuci.fci_space(26, (5, 1)))
-    assert factored.is_factored(gpuci.fci_space(26, (5, 5)))
+    assert is_string_driven(gpuci.fci_space(12, (6, 1)))
+    assert not is_string_driven(gpuci.fci_space(12, (6, 0)))
+    assert not is_string_driven(gpuci.fci_space(26, (5, 1)))
+    assert is_string_driven(gpuci.fci_space(26, (5, 5)))
 
 
 def test_the_factors_go_with_their_space():

@@ -21,13 +21,13 @@ from support.problems import KINDS, random_integrals, random_list
 
 import gpuci
 from gpuci.backends.protocol import Sector
+from gpuci.hamiltonian import operator_of
+from gpuci.hamiltonian.distributed import operators as split
 from gpuci.hamiltonian.distributed import product
-from gpuci.hamiltonian.distributed import rows as split
-from gpuci.hamiltonian.distributed import strings as panels
 from gpuci.hamiltonian.sectors import find_sectors
 from gpuci.parallel import messages
 from gpuci.parallel import mpi as ranks
-from gpuci.solver import Penalty, Request, direct, lowest_states
+from gpuci.solver import Penalty, Request, lowest_states, problem
 from gpuci.solver.api import _as_guess
 
 COMM = MPI.COMM_WORLD
@@ -109,22 +109,22 @@ def blocks():
     dets, rng = gpuci.fci_space(10, (4, 4)), np.random.default_rng(2)
     shared, alone = both(N2, dets)
     own, none = slice(shared.rows.start, shared.rows.stop), np.zeros(10, np.uint64)
-    sectors = [*list(find_sectors(alone))[:4], *(Sector(none, 0, f) for f in (0, 1, -1))]
+    sectors = [*list(find_sectors(N2, dets))[:4], *(Sector(none, 0, f) for f in (0, 1, -1))]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(panels, "SMALLEST_PANEL", 1)
+        patch.setattr(product, "_SMALLEST_PANEL", 1)
         patch.setattr(messages, "MESSAGE_BYTES", 20_001)
         for sector in sectors:
             whole, part = (
-                alone._engine.product(N2.tables, dets, sector),
-                shared._split.block(N2.tables, sector),
+                operator_of(alone).backend.product(N2.tables, dets, sector),
+                operator_of(shared).block(N2.tables, sector),
             )
             vector = rng.normal(size=len(dets))
             results = []
             for block, piece in ((whole, vector), (part, vector[own])):
                 image, result = np.empty((1, block.size)), np.ones(len(piece))
-                source, before = block.compress(piece), shared._comm.received
+                source, before = block.compress(piece), operator_of(shared).comm.received
                 block.multiply(source[None], image, 0.3)
-                received = COMM.allreduce(shared._comm.received - before)
+                received = COMM.allreduce(operator_of(shared).comm.received - before)
                 block.expand(image[0] + block.diagonal() * source, result)
                 results.append(result)
             close(results[1], results[0][own])
@@ -191,10 +191,10 @@ def guesses_and_files():
     with pytest.MonkeyPatch.context() as patch:  # An equal space needs no whole vector or list.
         patch.delattr(gpuci.Determinants, "index")
         equal = both(ints, gpuci.fci_space(7, (3, 3)))[0]
-        close(_as_guess(result, equal), result.vectors, 0)
+        close(_as_guess(result, operator_of(equal)), result.vectors, 0)
     narrow = both(ints, sampled_space(7, (3, 3), (COMM.size + 1, 9)))[0]
     own = np.ones((COMM.size + 1, len(narrow.rows)))  # On rank 0, the shape of one whole matrix.
-    close(_as_guess(own, narrow), own, 0)
+    close(_as_guess(own, operator_of(narrow)), own, 0)
     request = Request(tol=1e-7, penalty=Penalty(2.0, 3.0, squared=True))
     close(*(lowest_states(h, request).energies for h in (shared, alone)))
     request = replace(request, penalty=None, search=False)
@@ -248,7 +248,7 @@ def ranks_out_of_step():
         shared.to_csr(triangle="left" if is_last else None)
     with pytest.raises(gpuci.InputError, match="different integrals"):
         both(gpuci.Integrals(ints.h1, ints.eri, orbsym=[1 + is_last] * 5), dets)
-    with pytest.raises(ZeroDivisionError), shared._comm.collective():
+    with pytest.raises(ZeroDivisionError), operator_of(shared).comm.collective():
         with suppress(ZeroDivisionError):  # Only the ranks that are told of the error catch it.
             is_last or shared.diagonal()
         1 / (not is_last)
@@ -288,7 +288,7 @@ def other_eigenvectors():
         return values, vectors * (-1) ** (COMM.rank * (1 + np.arange(len(values))))
 
     with pytest.MonkeyPatch.context() as patch:
-        for module in (np.linalg, direct):
+        for module in (np.linalg, problem):
             patch.setattr(module, "eigh", partial(turned, module.eigh))
         degenerate_levels()
         for norb in (5, 7):
@@ -314,7 +314,7 @@ def errors_between_panels():
     dets = gpuci.fci_space(10, (4, 4))
     vector = np.sin(np.arange(len(dets)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(panels, "SMALLEST_PANEL", 1)
+        patch.setattr(product, "_SMALLEST_PANEL", 1)
         shared, alone = both(N2, dets)
         own = slice(shared.rows.start, shared.rows.stop)
         for name in ("_write_own", "_add_panel"):
@@ -347,7 +347,7 @@ def memory():
     ints, peaks = gpuci.hubbard(11, u=4.0, nelec=(5, 4)), []
     for hamiltonian in both(ints, gpuci.fci_space(11, (5, 4))):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(panels, "SMALLEST_PANEL", 1)
+            patch.setattr(product, "_SMALLEST_PANEL", 1)
             tracemalloc.start()
             lowest_states(hamiltonian, Request(max_iterations=2))
             peaks.append(tracemalloc.get_traced_memory()[1])
@@ -384,7 +384,7 @@ def devices():
 
     ints = random_integrals(7, (3, 3))[0]
     shared, alone = both(ints, gpuci.fci_space(7, (3, 3)))
-    assert shared._engine.number == COMM.rank % cupy.cuda.runtime.getDeviceCount()
+    assert operator_of(shared).backend.number == COMM.rank % cupy.cuda.runtime.getDeviceCount()
     own, vector = slice(shared.rows.start, shared.rows.stop), np.sin(np.arange(1225.0))
     close(shared @ vector[own], (alone @ vector)[own])
     for dets in (gpuci.fci_space(7, (3, 3)), random_list(7, (3, 3), 410)):

@@ -15,7 +15,8 @@ from support.oracles import by_operators
 from support.problems import KINDS, embedded_integrals, random_arrays, random_integrals, random_list
 
 import gpuci
-from gpuci.selected import api, fragments
+from gpuci.selected import api, hci
+from gpuci.selected.settings import SelectionSettings
 
 N2 = ROOT / "examples" / "n2.fcidump"
 N2_FCI = -107.6528287306  # PySCF
@@ -136,7 +137,7 @@ def test_fragments_in_a_large_space_are_warned_of(between, epsilon):
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_molecule_or_an_even_chain_is_no_set_of_fragments(monkeypatch):
-    monkeypatch.setattr(fragments, "_MOST_DETERMINANTS", 0)
+    monkeypatch.setattr(api, "SETTINGS", SelectionSettings(full_ci_size=0))
     for ints in (nitrogen(), gpuci.hubbard(8, u=4.0, nelec=(3, 3))):
         gpuci.select(ints, epsilon=0.03)
 
@@ -269,13 +270,15 @@ def test_states_that_other_solvers_miss(shared, nroots):
 
 
 def test_a_run_resumes_from_the_state_after_any_round(monkeypatch):
-    seen, advance = [], api.advance
-    monkeypatch.setattr(api, "advance", lambda *now: seen.append(now) or advance(*now))
+    seen, advance = [], hci.advance
+    monkeypatch.setattr(hci, "advance", lambda state: seen.append(state) or advance(state))
     result = gpuci.select(nitrogen(), epsilon=[5e-3, 1e-3], nroots=2)
     monkeypatch.undo()
     assert len(seen) > 3
-    for plan, state in seen:
-        assert np.array_equal(api.run(plan, state, None).vectors, result.vectors)
+    for state in seen:
+        while not state.finished:
+            state = advance(state)
+        assert np.array_equal(state.stages[-1].vectors, result.vectors)
 
 
 def test_the_thread_count_changes_nothing():

@@ -10,10 +10,11 @@ from support.commands import N2, assert_refused, report_of, run_process
 from support.problems import KINDS, random_arrays, random_integrals
 
 import gpuci
-from gpuci.backends.heat_bath import sorted_moves
+from gpuci.backends import heat_bath
+from gpuci.backends.heat_bath import sort_excitations
 from gpuci.runtime import memory
-from gpuci.selected import api, census, forecast, room, rounds
-from gpuci.selected.ranking import candidates
+from gpuci.selected import forecast, growth, hci
+from gpuci.selected.growth import candidates
 
 
 @cache
@@ -32,20 +33,20 @@ def limit_with(nbytes):
 
 @pytest.mark.parametrize("spin_complete", [False, True])
 def test_the_sampled_count_is_that_of_the_next_selection(monkeypatch, spin_complete):
-    seen, advance = [], api.advance
-    monkeypatch.setattr(api, "advance", lambda *now: seen.append(now) or advance(*now))
+    seen, advance = [], hci.advance
+    monkeypatch.setattr(hci, "advance", lambda state: seen.append(state) or advance(state))
     gpuci.select(molecule(), epsilon=4e-3, spin_complete=spin_complete, search=False)
-    plan, state = seen[-1]
-    dets, sizes = state.branches[0].determinants, state.branches[0].sizes
+    plan, sector = seen[-1].plan, seen[-1].sectors[0]
+    dets, sizes = sector.determinants, sector.sizes
     for threshold in (1e-3, 1e-4):
         exact = plan.completed(candidates(plan, dets, sizes, threshold).determinants)
-        weights = census.sample_additions(plan, dets, sizes, threshold)[1]
+        weights = forecast.sample_additions(plan, dets, sizes, threshold)[1]
         assert len(exact) > len(dets)
         assert weights.sum() == pytest.approx(len(exact), rel=0.2)
 
 
 def test_every_backend_forecasts(backend, monkeypatch):
-    monkeypatch.setattr(census, "_DRAWS", 3)
+    monkeypatch.setattr(forecast, "_DRAWS", 3)
     with memory.capped(1), pytest.raises(gpuci.TooLargeError, match="up to about"):
         gpuci.select(molecule(6), epsilon=1e-3, search=False, backend=backend)
 
@@ -68,16 +69,16 @@ def test_the_machine_refuses_as_a_limit_does(monkeypatch):
 def test_the_estimate_for_sorting_the_integrals(kind):
     ints = random_integrals(24, (3, 0) if kind == "spinor" else (3, 3), kind)[0]
     tracemalloc.start()
-    moves = sorted_moves(ints.tables, ints.nelec)
+    moves = sort_excitations(ints.tables, ints.nelec)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert len(moves.values)
-    assert peak <= room.sorting_bytes(ints.tables, ints.nelec) <= 3 * peak
+    assert peak <= heat_bath.sorting_bytes(ints.tables, ints.nelec) <= 3 * peak
 
 
 def test_the_command_sorts_the_integrals_once(monkeypatch):
-    calls, estimate = [], room.sorting_bytes
-    monkeypatch.setattr(room, "sorting_bytes", lambda *x: calls.append(x) or estimate(*x))
+    calls, estimate = [], heat_bath.sorting_bytes
+    monkeypatch.setattr(heat_bath, "sorting_bytes", lambda *x: calls.append(x) or estimate(*x))
     assert len(report_of("select", N2, "--epsilon", 3e-3, "--extrapolate")["stages"]) == 4
     assert len(calls) == 1
 
@@ -97,8 +98,8 @@ def test_a_run_that_fits_is_neither_refused_nor_changed():
 
 def test_a_cap_needs_no_room_for_the_candidates_that_it_leaves_out(monkeypatch):
     options = {"epsilon": 1e-7, "max_determinants": 3000, "search": False}
-    free, calls, fill = gpuci.select(molecule(), **options), [], rounds._enough_to_fill
-    monkeypatch.setattr(rounds, "_enough_to_fill", lambda *x: calls.append(x) or fill(*x))
+    free, calls, fill = gpuci.select(molecule(), **options), [], growth._enough_to_fill
+    monkeypatch.setattr(growth, "_enough_to_fill", lambda *x: calls.append(x) or fill(*x))
     tight = gpuci.select(molecule(), max_memory=1e6, **options)
     assert calls
     assert tight.determinants.to_bitstrings() == free.determinants.to_bitstrings()

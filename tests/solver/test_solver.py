@@ -12,11 +12,12 @@ from support.spectra import assert_eigenstates, hamiltonian_of, molecule_like
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import gpuci
-from gpuci.hamiltonian import blocks
+from gpuci.hamiltonian import operator, operator_of
 from gpuci.hamiltonian.spin import SpinSquare
 from gpuci.runtime import progress
 from gpuci.runtime.threads import serial_blas
-from gpuci.solver import Penalty, Request, estimate_memory, lowest_states
+from gpuci.solver import Penalty, Request, lowest_states
+from gpuci.solver.budget import SolveSize
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -146,7 +147,8 @@ def test_callback_and_progress(water_like):
 
 def test_the_least_memory_is_enough_and_less_is_refused():
     hamiltonian = gpuci.Hamiltonian(molecule_like(7), random_list(7, (3, 3), 900))
-    least, most = estimate_memory(900, 2, hamiltonian.dtype)
+    sizes = SolveSize(900, 900, 2, hamiltonian.dtype.itemsize)
+    least, most = sizes.least, sizes.ample
     assert least < most
     assert_eigenstates(gpuci.solve(hamiltonian, nroots=2, max_memory=least), hamiltonian.to_dense())
     with pytest.raises(gpuci.TooLargeError, match=r"needs .*kB.*max_memory"):
@@ -173,8 +175,10 @@ def test_a_guess_stays_within_the_memory_that_is_asked_for(nroots):
 
 @pytest.mark.parametrize("max_memory, stored", [(None, True), (300_000, False)])
 def test_a_list_is_stored_only_if_it_fits(monkeypatch, max_memory, stored):
-    sizes, store = [], blocks.ListBlock.store
-    monkeypatch.setattr(blocks.ListBlock, "store", lambda *a: sizes.append(store(*a)) or sizes[-1])
+    sizes, store = [], operator.ListBlock.store
+    monkeypatch.setattr(
+        operator.ListBlock, "store", lambda *a: sizes.append(store(*a)) or sizes[-1]
+    )
     hamiltonian = gpuci.Hamiltonian(molecule_like(7), random_list(7, (3, 3), 900))
     assert_eigenstates(gpuci.solve(hamiltonian, max_memory=max_memory), hamiltonian.to_dense())
     assert any(sizes) == stored
@@ -193,7 +197,7 @@ def test_a_penalty_on_an_incomplete_space_leaves_the_energy(squared, count):
     dets = gpuci.product_space(strings, strings, 7)
     hamiltonian = gpuci.Hamiltonian(molecule_like(7), dets)
     matrix = hamiltonian.to_dense()
-    excess = SpinSquare(hamiltonian._engine, dets).matrix() - 2 * np.eye(len(dets))
+    excess = SpinSquare(operator_of(hamiltonian).backend, dets).matrix() - 2 * np.eye(len(dets))
     vector = np.linalg.eigh(matrix + 0.3 * (excess @ excess if squared else excess))[1][:, 0]
     result = lowest_states(hamiltonian, Request(penalty=Penalty(2, 0.3, squared), tol=1e-9))
     assert result.energies[0] == pytest.approx(vector @ matrix @ vector, abs=1e-8)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from fractions import Fraction
 from types import SimpleNamespace
 
 import cupy
@@ -14,7 +15,7 @@ from ...determinants import Determinants
 from ...errors import TooLargeError
 from ...integrals import Tables
 from ...runtime import progress
-from ..heat_bath import Candidates, Sources, sorted_moves
+from ..heat_bath import Candidates, PartialSum, Sources, sort_excitations
 from ..pieces import piece_size
 from ..protocol import Array
 from . import device
@@ -43,14 +44,13 @@ _TABLE = Struct(
     words="u64*?",
     overflowed="i32*",
     slots="i64",
-    share="u32",
-    shares="u32",
+    **dict.fromkeys(("first_hash", "last_hash", "share", "shares"), "u32"),
     parts="i32",
     combine="i32",
     unit="double",
 )
 _MOVES = Struct(
-    "Moves<T>",
+    "SortedExcitations<T>",
     start="const i64*",
     orbitals="const u32*",
     values="const T*",
@@ -64,7 +64,7 @@ _WORK = Struct(
     runs="const u32*",
     run_count="i32",
     warps_each="i32",
-    census="u64*?",
+    term_count="u64*?",
 )
 _ENERGIES = Struct("OccupationEnergies", single="const double*", paired="const double*", norb="i32")
 _WIDTHS = {"W": _PADDED_WORDS}
@@ -109,6 +109,8 @@ class _TermTable:
     parts: int
     combine: int
     unit: float
+    first_hash: int
+    last_hash: int
     words: Array = None
     slots: int = 0
     share: int = 0
@@ -124,7 +126,7 @@ class CudaHeatBath:
     def __init__(self, tables: Tables, nelec: tuple[int, int]) -> None:
         self._device, self._tables = cupy.cuda.runtime.getDevice(), tables
         self._width = _PADDED_WORDS[tables.norb > 64]
-        moves = sorted_moves(tables, nelec)
+        moves = sort_excitations(tables, nelec)
         device.require_memory(moves.values.nbytes + moves.orbitals.nbytes, "the sorted integrals")
         self._largest = float(np.abs(moves.values).max(initial=0))
         self._moves = SimpleNamespace(
@@ -159,18 +161,26 @@ class CudaHeatBath:
         return alpha, beta, squares
 
     def second_order(
-        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
-    ) -> float:
-        total, combine = 0, Combine.COHERENT_SUM if coherent else Combine.SUM_OF_SQUARES
+        self,
+        space: Determinants,
+        sources: Sources,
+        energy: float,
+        memory: int,
+        coherent: bool,
+        in_steps: bool = False,
+    ) -> Iterator[PartialSum]:
+        combine = Combine.COHERENT_SUM if coherent else Combine.SUM_OF_SQUARES
+        total: Fraction | float = Fraction()
         with device.on_device(self._device):
             for table in self._shares(space, sources, combine, memory):
                 limbs = cupy.zeros(_SUM_LIMBS, np.uint64)
                 _SUM.launch(table.grid, table, self._energies, energy, limbs, W=self._width)
                 *finite, infinities = limbs.get().view(np.int64).tolist()
                 if infinities:
-                    return math.inf
-                total += sum(limb << 32 * place for place, limb in enumerate(finite))
-        return total / 2**1075
+                    total = math.inf
+                    break
+                total += Fraction(sum(x << 32 * place for place, x in enumerate(finite)), 2**1075)
+        yield sources.hashes.stop, total
 
     def _shares(
         self, space: Determinants, sources: Sources, combine: int, memory: int
@@ -191,6 +201,8 @@ class CudaHeatBath:
             parts=2 if is_complex and combine == Combine.COHERENT_SUM else 1,
             combine=combine,
             unit=math.ldexp(1, max(math.frexp(bound)[1] - 62, -1000)),
+            first_hash=sources.hashes[0],
+            last_hash=sources.hashes[-1],
         )
         work = SimpleNamespace(
             amplitudes=upload(sources.amplitudes),
@@ -198,10 +210,10 @@ class CudaHeatBath:
             runs=self._runs,
             run_count=len(self._runs),
             warps_each=max(1, min(_BUSY_WARPS // count, len(self._runs) // (2 * WARP_SIZE))),
-            census=cupy.zeros(1, np.uint64),
+            term_count=cupy.zeros(1, np.uint64),
         )
         self._spread(work, table)
-        wanted, work.census = 2 * len(space) + int(work.census.get()[0]), None
+        wanted, work.term_count = 2 * len(space) + int(work.term_count.get()[0]), None
         slot_bytes = 8 + 8 * table.parts
         slots = min(wanted, memory // slot_bytes, piece_size(_MOST_SLOTS, small=0))
         if slots > _SURE_SLOTS:

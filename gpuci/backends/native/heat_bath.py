@@ -1,6 +1,8 @@
 """Heat-bath screening through the compiled kernels."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,13 @@ import numpy as np
 from ...determinants import Determinants
 from ...integrals import Tables
 from ...runtime import progress
-from ..heat_bath import Candidates, Sources, sorted_moves
+from ..heat_bath import Candidates, PartialSum, Sources, sort_excitations
 from .module import compiled
 
 
 class NativeHeatBath:
     def __init__(self, tables: Tables, nelec: tuple[int, int]) -> None:
-        self._tables, self._moves = tables, sorted_moves(tables, nelec)
+        self._tables, self._moves = tables, sort_excitations(tables, nelec)
         self._energies = [np.ascontiguousarray(x.real) for x in tables.occupation_energies()]
 
     def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
@@ -26,30 +28,27 @@ class NativeHeatBath:
 
         # A candidate is held in a growing array of padded strings, and then in the result.
         most = memory // 2 // (3 * (24 if words == 1 else 104))
-        run = self._exploration(space, sources, memory // 2)
+        run = self._screening(space, sources, memory // 2)
         return run.candidates(most, allocate, _by_pass("selecting"))
 
     def second_order(
-        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
-    ) -> float:
-        return self.rest_of_second_order((space, sources, energy, memory, coherent), 0, None)
-
-    def rest_of_second_order(
         self,
-        arguments: tuple[Determinants, Sources, float, int, bool],
-        first: int,
-        reached: Callable[[int, float], object] | None,
-    ) -> float:
-        """The sum from place `first` on. On the way, `reached` gets a place and the sum up to it.
+        space: Determinants,
+        sources: Sources,
+        energy: float,
+        memory: int,
+        coherent: bool,
+        in_steps: bool = False,
+    ) -> Iterator[PartialSum]:
+        screening = self._screening(space, sources, memory)
+        parts = screening.second_order(*self._energies, energy, coherent, in_steps)
+        while part := parts.step(_by_pass("summing PT2")):
+            end, bins = part
+            units = sum((high << 64 | low) << exponent for exponent, high, low in bins or ())
+            yield end, math.inf if bins is None else Fraction(units, 2**1075)
 
-        Places depend on neither the memory nor the threads.
-        """
-        space, sources, energy, memory, coherent = arguments
-        run, report = self._exploration(space, sources, memory), _by_pass("summing PT2")
-        return run.second_order(*self._energies, energy, coherent, report, first, reached)
-
-    def _exploration(self, space: Determinants, sources: Sources, memory: int) -> Any:
-        return compiled().Exploration(self._tables, self._moves, space, sources, memory)
+    def _screening(self, space: Determinants, sources: Sources, memory: int) -> Any:
+        return compiled().Screening(self._tables, self._moves, space, sources, memory)
 
 
 def _by_pass(stage: str) -> Callable[[int, int], Callable[[float], None]]:

@@ -10,7 +10,7 @@ from ...determinants.spaces import excitation_count
 from ...determinants.strings import find_rows, from_bits, row_hashes, unique_rows
 from ...integrals import Tables
 from ...runtime import progress
-from ..heat_bath import Candidates, Sources
+from ..heat_bath import ALL_HASHES, Candidates, PartialSum, Sources
 
 _BYTES_PER_TERM = 128  # For each word of a string, with the copies that sorting makes.
 _CHUNK_TERMS = 1 << 19
@@ -34,8 +34,14 @@ class NumpyHeatBath:
         return alpha, beta, squares
 
     def second_order(
-        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
-    ) -> float:
+        self,
+        space: Determinants,
+        sources: Sources,
+        energy: float,
+        memory: int,
+        coherent: bool,
+        in_steps: bool = False,
+    ) -> Iterator[PartialSum]:
         total = 0.0
         each = np.positive if coherent else _square
         for rows, sums in self._outside(space, sources, memory, each, np.add):
@@ -43,10 +49,9 @@ class NumpyHeatBath:
             dets = trusted_list(alpha, beta, space.norb, space.nelec)
             gaps = energy - self._diagonal(self._tables, dets)
             numerators, regular = _square(sums) if coherent else sums.real, np.abs(gaps) > 1e-10
-            if (numerators[~regular] > 1e-20).any():
-                return np.inf
+            total += np.inf if (numerators[~regular] > 1e-20).any() else 0
             total += (numerators[regular] / gaps[regular]).sum()
-        return float(total)
+        yield sources.hashes.stop, float(total)
 
     def _outside(
         self,
@@ -78,6 +83,9 @@ class NumpyHeatBath:
             else:
                 rows, values = _merged(held, combine)
                 new = find_rows(inside, rows) < 0
+                if sources.hashes != ALL_HASHES:
+                    hashes = _string_hashes(np.hsplit(rows, 2)[0])
+                    new &= (sources.hashes.start <= hashes) & (hashes < sources.hashes.stop)
                 done += 1 / parts
                 yield rows[new], values[new]
 
@@ -125,6 +133,15 @@ class NumpyHeatBath:
         p, q = (x[:, :, None] for x in singles[0])
         r, s = (x[:, None] for x in singles[1])
         yield screened(tables.mixed[pair[p, q], pair[r, s]], (p, q, 0), (r, s, 1))
+
+
+def _string_hashes(strings: np.ndarray) -> np.ndarray:
+    """`string_hash` of kernels/select.h, which pads strings of several words to six."""
+    hashes, words = np.zeros(len(strings), np.uint64), strings.shape[1]
+    for word in np.pad(strings, [(0, 0), (0, 6 - words if words > 1 else 0)]).T:
+        hashes = ((hashes << 29 | hashes >> 35) ^ word) * 0x9E3779B97F4A7C15
+    hashes = (hashes ^ hashes >> 32) * 0xBF58476D1CE4E5B9
+    return (hashes ^ hashes >> 29) >> 32
 
 
 def _square(values: np.ndarray) -> np.ndarray:

@@ -148,7 +148,10 @@ def _screening(backend: Backend, problem: Problem) -> Iterator[Array]:
     order = np.lexsort(np.hstack([alpha, beta]).T)
     yield from (alpha[order], beta[order], squares[order])
     yield np.array(
-        [heat_bath.second_order(dets, sources, -99.0, 1 << 24, x) for x in (True, False)]
+        [
+            float(sum(part for _, part in heat_bath.second_order(dets, sources, -99.0, 1 << 24, x)))
+            for x in (True, False)
+        ]
     )
 
 

@@ -9,7 +9,8 @@ import emulator
 import numpy as np
 import pytest
 from emulator import installation
-from toys import HERE, OPTIONS, TEMPLATES, TOYS, launch
+from support.locations import ROOT
+from toys import OPTIONS, TEMPLATES, TOYS, launch
 
 pytestmark = pytest.mark.cuda
 
@@ -94,5 +95,5 @@ def test_subprocess_runs_and_exits_cleanly(tmp_path):
     script = tmp_path / "script.py"
     script.write_text("import cupy\ns = cupy.cuda.Stream()\na = cupy.zeros(2)\nprint(a)")
     command = [sys.executable, "-m", "emulator", script]
-    done = subprocess.run(command, cwd=HERE.parent, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=ROOT / "tests", capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "[0. 0.]\n", "")

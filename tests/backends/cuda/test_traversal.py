@@ -11,6 +11,7 @@ from support.problems import embedded_integrals, random_integrals, random_list
 import gpuci
 from gpuci.backends.cuda import coupling, neighbours
 from gpuci.backends.protocol import EntryFilter
+from gpuci.hamiltonian import operator_of
 
 pytestmark = pytest.mark.cuda
 
@@ -132,12 +133,12 @@ def test_offsets_past_32_bits(problem):
     H, offset = gpuci.Hamiltonian(*problem, backend="cuda"), 2**32 + 2**31
     vector = cupy.asarray(np.random.default_rng(0).normal(size=(1, 300)))
     expected = csr(*problem, "numpy") @ vector.get()[0]
-    index, stored = H._coupling.index, H._coupling.store(EntryFilter())
+    index, stored = operator_of(H).coupling.index, operator_of(H).coupling.store(EntryFilter())
     index.starts = cupy.asarray(index.starts.get() + offset)
     index.members = displaced(index.members, offset)
     stored.indptr = cupy.asarray(stored.indptr.get() + offset)
     stored.indices, stored.data = displaced(stored.indices, offset), displaced(stored.data, offset)
-    for multiplier in (H._coupling, stored):
+    for multiplier in (operator_of(H).coupling, stored):
         out = cupy.empty_like(vector)
         multiplier.multiply(vector, out, problem[0].core)
         assert_allclose(out.get()[0], expected, rtol=0, atol=1e-12)
@@ -159,7 +160,7 @@ def test_symmetry_and_lattices_shorten_the_traversal():
     def visits(ints, dets):
         H = gpuci.Hamiltonian(ints, dets, backend="cuda")
         assert_same_matrix(H.to_csr(), csr(ints, dets, "numpy"))
-        index = H._coupling.index
+        index = operator_of(H).coupling.index
         cliques = index.cliques.get()
         return np.diff(index.starts.get())[cliques[cliques >= 0]].sum()
 
@@ -179,7 +180,7 @@ def test_lanes_are_busy_and_reads_coalesced():
     vector = cupy.asarray(np.ones((1, len(dets))))
     with emulator.trace() as log:
         H @ vector[0]
-        H._coupling.store(EntryFilter()).multiply(vector, cupy.empty_like(vector), 0.0)
+        operator_of(H).coupling.store(EntryFilter()).multiply(vector, cupy.empty_like(vector), 0.0)
         gpuci.matrix_elements(ints, dets[::4], dets, backend="cuda")
         gpuci.excitations(dets[::4], dets, backend="cuda")
     hot = {name: c for name, c in log.counters().items() if ladder.instances()[name][0].hot}

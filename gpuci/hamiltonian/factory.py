@@ -1,0 +1,42 @@
+"""The choice between a list and a product space, and between one process and MPI ranks."""
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..determinants import Determinants, ProductSpace
+from ..integrals import Tables
+from ..parallel.mpi import MpiCommunicator
+from .distributed.operators import DistributedOperator, DistributedProduct
+from .distributed.spin import SpinByConfigurations, SpinByRows
+from .operator import SpaceOperator
+from .product import ProductOperator, ProductTransition, StringDrivenOperator
+from .sectors import is_string_driven
+from .spin import SpinSquare
+
+
+def make_operator(
+    tables: Tables,
+    bra: Determinants,
+    ket: Determinants,
+    backend: Backend,
+    comm: MpiCommunicator | None = None,
+) -> SpaceOperator:
+    """Return the implementation of ⟨bra|O|ket⟩ that suits the spaces and the ranks.
+
+    The spaces must have equal electron counts. With `comm` they must be the same space.
+    """
+    by_strings = is_string_driven(bra) and is_string_driven(ket)
+    if comm:
+        kind = DistributedProduct if by_strings else DistributedOperator
+        return kind(tables, ket, backend, comm)
+    if bra is ket and isinstance(ket, ProductSpace):
+        return (StringDrivenOperator if by_strings else ProductOperator)(tables, bra, ket, backend)
+    return (ProductTransition if by_strings else SpaceOperator)(tables, bra, ket, backend)
+
+
+def make_spin_operator(operator: SpaceOperator, overlap: np.ndarray | None) -> SpinSquare:
+    """Return S² on the vectors of `operator`, with the same rows on each rank."""
+    if not isinstance(operator, DistributedOperator):
+        return SpinSquare(operator.backend, operator.ket, overlap)
+    by_rows = overlap is not None or is_string_driven(operator.ket) or not min(operator.ket.nelec)
+    return (SpinByRows if by_rows else SpinByConfigurations)(operator, overlap)

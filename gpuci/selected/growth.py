@@ -1,0 +1,300 @@
+"""The steps of a round: finding new determinants, keeping the best, and diagonalising."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import qr
+
+from ..backends.heat_bath import Sources
+from ..checkpoint.fingerprint import digest, space_digest
+from ..checkpoint.store import NOT_SAVED, CheckpointSlot
+from ..determinants import Determinants, trusted_list
+from ..determinants.strings import electron_counts
+from ..errors import InputError, Message, TooLargeError
+from ..hamiltonian import Hamiltonian
+from ..runtime.memory import format_bytes
+from ..solver import Request, Result, lowest_states
+from ..solver.criteria import DEGENERATE
+from .result import SelectedResult
+from .screening import joined, screened, take
+from .state import Plan, SectorStates, SelectionState
+
+_BISECTIONS = 10  # So many thresholds are tried where not all candidates fit in memory.
+_UNSAVED_SIZE = 2000  # Solves of up to this many determinants take less time than saving them.
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """Determinants, each with a measure of its importance."""
+
+    determinants: Determinants
+    scores: np.ndarray
+
+    def where(self, rows: np.ndarray) -> "Scored":
+        return Scored(take(self.determinants, rows), self.scores[rows])
+
+
+def candidates(plan: Plan, dets: Determinants, sizes: np.ndarray, threshold: float) -> Scored:
+    """Return the sector's new determinants a, scored by maxᵢ |⟨a|H|i⟩|·sizes[i] > threshold."""
+    amplitudes = sizes.astype(plan.ints.tables.dtype)
+    # At a threshold of zero even determinants with a zero coefficient select others.
+    sources = (
+        screened(dets, amplitudes, threshold) if threshold else Sources(dets, amplitudes, 0 * sizes)
+    )
+    memory = plan.workspace(dets)
+    try:
+        alpha, beta, squares = plan.heat_bath.candidates(dets, sources, memory)
+    except TooLargeError:
+        raise
+    except MemoryError:
+        template = (
+            "adding to {:,} determinants at epsilon={:.3g} needs more than {}; allow more memory, "
+            "raise {epsilon} or set {max_determinants}"
+        )
+        raise TooLargeError(Message(template, len(dets), threshold, format_bytes(memory))) from None
+    found = Scored(trusted_list(alpha, beta, dets.norb, dets.nelec), np.sqrt(squares))
+    if dets.norb <= 32:
+        order = np.argsort(alpha[:, 0] << np.uint64(32) | beta[:, 0])
+    else:
+        order = np.lexsort(np.hstack([beta, alpha]).T)
+    return found.where(order[plan.labels(found.determinants)[order] == plan.labels(dets[:1])])
+
+
+def screen(state: SelectionState, epsilon: float) -> list[Scored]:
+    """Return the determinants that each sector selects at `epsilon`."""
+    try:
+        found = _all_candidates(state, epsilon)
+    except TooLargeError:
+        if found := _enough_to_fill(state, epsilon):
+            return found
+        raise
+    if epsilon == state.target:
+        return found
+    least = [state.plan.settings.least_growth * len(s.determinants) for s in state.sectors]
+    pairs = zip(found, least, strict=True)
+    return [x if len(x.scores) >= count else x.where(np.arange(0)) for x, count in pairs]
+
+
+def _all_candidates(state: SelectionState, epsilon: float) -> list[Scored]:
+    return [candidates(state.plan, s.determinants, s.sizes, epsilon) for s in state.sectors]
+
+
+def _enough_to_fill(state: SelectionState, epsilon: float) -> list[Scored]:
+    """Look for a higher threshold whose candidates fit in memory and still fill the cap."""
+    low, high = epsilon, state.plan.settings.epsilon_ratio * state.threshold
+    for _ in range(_BISECTIONS if math.isfinite(state.free_slots) else 0):
+        middle = math.sqrt(low * high)
+        try:
+            found = _all_candidates(state, middle)
+        except TooLargeError:
+            low = middle
+            continue
+        if sum(len(scored.scores) for scored in found) > state.free_slots:
+            return found
+        high = middle
+    return []
+
+
+def additions(
+    state: SelectionState, found: Sequence[Scored]
+) -> tuple[list[Determinants], float | None]:
+    """Return what each sector gains, and the largest term that the cap left out, if any."""
+    free_slots = state.free_slots
+    if sum(len(scored.scores) for scored in found) <= free_slots:
+        added = [state.plan.completed(scored.determinants) for scored in found]
+        if sum(map(len, added)) <= free_slots:
+            return added, None
+    return best_within(state.plan, found, free_slots)
+
+
+def by_weight(plan: Plan, sector: SectorStates) -> Scored:
+    """Score a sector's determinants by coefficient, and as infinite if they must be kept."""
+    scores = sector.sizes
+    scores[qr(sector.vectors, mode="r", pivoting=True)[1][: len(sector.vectors)]] = np.inf
+    if len(plan.kept):
+        scores[plan.kept.index(sector.determinants) >= 0] = np.inf
+    return Scored(sector.determinants, scores)
+
+
+def best_within(
+    plan: Plan, lists: Sequence[Scored], free_slots: float
+) -> tuple[list[Determinants], float]:
+    """Return the best determinants of each list that fit, with their spin partners, in all.
+
+    The second value is the best score that was left out. Infinite scores are taken in any case.
+    """
+    # Rounding lets symmetry partners tie, so that rounding errors do not choose between them.
+    scores = np.concatenate([scored.scores for scored in lists])
+    order = np.argsort(-scores.astype(np.float32), kind="stable")
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    ranks_by_list = np.split(ranks, np.cumsum([len(scored.scores) for scored in lists])[:-1])
+
+    def first(count: int) -> list[Determinants]:
+        pairs = zip(lists, ranks_by_list, strict=True)
+        return [plan.completed(take(x.determinants, own < count)) for x, own in pairs]
+
+    count = int(max(0, min(free_slots, len(scores))))
+    if plan.spin_complete:
+        count = bisect_right(range(1, count + 1), free_slots, key=lambda n: sum(map(len, first(n))))
+    count = max(count, int(np.isinf(scores).sum()))
+    return first(count), float(scores[order[count]]) if count < len(scores) else 0.0
+
+
+def trimmed_to_cap(state: SelectionState) -> SelectionState:
+    """Drop the determinants of least weight that the search for roots has left above the cap."""
+    plan, cap = state.plan, state.cap
+    lists, _ = best_within(plan, [by_weight(plan, sector) for sector in state.sectors], cap)
+    if (needed := sum(map(len, lists))) > cap:
+        template = (
+            "{max_determinants} is too small for the start and the states asked for, which need {}"
+        )
+        raise InputError(Message(template, needed + plan.cap - cap, max_determinants=plan.cap))
+    pairs = zip(state.sectors, lists, strict=True)
+    return replace(state, sectors=tuple(restricted(plan, *pair, state.threshold) for pair in pairs))
+
+
+def grown(state: SelectionState, added: Sequence[Determinants]) -> SelectionState:
+    """Diagonalise each sector that has new determinants, well enough for the next selection."""
+    sectors = list(state.sectors)
+    for n, (old, new) in enumerate(zip(state.sectors, added, strict=True)):
+        if len(new):
+            dets, count = joined(old.determinants, new), len(old.vectors)
+            result = diagonalise(state.plan, dets, count, old.vectors, state.threshold)
+            sectors[n] = as_sector_states(old.label, result)
+    return replace(state, sectors=tuple(sectors))
+
+
+def finished_stage(
+    state: SelectionState, added: Sequence[Determinants], left_out: float | None
+) -> SelectionState:
+    """Diagonalise to the caller's tolerance, and record the result of the stage."""
+    plan, is_last = state.plan, len(state.stages) + 1 == len(state.plan.schedule)
+    results = [
+        diagonalise(plan, joined(s.determinants, new), len(s.vectors), s.vectors, is_last=is_last)
+        for s, new in zip(state.sectors, added, strict=True)
+    ]
+    stage = _combined(plan, results, state.threshold if left_out is None else left_out)
+    if left_out is not None:
+        template = "{max_determinants} stopped the selection at epsilon={:.2g}"
+        note = Message(template, left_out, max_determinants=plan.cap)
+        stage = replace(stage, notes=(note, *stage.notes))
+    pairs = zip(state.sectors, results, strict=True)
+    return replace(
+        state,
+        sectors=tuple(as_sector_states(sector.label, result) for sector, result in pairs),
+        stages=(*state.stages, replace(stage, _earlier=state.stages)),
+        finished=is_last or left_out is not None,
+    )
+
+
+def state_count(plan: Plan, dets: Determinants) -> int:
+    """Count the states of the wanted spin in `dets`."""
+    if plan.spin is None:
+        return len(dets)
+
+    def couplings(shells: int, twice_spin: int) -> int:
+        return math.comb(shells, (shells + twice_spin) // 2)
+
+    twice, total = round(2 * plan.spin), 0
+    for shells, count in enumerate(np.bincount(electron_counts(dets.alpha ^ dets.beta))):
+        if count and shells >= twice:
+            families = int(count) // couplings(shells, abs(dets.nelec[0] - dets.nelec[1]))
+            total += families * (couplings(shells, twice) - couplings(shells, twice + 2))
+    return total
+
+
+def diagonalise(
+    plan: Plan,
+    dets: Determinants,
+    count: int,
+    guess: np.ndarray | None,
+    for_epsilon: float | None = None,
+    *,
+    search: bool = False,
+    is_last: bool = False,
+) -> Result:
+    """Find the lowest `count` states, from a guess over the first determinants.
+
+    Parameters
+    ----------
+    for_epsilon
+        If the vectors only serve to select at this threshold, they are converged loosely.
+    search
+        Look for lower states than those of the guess.
+    is_last
+        Whether the solve ends the selection. Only then may a checkpoint resume it midway: the
+        least change in other vectors would select another space, with another energy.
+    """
+    settings, tol, slot = plan.settings, plan.tol, NOT_SAVED
+    if for_epsilon is None:
+        search |= plan.search and len(dets) <= settings.searched_size
+    else:
+        loose = min(settings.rough_residual_ratio * for_epsilon, settings.largest_rough_residual)
+        tol = max(tol, loose)
+    if guess is not None:
+        guess = np.pad(guess, ((0, 0), (0, len(dets) - guess.shape[1])))
+    search |= guess is None or len(guess) < count
+    if plan.store and len(dets) > _UNSAVED_SIZE:
+        # This text is part of the stored format: it names the solve's entry.
+        asked = f"{space_digest(dets)} {count} {tol:.6e} {bool(search)}"
+        slot = CheckpointSlot(plan.store, f"solve-{digest(asked)}", saves_steps=is_last)
+    request = Request(
+        nroots=count,
+        spin=plan.spin,
+        guess=guess,
+        tol=tol,
+        search=search,
+        measure_spin=for_epsilon is None,
+    )
+    hamiltonian = Hamiltonian(plan.ints, dets, backend=plan.backend)
+    return lowest_states(hamiltonian, request, plan.context, slot)
+
+
+def as_sector_states(label: int, result: Result) -> SectorStates:
+    return SectorStates(label, result.determinants, result.energies, result.vectors)
+
+
+def restricted(
+    plan: Plan, sector: SectorStates, dets: Determinants, threshold: float
+) -> SectorStates:
+    """Diagonalise a sector again, in a part of its space."""
+    guess = sector.vectors[:, sector.determinants.index(dets)]
+    return as_sector_states(sector.label, diagonalise(plan, dets, len(guess), guess, threshold))
+
+
+def _combined(plan: Plan, results: Sequence[Result], epsilon: float) -> SelectedResult:
+    """Return the lowest states of all sectors, over their determinants and the caller's."""
+    owners = np.repeat(np.arange(len(results)), [len(result.energies) for result in results])
+    energies = np.concatenate([result.energies for result in results])
+    chosen, others = np.split(np.argsort(energies, kind="stable"), [plan.nroots])
+    notes = []
+    if len(others) and energies[others[0]] - energies[chosen[-1]] <= DEGENERATE:
+        template = "{nroots} cuts a degenerate level; ask for more roots to get it all"
+        notes.append(Message(template, nroots=plan.nroots))
+    used = np.unique(owners[chosen])
+    own = joined(*(results[i].determinants for i in used))
+    dets = plan.kept.union(own)
+    columns = np.arange(len(own)) if dets is own else dets.index(own)
+    vectors = np.zeros((plan.nroots, len(dets)), results[0].vectors.dtype)
+    for i in used:
+        roots = np.flatnonzero(owners[chosen] == i)
+        here, columns = np.split(columns, [len(results[i].determinants)])
+        vectors[roots[:, None], here] = results[i].vectors[: len(roots)]
+    per_root: dict[str, Any] = {
+        name: np.concatenate([getattr(result, name) for result in results])[chosen]
+        for name in ("energies", "spin_square", "residuals", "converged")
+    }
+    return SelectedResult(
+        determinants=dets,
+        vectors=vectors,
+        iterations=sum(result.iterations for result in results),
+        backend=results[0].backend,
+        notes=tuple(notes),
+        epsilon=epsilon,
+        **per_root,
+    )

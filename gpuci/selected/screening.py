@@ -1,0 +1,101 @@
+"""Wave functions in the form that heat-bath screening takes, and the memory that it may use."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..backends.heat_bath import HeatBath, Sources
+from ..backends.protocol import Backend
+from ..determinants import Determinants, trusted_list
+from ..determinants.strings import electron_counts
+from ..errors import InputError
+from ..integrals import Integrals
+from ..runtime.checks import as_numbers
+from ..runtime.context import Context
+from ..runtime.memory import available_memory, require_memory
+from ..solver.result import SplitResult
+
+# One determinant never fills these bytes, since it has fewer terms than there are integrals.
+ONE_SOURCE_WORKSPACE = 1 << 32
+_LEAST_WORKSPACE = 1 << 19
+_SURE_WORKSPACE = 16 << 20  # These bytes fit in the reserve that every limit keeps.
+
+
+class Screener:
+    """Integrals, which it sorts at most once for each backend, so that PT2 can reuse the work."""
+
+    def __init__(self, ints: Integrals) -> None:
+        self.ints = ints
+        self._sorted: dict[tuple[Backend, tuple[int, int]], HeatBath] = {}
+
+    def heat_bath(self, backend: Backend, nelec: tuple[int, int]) -> HeatBath:
+        if (backend, nelec) not in self._sorted:
+            self._sorted[backend, nelec] = backend.heat_bath(self.ints.tables, nelec)
+        return self._sorted[backend, nelec]
+
+
+def screening_bytes(norb: int) -> int:
+    """Return the bytes of the copies, amplitude and index of each determinant that is screened."""
+    return 96 if norb <= 64 else 288
+
+
+def workspace(dets: Determinants, context: Context, work: str, *, share: float) -> int:
+    """Return the bytes left for terms once `dets` are indexed; with no limit, `share` of them."""
+    fixed = len(dets) * screening_bytes(dets.norb)
+    what, remedy = f"{work} from {len(dets):,} determinants", "use a smaller space"
+    context.require(fixed + _LEAST_WORKSPACE, what, f"or {remedy}", on_host=0)
+    require_memory(fixed + _SURE_WORKSPACE, what, remedy)
+    left = available_memory() - fixed
+    if context.max_bytes is None:
+        return int(max(share * left, _SURE_WORKSPACE))
+    return int(min(max(left, _SURE_WORKSPACE), context.max_bytes - fixed))
+
+
+def as_wavefunction(value: Any, name: str) -> tuple[Determinants, np.ndarray]:
+    """Return the determinants of a result or a wave function, and its normalised vectors."""
+    dets = getattr(value, "determinants", None)
+    if not isinstance(dets, Determinants) or getattr(value, "vectors", None) is None:
+        raise InputError(
+            f"{name} must have .determinants and .vectors, like the result of select, solve or "
+            f"read_wavefunction; {type(value).__name__} has not"
+        )
+    vectors = np.atleast_2d(as_numbers(value.vectors, f"{name}.vectors"))
+    if vectors.ndim != 2 or vectors.shape[1] != len(dets) or not vectors.size:
+        hint = f"; call {name}.gather() first" if isinstance(value, SplitResult) else ""
+        raise InputError(
+            f"{name}.vectors must have shape (nroots, {len(dets)}), not {vectors.shape}{hint}"
+        )
+    norms = np.linalg.norm(vectors, axis=1)
+    if not norms.all():
+        raise InputError(f"{name}.vectors[{norms.argmin()}] is zero")
+    return dets, vectors / norms[:, None]
+
+
+def take(dets: Determinants, rows: np.ndarray) -> Determinants:
+    """Return `dets[rows]` without the search for repeats."""
+    return trusted_list(dets.alpha[rows], dets.beta[rows], dets.norb, dets.nelec)
+
+
+def joined(*lists: Determinants) -> Determinants:
+    """Concatenate lists that have no determinant in common."""
+    if len(lists) == 1:
+        return lists[0]
+    alpha, beta = np.vstack([x.alpha for x in lists]), np.vstack([x.beta for x in lists])
+    return trusted_list(alpha, beta, lists[0].norb, lists[0].nelec)
+
+
+def screened(dets: Determinants, amplitudes: np.ndarray, epsilon: float) -> Sources:
+    """Return the sources of the terms |⟨a|H|i⟩·amplitudes[i]| > epsilon."""
+    sizes = np.abs(amplitudes)
+    if not sizes.all():
+        rows = np.flatnonzero(sizes)
+        dets, amplitudes, sizes = take(dets, rows), amplitudes[rows], sizes[rows]
+    with np.errstate(over="ignore"):
+        return Sources(dets, np.ascontiguousarray(amplitudes), epsilon / sizes)
+
+
+def partner_counts(dets: Determinants) -> np.ndarray:
+    """Count the spin arrangements of each determinant's orbital occupation."""
+    excess, shells = dets.nelec[0] - dets.nelec[1], electron_counts(dets.alpha ^ dets.beta).tolist()
+    return np.array([math.comb(count, (count + excess) // 2) for count in shells], float)

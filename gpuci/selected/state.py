@@ -1,0 +1,236 @@
+"""The fixed facts of one selection, its state between rounds, and that state in a checkpoint."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..backends.heat_bath import HeatBath
+from ..checkpoint.store import CheckpointStore, Entry
+from ..determinants import Determinants, trusted_list
+from ..hamiltonian import Hamiltonian
+from ..hamiltonian.sectors import determinant_labels
+from ..integrals import Integrals
+from ..integrals.irreps import IRREP_BITS
+from ..runtime.context import Context
+from .result import SelectedResult
+from .screening import workspace
+from .settings import SelectionSettings
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan:
+    """The checked options of `select`.
+
+    Attributes
+    ----------
+    schedule
+        The thresholds ε of the stages, falling, in hartree.
+    kept
+        The caller's determinants, which stay in the space.
+    parities
+        A label per orbital, whose XOR tells sectors apart. With an irrep, its lowest
+        IRREP_BITS bits are those of the orbital's irrep.
+    irrep
+        The value that those bits must have; 0 if they are not in use.
+    cap
+        The most determinants, which may be infinite.
+    dimension
+        The size of the full-CI space.
+    baseline
+        The bytes that the process needed before the first round.
+    """
+
+    ints: Integrals
+    schedule: tuple[float, ...]
+    nroots: int
+    kept: Determinants
+    cap: float
+    dimension: int
+    spin_complete: bool
+    spin: float | None
+    irrep: int
+    search: bool
+    tol: float
+    context: Context
+    settings: SelectionSettings
+    parities: np.ndarray
+    backend: str
+    heat_bath: HeatBath
+    baseline: int
+    store: CheckpointStore | None = None
+
+    def workspace(self, dets: Determinants) -> int:
+        """Return the bytes for the terms that are screened from `dets`."""
+        return workspace(dets, self.context, "selecting", share=1)
+
+    def labels(self, dets: Determinants) -> np.ndarray:
+        return determinant_labels(dets, self.parities)
+
+    def has_irrep(self, dets: Determinants) -> np.ndarray:
+        return self.labels(dets) % (1 << IRREP_BITS) == self.irrep
+
+    def diagonal(self, dets: Determinants) -> np.ndarray:
+        return Hamiltonian(self.ints, dets, backend=self.backend).diagonal()
+
+    def completed(self, dets: Determinants) -> Determinants:
+        """Return `dets`, followed by their missing spin partners if those are wanted."""
+        return dets.spin_complete() if self.spin_complete and len(dets) else dets
+
+
+@dataclass(frozen=True, eq=False)
+class SectorStates:
+    """The candidate roots of one symmetry sector, with the determinants selected for them.
+
+    Attributes
+    ----------
+    label
+        The XOR of the plan's `parities` over the electrons of any of the determinants.
+    energies
+        The variational energies, ascending, with the core energy.
+    """
+
+    label: int
+    determinants: Determinants
+    energies: np.ndarray
+    vectors: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """Each determinant's largest |coefficient|."""
+        return np.abs(self.vectors).max(axis=0)
+
+    def lowest(self, count: int) -> "SectorStates":
+        return replace(self, energies=self.energies[:count], vectors=self.vectors[:count])
+
+
+@dataclass(frozen=True, eq=False)
+class SelectionState:
+    """All that the next round needs.
+
+    Attributes
+    ----------
+    threshold
+        The ε of the last round, in hartree.
+    stages
+        The results at the thresholds of the schedule that are finished.
+    judged_size
+        The number of determinants when the candidate roots were last pruned.
+    decided
+        Whether the candidate roots have been cut to `nroots` for lack of space.
+    has_changed
+        Whether the last step changed `sectors`. The caller's callback hears only of such steps.
+    """
+
+    plan: Plan
+    sectors: tuple[SectorStates, ...]
+    threshold: float
+    stages: tuple[SelectedResult, ...] = ()
+    judged_size: int = 0
+    decided: bool = False
+    finished: bool = False
+    has_changed: bool = False
+
+    @property
+    def size(self) -> int:
+        return sum(len(sector.determinants) for sector in self.sectors)
+
+    @property
+    def target(self) -> float:
+        """The ε at which the present stage ends."""
+        return self.plan.schedule[len(self.stages)]
+
+    @property
+    def is_searching(self) -> bool:
+        """Whether there are more candidate roots than were asked for."""
+        return not self.decided and sum(len(s.energies) for s in self.sectors) > self.plan.nroots
+
+    @property
+    def cap(self) -> float:
+        """The most determinants in `sectors`; those of `kept` in other sectors count too."""
+        plan, labels = self.plan, np.array([sector.label for sector in self.sectors], np.uint64)
+        return plan.cap - int(np.isin(plan.labels(plan.kept), labels, invert=True).sum())
+
+    @property
+    def free_slots(self) -> float:
+        """How many determinants may still be added."""
+        return max(self.cap, self.is_searching * self.plan.settings.search_size) - self.size
+
+
+def encode_state(state: SelectionState) -> Entry:
+    """The keys are the stored format, so they are written out and not taken from field names."""
+    arrays = {"parities": state.plan.parities}
+    sectors = () if state.finished else state.sectors
+    for n, sector in enumerate(sectors):
+        arrays |= _stored_states(f"branch{n}.", sector)
+    for n, stage in enumerate(state.stages):
+        arrays |= _stored_states(f"stage{n}.", stage)
+        arrays[f"stage{n}.spin_square"] = stage.spin_square
+        arrays[f"stage{n}.residuals"] = stage.residuals
+        arrays[f"stage{n}.converged"] = stage.converged
+    metadata = {
+        "threshold": float(state.threshold),
+        "judged_size": state.judged_size,
+        "decided": bool(state.decided),
+        "finished": bool(state.finished),
+        "branches": [{"label": int(sector.label)} for sector in sectors],
+        "stages": [
+            {
+                "iterations": int(stage.iterations),
+                "backend": stage.backend,
+                "notes": stage.notes,
+                "epsilon": float(stage.epsilon),
+            }
+            for stage in state.stages
+        ],
+    }
+    return Entry(metadata, arrays, replaces_all=True, is_urgent=state.finished)
+
+
+def decode_state(plan: Plan, entry: Entry) -> SelectionState:
+    metadata, arrays = entry.metadata, entry.arrays
+
+    def states(prefix: str) -> dict[str, Any]:
+        strings = arrays[f"{prefix}alpha"], arrays[f"{prefix}beta"]
+        return {
+            "determinants": trusted_list(*strings, plan.ints.norb, plan.kept.nelec),
+            "energies": arrays[f"{prefix}energies"],
+            "vectors": arrays[f"{prefix}vectors"],
+        }
+
+    sectors = tuple(
+        SectorStates(label=sector["label"], **states(f"branch{n}."))
+        for n, sector in enumerate(metadata["branches"])
+    )
+    stages: tuple[SelectedResult, ...] = ()
+    for n, stage in enumerate(metadata["stages"]):
+        result = SelectedResult(
+            **states(f"stage{n}."),
+            spin_square=arrays[f"stage{n}.spin_square"],
+            residuals=arrays[f"stage{n}.residuals"],
+            converged=arrays[f"stage{n}.converged"],
+            iterations=stage["iterations"],
+            backend=stage["backend"],
+            notes=tuple(stage["notes"]),
+            epsilon=stage["epsilon"],
+            _earlier=stages,
+        )
+        stages += (result,)
+    return SelectionState(
+        plan=replace(plan, parities=arrays["parities"]),
+        sectors=sectors,
+        threshold=metadata["threshold"],
+        stages=stages,
+        judged_size=metadata["judged_size"],
+        decided=metadata["decided"],
+        finished=metadata["finished"],
+    )
+
+
+def _stored_states(prefix: str, states: SectorStates | SelectedResult) -> dict[str, np.ndarray]:
+    return {
+        f"{prefix}alpha": states.determinants.alpha,
+        f"{prefix}beta": states.determinants.beta,
+        f"{prefix}energies": states.energies,
+        f"{prefix}vectors": states.vectors,
+    }
