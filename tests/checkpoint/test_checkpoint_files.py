@@ -62,7 +62,7 @@ def test_another_job_is_refused(unfinished, arguments, cause):
 def test_another_selection_is_refused(tmp_path):
     job = "select", N2, "--checkpoint", tmp_path / "job", "--epsilon"
     report_of(*job, "1e-2")
-    assert_refused(run(*job, "1e-3"), "epsilon=0.01 there, and 0.001 here")
+    assert_refused(run(*job, "1e-3"), "--epsilon 0.01 there, and 0.001 here")
     assert_refused(run(*job, "1e-2", "--max-dets", 20), "--max-dets unset there")
 
 

@@ -82,7 +82,7 @@ def test_the_memory_budget_changes_nothing():
     ample = gpuci.pt2(ints, result, backend="native")
     scarce = gpuci.pt2(ints, result, max_memory=2e6, backend="native")
     assert scarce.corrections == ample.corrections
-    with pytest.raises(gpuci.TooLargeError, match="max_memory is 100.0 kB; raise it"):
+    with pytest.raises(gpuci.TooLargeError, match=r"max_memory is 100\.0 kB; raise it"):
         gpuci.pt2(ints, result, max_memory=1e5)
 
 
