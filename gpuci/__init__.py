@@ -10,16 +10,13 @@ from pkgutil import extend_path
 __path__ = extend_path(__path__, __name__)
 del extend_path
 
-from .checkpoint.file import Checkpoint
-from .determinants import Determinants
-from .determinants.spaces import excitation_space, fci_space, product_space
+from .checkpoint import Checkpoint
+from .determinants import Determinants, excitation_space, fci_space, product_space
 from .errors import BackendError, InputError, TooLargeError
-from .hamiltonian import Hamiltonian
-from .hamiltonian.pairs import excitations, matrix_elements
-from .integrals import Integrals, Operator
+from .hamiltonian import Hamiltonian, excitations, matrix_elements
+from .integrals import Integrals, Operator, lowest_determinant
 from .integrals.lattices import hubbard
 from .integrals.orbitals import lowdin
-from .integrals.reference import lowest_determinant
 from .io import (
     read_determinants,
     read_fcidump,

@@ -9,6 +9,9 @@
 #define GPUCI_INLINE inline __attribute__((always_inline))
 #endif
 
+// Marks a pointer of a kernel that may be null. The launcher refuses None for any other.
+#define GPUCI_NULLABLE
+
 namespace gpuci {
 
 using i32 = int;

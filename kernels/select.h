@@ -77,13 +77,14 @@ GPUCI_INLINE u32 orbital_pair(int first, int second) { return (u32)first | (u32)
 GPUCI_INLINE int first_orbital(u32 pair) { return (int)(pair & 0xFFFF); }
 GPUCI_INLINE int second_orbital(u32 pair) { return (int)(pair >> 16); }
 
-// The arrays of gpuci.backends.heat_bath.SortedExcitations: lists of orbital pairs by falling |value|.
+// The arrays of gpuci.backends.heat_bath.SortedExcitations: lists of orbital pairs by falling
+// |value|.
 template <class T>
 struct SortedExcitations {
   const i64* start;
   const u32* orbitals;
   const T* values;
-  const double* alpha_bounds;
+  GPUCI_NULLABLE const double* alpha_bounds;
   int norb, pairs;
   int spin_free;
   int either_way;  // A beta move stands for its reverse too.

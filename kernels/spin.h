@@ -26,8 +26,8 @@ struct Swapped {
   GPUCI_INLINE bool equals(Determinant<W> other) const {
     u64 differs = 0;
     for (int w = 0; w < det.alpha.words(); ++w)
-      differs |= (det.alpha[w] ^ toggled(w) ^ other.alpha[w]) |
-                 (det.beta[w] ^ toggled(w) ^ other.beta[w]);
+      differs |=
+          (det.alpha[w] ^ toggled(w) ^ other.alpha[w]) | (det.beta[w] ^ toggled(w) ^ other.beta[w]);
     return !differs;
   }
 };

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..determinants import Determinants
-from ..determinants.vectors import CIVector
+from ..determinants import CIVector, Determinants
 from .links import INDEX_SHIFT, Parents, group_members, make_links
 from .protocol import Array, Density
 

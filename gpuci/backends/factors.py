@@ -12,8 +12,7 @@ from weakref import WeakKeyDictionary, ref
 import numpy as np
 
 from ..determinants import ProductSpace, strings
-from ..integrals import Tables
-from ..integrals.tables import pair_orbitals
+from ..integrals import Tables, pair_orbitals
 from ..runtime import progress
 from .layout import StringClasses, one_spin_list, string_labels
 from .links import Parents, make_links

@@ -12,9 +12,8 @@ from typing import Protocol
 import numpy as np
 
 from ..determinants import Determinants
-from ..integrals import Tables
-from ..integrals.tables import pair_orbitals
-from ..runtime.memory import require_memory
+from ..integrals import Tables, pair_orbitals
+from ..runtime import require_memory
 
 # The values of `string_hash` in kernels/select.h. A checkpoint of PT2 stores how far in this range
 # a sum has come, so another hash needs another version, or it would resume to a wrong energy.
@@ -145,12 +144,15 @@ class Sources:
     hashes
         Only determinants a whose α string has a hash in this non-empty range count. All backends
         use the same hash, so any of them can finish a sum that another began.
+    in_steps
+        Whether a sum is wanted in many parts, where that costs little, so that each can be saved.
     """
 
     determinants: Determinants
     amplitudes: np.ndarray
     cutoffs: np.ndarray
     hashes: range = ALL_HASHES
+    in_steps: bool = False
 
 
 Candidates = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -168,16 +170,10 @@ class HeatBath(Protocol):
         """(α, β, the largest |term|²) of each a, on the host and in any order; or MemoryError."""
 
     def second_order(
-        self,
-        space: Determinants,
-        sources: Sources,
-        energy: float,
-        memory: int,
-        coherent: bool,
-        in_steps: bool = False,
+        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
     ) -> Iterator[PartialSum]:
         """Yield Σₐ |Σ terms|² / (energy − ⟨a|H|a⟩) over consecutive ranges of the hashes.
 
         The numerator is Σ |term|² if not `coherent`. A part is infinite if it reaches a determinant
-        of that very energy. `in_steps` asks for more parts, where they cost little.
+        of that very energy.
         """

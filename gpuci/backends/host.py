@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..runtime import available_memory
 from ..runtime.checks import on_host
-from ..runtime.memory import available_memory
 from .protocol import Coupling, EntryFilter, Multiplier
 from .sparse import build_csr
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..determinants import strings
-from ..runtime.memory import require_memory
+from ..runtime import require_memory
 
 INDEX_SHIFT = 31  # The lowest bit of a link's index, as in kernels/links.h.
 

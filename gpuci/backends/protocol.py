@@ -13,8 +13,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..determinants import Determinants, ProductSpace
-from ..determinants.vectors import CIVector
+from ..determinants import CIVector, Determinants, ProductSpace
 from ..integrals import Tables
 from .heat_bath import HeatBath
 

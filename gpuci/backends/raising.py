@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from ..determinants import Determinants, strings
 from ..errors import TooLargeError
-from ..runtime.memory import require_memory
+from ..runtime import require_memory
 
 _BATCH = 1 << 14  # About this many determinants go into one matrix of S⁺.
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # A multiplier for hashing: 2⁶⁴ over the golden ratio.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..errors import Remedy
-from ..runtime.memory import available_memory, require_memory
+from ..runtime import available_memory, require_memory
 from .protocol import Array, Coupling, EntryFilter
 
 _SAMPLED_ROWS = 256  # The rows that are counted to estimate the size of a matrix.

@@ -6,8 +6,7 @@ about a factor of three.
 
 import numpy as np
 
-from ..determinants import Determinants, ProductSpace
-from ..determinants.spaces import excitation_count
+from ..determinants import Determinants, ProductSpace, excitation_count
 from ..integrals import Tables
 
 # For lists and for product spaces: the seconds per coupled pair of determinants in one H·v, and

@@ -8,8 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from typing import Any, BinaryIO
 
 from ..errors import InputError, Message, TooLargeError
-from ..runtime.checks import as_real
-from ..runtime.communicator import Communicator, LocalIndices
+from ..runtime import Communicator, LocalIndices, as_real
 from ..runtime.signals import Stopper
 from ..storage.archive import WRITE_AGAIN, as_damage
 from ..storage.atomic import remove_drafts, try_draft

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 
 from ..errors import InputError
-from ..runtime.communicator import Communicator, LocalIndices
+from ..runtime import Communicator, LocalIndices
 from ..storage.archive import (
     CHECKPOINT,
     VERSIONS,

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backends.protocol import Array
 from ..errors import InputError
-from ..runtime.communicator import LocalIndices
+from ..runtime import LocalIndices
 
 State = TypeVar("State")
 

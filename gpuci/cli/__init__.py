@@ -15,8 +15,7 @@ from threadpoolctl import threadpool_limits
 from ..errors import InputError
 from ..parallel.launch import launched_world
 from ..parallel.mpi import MpiCommunicator, communicator_of
-from ..runtime import memory
-from ..runtime.communicator import SERIAL
+from ..runtime import SERIAL, memory
 from ..runtime.signals import interruptible
 from . import console, status
 from .bar import showing_progress

@@ -6,7 +6,7 @@ from ..backends.protocol import EntryFilter
 from ..backends.sparse import csr_bytes
 from ..hamiltonian import operator_of
 from ..io.matrices import shard_path, write_matrix
-from ..runtime.memory import format_bytes
+from ..runtime import format_bytes
 from . import status
 from .outputs import check_outputs
 from .problem import make_hamiltonian

@@ -13,7 +13,7 @@ from ..backends.native.module import compiled
 from ..backends.protocol import Backend
 from ..backends.selftest import run_self_test
 from ..errors import BackendError
-from ..runtime.memory import available_memory, format_bytes, require_under_cap
+from ..runtime import available_memory, format_bytes, require_under_cap
 from . import bar, console, status
 from .report import Report
 

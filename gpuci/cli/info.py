@@ -4,8 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from ..hamiltonian import Hamiltonian
-from ..integrals import Integrals
-from ..integrals.reference import lowest_determinant
+from ..integrals import Integrals, lowest_determinant
 from ..runtime.memory import (
     RESIDENT_SCATTER,
     available_memory,

@@ -3,7 +3,7 @@
 import os
 from argparse import Namespace
 
-from ..checkpoint.file import Checkpoint
+from ..checkpoint import Checkpoint
 from ..errors import InputError
 from ..io.matrices import shard_path
 from ..storage.atomic import remove_drafts, try_draft

@@ -12,7 +12,7 @@ from .. import __version__
 from ..backends import BACKEND_NAMES
 from ..errors import InputError
 from ..io.lists.detection import DETERMINANT_FORMATS
-from ..solver.request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE
+from ..solver import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE
 from . import console
 from .sizes import SPACE_LEVELS
 
@@ -25,6 +25,7 @@ examples:
 
 exit status: 0 success, 2 bad input or a job too large, 3 not converged"""
 
+_SPIN_COMPLETE = "--spin-complete", bool, "add the determinants that pure spin needs"
 _LARGEST_COUNT = 10**18
 _LARGEST_BARE_SIZE = 10**7  # 10 TB; a larger bare number was surely meant as bytes.
 
@@ -82,181 +83,120 @@ def make_parser() -> ArgumentParser:
     return parser
 
 
+def _adder(group: Any) -> Callable[..., None]:
+    """Return a function that adds an option from its usage, its value's parser and its help.
+
+    The parser may be `bool` for a switch, or a collection of choices.
+    """
+
+    def add(usage: str, kind: Any, text: str, default: Any = None, **more: Any) -> None:
+        flags, _, metavar = usage.partition(" ")
+        if kind is bool:
+            more = {"action": "store_true"} | more
+        else:
+            more |= {"type": kind} if callable(kind) else {"type": str.lower, "choices": kind}
+            more |= {"metavar": metavar or None, "default": default}
+        group.add_argument(*flags.split("/"), help=text, **more)
+
+    return add
+
+
 def _integrals(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("integrals").add_argument
-    add("fcidump", metavar="FCIDUMP", help="the integral file, plain or compressed")
-    add(
-        "--nelec",
-        type=electrons,
-        metavar="A,B",
-        help="alpha and beta electrons, frozen ones included (default: the file's)",
-    )
-    add("--norb", type=count(1), metavar="N", help="orbitals, if the file does not say")
-    add("--spinors", action="store_true", default=None, help="the orbitals are general spinors")
-    add("--no-spinors", action="store_false", default=None, dest="spinors", help="they are spatial")
-    add(
-        "--frozen",
-        type=orbitals,
-        default=0,
-        metavar="N|LIST",
-        help="keep the first N orbitals filled, or those listed from 0, such as 0-1,4",
-    )
-    add(
-        "--active",
-        type=orbitals,
-        metavar="N|LIST",
-        help="correlate only the next N orbitals, or those listed (default: all the rest)",
-    )
+    add = _adder(group := parser.add_argument_group("integrals"))
+    add("fcidump FCIDUMP", str, "the integral file, plain or compressed")
+    text = "alpha and beta electrons, frozen ones included (default: the file's)"
+    add("--nelec A,B", electrons, text)
+    add("--norb N", count(1), "orbitals, if the file does not say")
+    add("--spinors", bool, "the orbitals are general spinors")
+    add("--no-spinors", bool, "they are spatial", action="store_false", dest="spinors")
+    group.set_defaults(spinors=None)
+    text = "keep the first N orbitals filled, or those listed from 0, such as 0-1,4"
+    add("--frozen N|LIST", orbitals, text, 0)
+    text = "correlate only the next N orbitals, or those listed (default: all the rest)"
+    add("--active N|LIST", orbitals, text)
 
 
 def _space(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("space")
-    add = group.add_mutually_exclusive_group().add_argument
+    add = _adder(group.add_mutually_exclusive_group())
     add(
-        "--space",
-        type=str.lower,
-        choices=SPACE_LEVELS,
-        help="full CI (the default), or excitations from the lowest determinant",
+        "--space", SPACE_LEVELS, "full CI (the default), or excitations from the lowest determinant"
     )
-    add("--dets", metavar="FILE", help="a list of determinants, over the active orbitals")
-    _spin_complete(group)
+    add("--dets FILE", str, "a list of determinants, over the active orbitals")
+    _adder(group)(*_SPIN_COMPLETE)
     _list_options(parser)
 
 
-def _spin_complete(group: Any) -> None:
-    group.add_argument(
-        "--spin-complete", action="store_true", help="add the determinants that pure spin needs"
-    )
-
-
 def _list_options(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("reading --dets").add_argument
-    add(
-        "--dets-format",
-        type=str.lower,
-        choices=DETERMINANT_FORMATS,
-        metavar="NAME",
-        help="%(choices)s (default: recognised from the content)",
-    )
-    add(
-        "--bit-order",
-        type=str.lower,
-        choices=("right", "left"),
-        help="the end of a bit string that is orbital 0",
-    )
-    add("--beta-dets", metavar="FILE", help="beta strings, when --dets holds the alpha strings")
-    add("--drop-invalid", action="store_true", help="drop samples with the wrong electron count")
-    add("--unique", action="store_true", help="keep the first of repeated determinants")
+    add = _adder(parser.add_argument_group("reading --dets"))
+    text = "%(choices)s (default: recognised from the content)"
+    add("--dets-format NAME", DETERMINANT_FORMATS, text)
+    add("--bit-order", ("right", "left"), "the end of a bit string that is orbital 0")
+    add("--beta-dets FILE", str, "beta strings, when --dets holds the alpha strings")
+    add("--drop-invalid", bool, "drop samples with the wrong electron count")
+    add("--unique", bool, "keep the first of repeated determinants")
 
 
 def _roots(parser: ArgumentParser) -> Any:
-    add = parser.add_argument_group("states").add_argument
-    add("--roots", type=count(1), default=1, metavar="N", help="how many (default: 1)")
+    add = _adder(parser.add_argument_group("states"))
+    add("--roots N", count(1), "how many (default: 1)", 1)
     return add
 
 
 def _states(parser: ArgumentParser) -> Any:
     add = _roots(parser)
-    add("--spin", type=spin, metavar="S", help="only this total spin: 0, 1/2, 1, ...")
-    add("--irrep", type=irrep, metavar="LABEL", help="only this irrep, numbered as in ORBSYM")
-    add(
-        "--tol",
-        type=positive,
-        default=DEFAULT_TOLERANCE,
-        metavar="R",
-        help="the residual norm to converge to (default: %(default)s)",
-    )
-    add(
-        "--leading",
-        type=count(0),
-        default=5,
-        metavar="N",
-        help="determinants to show for each state (default: 5)",
-    )
+    add("--spin S", spin, "only this total spin: 0, 1/2, 1, ...")
+    add("--irrep LABEL", irrep, "only this irrep, numbered as in ORBSYM")
+    text = "the residual norm to converge to (default: %(default)s)"
+    add("--tol R", positive, text, DEFAULT_TOLERANCE)
+    add("--leading N", count(0), "determinants to show for each state (default: 5)", 5)
     return add
 
 
 def _solving(parser: ArgumentParser) -> None:
     add = _states(parser)
-    add("--guess", metavar="FILE", help="start from a saved result, on any determinants")
-    add(
-        "--max-iterations",
-        type=count(1),
-        default=DEFAULT_ITERATIONS,
-        metavar="N",
-        help="the most steps in each symmetry sector (default: %(default)s)",
-    )
+    add("--guess FILE", str, "start from a saved result, on any determinants")
+    text = "the most steps in each symmetry sector (default: %(default)s)"
+    add("--max-iterations N", count(1), text, DEFAULT_ITERATIONS)
 
 
 def _saving(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("saving").add_argument
-    add("-o", "--output", metavar="FILE", help="save the result as .npz, for gpuci.load")
-    add("--checkpoint", metavar="PATH", help="save the work here, and resume from it if it exists")
-    add(
-        "--checkpoint-every",
-        type=seconds,
-        metavar="SECONDS",
-        help="0 is each iteration (default: a tenth of the time so far, from 1 to 600)",
-    )
+    add = _adder(parser.add_argument_group("saving"))
+    add("-o/--output FILE", str, "save the result as .npz, for gpuci.load")
+    add("--checkpoint PATH", str, "save the work here, and resume from it if it exists")
+    text = "0 is each iteration (default: a tenth of the time so far, from 1 to 600)"
+    add("--checkpoint-every SECONDS", seconds, text)
 
 
 def _matrix(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("matrix").add_argument
-    add("-o", "--output", required=True, metavar="FILE", help="an .npz for scipy.sparse.load_npz")
-    add(
-        "--threshold",
-        type=non_negative,
-        default=0.0,
-        metavar="T",
-        help="drop off-diagonal entries of at most this magnitude",
-    )
-    add("--triangle", type=str.lower, choices=("upper", "lower"), help="store only this triangle")
+    add = _adder(parser.add_argument_group("matrix"))
+    add("-o/--output FILE", str, "an .npz for scipy.sparse.load_npz", required=True)
+    add("--threshold T", non_negative, "drop off-diagonal entries of at most this magnitude", 0.0)
+    add("--triangle", ("upper", "lower"), "store only this triangle")
 
 
 def _selection(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("selection")
-    add = group.add_argument
-    add(
-        "--epsilon",
-        type=thresholds,
-        default=[1e-4],
-        metavar="E[,E...]",
-        help="the threshold on |H c|, or a falling schedule (default: 1e-4)",
-    )
-    add("--max-dets", type=count(1), metavar="N", help="stop growing at this size")
-    add("--dets", metavar="FILE", help="start from this list or saved result")
-    _spin_complete(group)
-    add = parser.add_argument_group("perturbation theory").add_argument
-    add("--pt2", type=non_negative, metavar="E", help="add PT2, with this threshold")
-    add(
-        "--pt2-error",
-        type=positive,
-        metavar="EH",
-        help="make PT2 semistochastic, to this standard error",
-    )
-    add("--seed", type=count(0), default=0, metavar="N", help="for --pt2-error (default: 0)")
-    add("--extrapolate", action="store_true", help="estimate full CI from several thresholds")
-    add("--plot", metavar="FILE", help="extrapolate, and draw it (.png, .pdf, .svg)")
+    add = _adder(parser.add_argument_group("selection"))
+    text = "the threshold on |H c|, or a falling schedule (default: 1e-4)"
+    add("--epsilon E[,E...]", thresholds, text, [1e-4])
+    add("--max-dets N", count(1), "stop growing at this size")
+    add("--dets FILE", str, "start from this list or saved result")
+    add(*_SPIN_COMPLETE)
+    add = _adder(parser.add_argument_group("perturbation theory"))
+    add("--pt2 E", non_negative, "add PT2, with this threshold")
+    add("--pt2-error EH", positive, "make PT2 semistochastic, to this standard error")
+    add("--seed N", count(0), "for --pt2-error (default: 0)", 0)
+    add("--extrapolate", bool, "estimate full CI from several thresholds")
+    add("--plot FILE", str, "extrapolate, and draw it (.png, .pdf, .svg)")
     _list_options(parser)
 
 
 def _running(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("running", "OMP_NUM_THREADS sets the threads.").add_argument
-    add(
-        "--backend",
-        type=str.lower,
-        choices=("auto", *BACKEND_NAMES),
-        default="auto",
-        help="where to compute (default: auto)",
-    )
-    add(
-        "--max-memory",
-        type=size,
-        metavar="SIZE",
-        help="a limit on this process's memory, such as 16GB",
-    )
-    add("--json", action="store_true", help="print one JSON object instead of tables")
-    add("-q", "--quiet", action="store_true", help="show no progress")
+    add = _adder(parser.add_argument_group("running", "OMP_NUM_THREADS sets the threads."))
+    add("--backend", ("auto", *BACKEND_NAMES), "where to compute (default: auto)", "auto")
+    add("--max-memory SIZE", size, "a limit on this process's memory, such as 16GB")
+    add("--json", bool, "print one JSON object instead of tables")
+    add("-q/--quiet", bool, "show no progress")
 
 
 def count(minimum: int) -> Callable[[str], int]:

@@ -10,7 +10,7 @@ from ..integrals import Integrals
 from ..io.fcidump.reader import Fcidump, load_fcidump
 from ..io.lists import listing
 from ..io.lists.reader import DeterminantFile, load_determinants
-from ..runtime.memory import available_memory, cap_needed, require_memory, require_under_cap
+from ..runtime import available_memory, cap_needed, require_memory, require_under_cap
 from ..solver import Request
 from . import console
 from .sizes import Size

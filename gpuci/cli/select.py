@@ -3,14 +3,13 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
-from ..checkpoint.file import open_store
-from ..checkpoint.store import CheckpointStore
+from ..checkpoint import CheckpointStore, open_store
 from ..determinants import Determinants
 from ..errors import InputError
 from ..integrals import Integrals
 from ..io import Wavefunction
 from ..io.plot import check_plot, plot_convergence
-from ..runtime.context import UNLIMITED
+from ..runtime import UNLIMITED
 from ..selected import extrapolate
 from ..selected.api import Selection
 from ..selected.perturbation import DEFAULT_EPSILON, Perturbation

@@ -9,15 +9,19 @@ import numpy as np
 
 from ..backends.protocol import EntryFilter
 from ..backends.sparse import csr_bytes, estimate_entries
-from ..determinants import Determinants, ProductSpace
-from ..determinants.spaces import excitation_count, excitation_space, fci_space
-from ..determinants.strings import electron_counts, word_count
+from ..determinants import (
+    Determinants,
+    ProductSpace,
+    electron_counts,
+    excitation_count,
+    excitation_space,
+    fci_space,
+    word_count,
+)
 from ..errors import TooLargeError
-from ..hamiltonian import Hamiltonian, operator_of
-from ..hamiltonian.pairs import excitations, matrix_elements
+from ..hamiltonian import Hamiltonian, excitations, matrix_elements, operator_of
 from ..hamiltonian.sectors import find_sectors, is_string_driven
-from ..integrals import Integrals
-from ..integrals.reference import lowest_determinant
+from ..integrals import Integrals, lowest_determinant
 from ..solver import Request
 from ..solver.budget import SolveSize, index_bytes
 

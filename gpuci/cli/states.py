@@ -7,8 +7,7 @@ import numpy as np
 from ..determinants import Determinants
 from ..integrals import Integrals
 from ..io.results import save
-from ..solver import Result
-from ..solver.result import SplitResult
+from ..solver import Result, SplitResult
 from . import console, status
 from .report import Report
 

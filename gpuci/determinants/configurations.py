@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..runtime.memory import require_memory
+from ..runtime import require_memory
 from . import strings
 
 

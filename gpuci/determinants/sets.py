@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, Message, TooLargeError
+from ..runtime import require_memory
 from ..runtime.checks import as_flag, as_instance, on_host
-from ..runtime.memory import require_memory
 from . import configurations, strings
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime import require_memory
 from ..runtime.checks import as_electrons, as_instance, as_integer
-from ..runtime.memory import require_memory
 from . import strings
 from .sets import Determinants, ProductSpace, trusted_list
 

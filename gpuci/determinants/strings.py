@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, TooLargeError
+from ..runtime import require_memory
 from ..runtime.checks import as_integer, on_host
-from ..runtime.memory import require_memory
 
 MAX_ORBITALS = 32767  # Excitation levels are int16.
 

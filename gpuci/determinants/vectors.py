@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..runtime.checks import as_instance, as_numbers
+from ..runtime import as_instance, as_numbers
 from .sets import Determinants, ProductSpace, trusted_list
 
 

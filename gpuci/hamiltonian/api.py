@@ -13,9 +13,8 @@ from ..determinants import Determinants
 from ..errors import InputError
 from ..integrals import Integrals
 from ..parallel.mpi import communicator_of
+from ..runtime import SERIAL, require_memory
 from ..runtime.checks import as_flag, as_integer, as_numbers, as_real, is_on_device
-from ..runtime.communicator import SERIAL
-from ..runtime.memory import require_memory
 from .distributed.operators import agreed_backend
 from .factory import make_operator
 from .operator import SpaceOperator

@@ -14,7 +14,7 @@ from ..backends.sparse import build_csr, csr_bytes, estimate_entries
 from ..determinants import Determinants
 from ..errors import InputError, TooLargeError
 from ..integrals import Integrals, Tables
-from ..runtime.communicator import SERIAL, LocalIndices
+from ..runtime import SERIAL, LocalIndices
 from .sectors import determinant_labels
 
 _BUNDLE_BYTES = 32  # A stored matrix multiplies a copy of four vectors, which takes this a column.

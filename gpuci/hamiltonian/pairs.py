@@ -10,8 +10,7 @@ from ..backends.protocol import Array, Backend
 from ..determinants import Determinants
 from ..errors import InputError
 from ..integrals import Operator
-from ..runtime.checks import as_flag, as_instance
-from ..runtime.memory import require_memory
+from ..runtime import as_flag, as_instance, require_memory
 
 _BLOCK_BYTES = 1 << 28  # A GPU sends a dense array to the host in pieces of at most this size.
 

@@ -13,12 +13,10 @@ import numpy as np
 
 from ..backends.layout import string_labels
 from ..backends.protocol import Array, Backend, Block, Multiplier, Sector
-from ..determinants import ProductSpace
-from ..determinants.strings import find_rows
+from ..determinants import ProductSpace, find_rows
 from ..errors import InputError, Message
-from ..integrals import Integrals
-from ..integrals.irreps import irrep_readings
-from ..runtime.memory import require_memory
+from ..integrals import Integrals, irrep_readings
+from ..runtime import require_memory
 from .operator import SpaceOperator
 from .sectors import has_product_blocks
 

@@ -9,11 +9,9 @@ import math
 import numpy as np
 
 from ..backends.protocol import Sector
-from ..determinants import Determinants, ProductSpace
-from ..determinants.strings import from_bits
+from ..determinants import Determinants, ProductSpace, from_bits
 from ..errors import InputError, Message
-from ..integrals import Integrals
-from ..integrals.irreps import IRREP_BITS, irrep_readings
+from ..integrals import IRREP_BITS, Integrals, irrep_readings
 
 # The first three constants fix the layout of vectors in checkpoints, so they must not change.
 _UNSPLIT = 128  # A space of at most this many determinants is solved as one sector.

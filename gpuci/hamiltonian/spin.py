@@ -12,7 +12,7 @@ from ..determinants import Determinants, ProductSpace, strings
 from ..determinants.configurations import is_full
 from ..integrals import Tables
 from ..integrals.tables import empty_table, pair_index
-from ..runtime.memory import require_memory
+from ..runtime import require_memory
 
 
 class SpinSquare:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..runtime.checks import as_integer, as_numbers
+from ..runtime import as_integer, as_numbers
 from .integrals import Integrals, trusted_integrals
 from .tables import Tables, empty_table, pair_index
 

@@ -6,8 +6,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from ..errors import InputError
-from ..runtime.checks import as_flag, as_real
-from ..runtime.memory import require_memory
+from ..runtime import as_flag, as_real, require_memory
 from . import orbitals
 from .orbitals import Arrays, Orbitals, frozen_arrays, rotated_arrays, spinor_arrays
 from .packing import Convention, build_tables

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..determinants import Determinants
-from ..determinants.strings import from_bits
-from ..runtime.checks import as_instance
+from ..determinants import Determinants, from_bits
+from ..runtime import as_instance
 from .integrals import Integrals, nelec_of
 from .tables import occupied_energy
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..errors import TooLargeError
-from ..runtime.memory import require_memory
+from ..runtime import require_memory
 
 MAX_PAIRS = 65535  # A kernel addresses a two-electron table with 32 bits.
 

@@ -9,13 +9,10 @@ import numpy as np
 
 from ..backends import select_backend
 from ..determinants import Determinants
-from ..hamiltonian import Hamiltonian
-from ..hamiltonian.spin import SpinSquare
+from ..hamiltonian import Hamiltonian, SpinSquare
 from ..integrals import Integrals
-from ..runtime.checks import as_integer, as_real
-from ..runtime.context import Context
-from ..solver import Request, Result, lowest_states
-from ..solver.budget import SolveSize
+from ..runtime import Context, as_integer, as_real
+from ..solver import Request, Result, SolveSize, lowest_states
 from ..solver.request import as_tolerance
 
 _CHEAP = 100_000  # Determinants up to which a few more steps go unnoticed.

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..determinants import ProductSpace
-from ..determinants.spaces import product_space
+from ..determinants import ProductSpace, product_space
 from ..determinants.strings import to_integers
 from ..errors import InputError
 from ..integrals import Integrals

@@ -4,12 +4,3 @@ from .fcidump.reader import read_fcidump
 from .fcidump.writer import write_fcidump
 from .lists.npz import write_determinants
 from .lists.reader import Wavefunction, read_determinants, read_wavefunction
-
-__all__ = [
-    "Wavefunction",
-    "read_determinants",
-    "read_fcidump",
-    "read_wavefunction",
-    "write_determinants",
-    "write_fcidump",
-]

@@ -1,3 +1,1 @@
 """Released programs and pickles look for `Checkpoint` in this module."""
-
-from ..checkpoint.file import Checkpoint as Checkpoint

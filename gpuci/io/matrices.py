@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, vstack
 
 from ..determinants import Determinants
 from ..errors import InputError
-from ..runtime.communicator import SERIAL, Communicator
+from ..runtime import SERIAL, Communicator
 from ..storage.archive import MATRIX, SHARDS, VERSIONS, is_archive, read_arrays, scalar
 from ..storage.atomic import atomic_write
 from ..storage.source import FilePath, as_path, opened

@@ -6,10 +6,9 @@ import numpy as np
 
 from ..determinants import Determinants, ProductSpace
 from ..errors import InputError, Message
+from ..runtime import SERIAL
 from ..runtime.checks import as_instance, as_numbers, on_host
-from ..runtime.communicator import SERIAL
-from ..solver import Result
-from ..solver.result import SplitResult
+from ..solver import Result, SplitResult
 from ..storage.archive import (
     CHECKPOINT,
     RESULT,

@@ -18,8 +18,7 @@ import numpy as np
 
 from ..backends.protocol import Array, RitzPairs, VectorAlgebra
 from ..errors import InputError, Message
-from ..runtime import memory
-from ..runtime.communicator import Communicator
+from ..runtime import Communicator, memory
 from ..runtime.threads import usable_cores
 from .launch import import_mpi, launched_local_rank
 from .messages import ByRank, Messages, NonblockingComm, Pending, Scratch, as_bytes

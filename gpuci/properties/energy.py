@@ -5,12 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..determinants import Determinants
-from ..determinants.sets import occupations
-from ..hamiltonian.pairs import check_compatible
+from ..determinants import Determinants, occupations
+from ..hamiltonian import check_compatible
 from ..integrals import Integrals
-from ..runtime.checks import as_instance
-from ..runtime.memory import require_memory
+from ..runtime import as_instance, require_memory
 
 _ROWS_AT_ONCE = 1 << 14
 

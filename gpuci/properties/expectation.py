@@ -10,10 +10,9 @@ from ..backends.protocol import EntryFilter
 from ..determinants import Determinants
 from ..determinants.vectors import CIVector, are_products, as_bra_and_ket, as_state
 from ..errors import InputError
-from ..hamiltonian.factory import make_operator
-from ..hamiltonian.pairs import check_compatible
+from ..hamiltonian import check_compatible, make_operator
 from ..integrals import Integrals, Operator
-from ..runtime.checks import as_instance, as_real
+from ..runtime import as_instance, as_real
 from .rdm import density
 
 

@@ -11,8 +11,8 @@ from ..backends.protocol import Density
 from ..determinants import Determinants
 from ..determinants.vectors import CIVector, as_bra_and_ket
 from ..errors import InputError, TooLargeError
+from ..runtime import require_memory
 from ..runtime.checks import as_flag, as_one_particle, check_equal
-from ..runtime.memory import require_memory
 
 MAX_ORBITALS = 255  # A kernel addresses the two-particle density with 32 bits.
 _ADJOINT_AXES = (0, 2, 1), (0, 2, 1), (1, 0, 3, 2)  # Of `one`, `same` and `mixed` of a Density.

@@ -3,5 +3,3 @@
 from .api import select
 from .extrapolation import extrapolate
 from .perturbation import pt2
-
-__all__ = ["extrapolate", "pt2", "select"]

@@ -11,18 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..backends import select_backend, work
-from ..checkpoint.file import Checkpoint, open_store
+from ..checkpoint import Checkpoint, CheckpointStore, open_store, run
 from ..checkpoint.fingerprint import JobFingerprint, identify, vector_digest
-from ..checkpoint.store import CheckpointStore, run
 from ..determinants import Determinants
 from ..errors import InputError, Message, Remedy
-from ..hamiltonian.pairs import check_compatible
-from ..integrals import Integrals
-from ..integrals.irreps import IRREP_BITS, irrep_readings
-from ..integrals.reference import lowest_determinant
-from ..runtime.checks import as_flag, as_instance, as_integer, as_real
-from ..runtime.context import Context
-from ..runtime.memory import cap_needed
+from ..hamiltonian import check_compatible
+from ..integrals import IRREP_BITS, Integrals, irrep_readings, lowest_determinant
+from ..runtime import Context, as_flag, as_instance, as_integer, as_real, cap_needed
 from ..solver import ConvergenceWarning
 from ..solver.request import DEFAULT_TOLERANCE, as_callback, as_tolerance
 from ..solver.spin import require_possible_spin

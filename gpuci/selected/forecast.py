@@ -14,11 +14,10 @@ import numpy as np
 from ..backends import load_backend
 from ..backends.protocol import EntryFilter
 from ..backends.sparse import build_csr
-from ..determinants import Determinants, trusted_list
-from ..determinants.strings import electron_counts, unique_rows
+from ..determinants import Determinants, electron_counts, trusted_list, unique_rows
 from ..errors import Message
-from ..runtime.memory import available_memory, cap_needed, require_memory, require_under_cap
-from ..solver.budget import SolveSize
+from ..runtime import available_memory, cap_needed, require_memory, require_under_cap
+from ..solver import SolveSize
 from .screening import ONE_SOURCE_WORKSPACE, joined, partner_counts, screened, screening_bytes, take
 from .state import Plan, SectorStates, SelectionState
 

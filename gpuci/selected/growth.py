@@ -12,11 +12,10 @@ from scipy.linalg import qr
 from ..backends.heat_bath import Sources
 from ..checkpoint.fingerprint import digest, space_digest
 from ..checkpoint.store import NOT_SAVED, CheckpointSlot
-from ..determinants import Determinants, trusted_list
-from ..determinants.strings import electron_counts
+from ..determinants import Determinants, electron_counts, trusted_list
 from ..errors import InputError, Message, TooLargeError
 from ..hamiltonian import Hamiltonian
-from ..runtime.memory import format_bytes
+from ..runtime import format_bytes
 from ..solver import Request, Result, lowest_states
 from ..solver.criteria import DEGENERATE
 from .result import SelectedResult

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checkpoint.store import Entry
+from ..checkpoint import Entry
 from ..determinants import Determinants
 from ..errors import TooLargeError
 from .forecast import require_round_fits, require_run_fits

@@ -18,16 +18,13 @@ import numpy as np
 
 from ..backends import select_backend, work
 from ..backends.heat_bath import ALL_HASHES, HASH_VERSION, HeatBath, Sources
-from ..checkpoint.file import Checkpoint, open_store
+from ..checkpoint import Checkpoint, CheckpointStore, Entry, open_store, run
 from ..checkpoint.fingerprint import JobFingerprint, digest, identify, vector_digest
-from ..checkpoint.store import CheckpointStore, Entry, run
 from ..determinants import Determinants
 from ..errors import InputError
-from ..hamiltonian import Hamiltonian
-from ..hamiltonian.pairs import check_compatible, matrix_elements
+from ..hamiltonian import Hamiltonian, check_compatible, matrix_elements
 from ..integrals import Integrals
-from ..runtime.checks import as_instance, as_integer, as_real
-from ..runtime.context import Context
+from ..runtime import Context, as_instance, as_integer, as_real
 from ..solver import Result
 from .result import Correction, SelectedResult
 from .screening import Screener, as_wavefunction, screened, take, workspace
@@ -306,9 +303,9 @@ class Perturbation:
         for part in _in_type_of(self._ints, sources):
             if self._asked == len(sums.done):
                 if hashes := ALL_HASHES[sums.place :]:
-                    arguments = replace(part, hashes=hashes), energy, self._memory, coherent
-                    steps = self._heat_bath.second_order(self._space, *arguments, bool(self.name))
-                    for place, value in steps:
+                    rest = replace(part, hashes=hashes, in_steps=bool(self.name))
+                    arguments = self._space, rest, energy, self._memory, coherent
+                    for place, value in self._heat_bath.second_order(*arguments):
                         sums.place, sums.partial = place, sums.partial + value
                         if place < hashes.stop:
                             yield sums

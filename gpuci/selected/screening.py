@@ -7,14 +7,11 @@ import numpy as np
 
 from ..backends.heat_bath import HeatBath, Sources
 from ..backends.protocol import Backend
-from ..determinants import Determinants, trusted_list
-from ..determinants.strings import electron_counts
+from ..determinants import Determinants, electron_counts, trusted_list
 from ..errors import InputError
 from ..integrals import Integrals
-from ..runtime.checks import as_numbers
-from ..runtime.context import Context
-from ..runtime.memory import available_memory, require_memory
-from ..solver.result import SplitResult
+from ..runtime import Context, as_numbers, available_memory, require_memory
+from ..solver import SplitResult
 
 # One determinant never fills these bytes, since it has fewer terms than there are integrals.
 ONE_SOURCE_WORKSPACE = 1 << 32

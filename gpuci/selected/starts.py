@@ -12,14 +12,10 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..backends.heat_bath import Sources
-from ..determinants import Determinants
-from ..determinants.sets import occupations
-from ..determinants.spaces import fci_space
+from ..determinants import Determinants, fci_space, occupations
 from ..determinants.strings import electron_counts, first_occurrences, from_bits, unique_rows
 from ..errors import InputError, Message, TooLargeError
-from ..integrals import Tables
-from ..integrals.irreps import IRREP_BITS
-from ..integrals.reference import lowest_determinant
+from ..integrals import IRREP_BITS, Tables, lowest_determinant
 from ..integrals.tables import occupied_energy
 from .growth import Scored, as_sector_states, best_within, candidates, diagonalise, state_count
 from .screening import ONE_SOURCE_WORKSPACE, joined, partner_counts, screened, take

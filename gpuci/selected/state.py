@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..backends.heat_bath import HeatBath
-from ..checkpoint.store import CheckpointStore, Entry
+from ..checkpoint import CheckpointStore, Entry
 from ..determinants import Determinants, trusted_list
 from ..hamiltonian import Hamiltonian
 from ..hamiltonian.sectors import determinant_labels
-from ..integrals import Integrals
-from ..integrals.irreps import IRREP_BITS
-from ..runtime.context import Context
+from ..integrals import IRREP_BITS, Integrals
+from ..runtime import Context
 from .result import SelectedResult
 from .screening import workspace
 from .settings import SelectionSettings

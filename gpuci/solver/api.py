@@ -7,16 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..checkpoint.file import Checkpoint, open_store
+from ..checkpoint import Checkpoint, CheckpointSlot, open_store
 from ..checkpoint.fingerprint import identify, space_digest
-from ..checkpoint.store import CheckpointSlot
 from ..determinants import Determinants, ProductSpace
 from ..errors import InputError, Message, Remedy
-from ..hamiltonian import Hamiltonian, operator_of
-from ..hamiltonian.operator import SpaceOperator
-from ..runtime.checks import as_instance, as_integer, as_numbers, as_real
-from ..runtime.communicator import Communicator
-from ..runtime.context import Context
+from ..hamiltonian import Hamiltonian, SpaceOperator, operator_of
+from ..runtime import Communicator, Context, as_instance, as_integer, as_numbers, as_real
 from .driver import lowest_states
 from .request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, Request, as_callback, as_tolerance
 from .result import ConvergenceWarning, Iteration, Result, SplitResult

@@ -7,7 +7,7 @@ import numpy as np
 from ..backends.protocol import Array
 from ..errors import InputError, Message
 from ..hamiltonian import Hamiltonian, operator_of
-from ..runtime.communicator import SERIAL, Communicator
+from ..runtime import SERIAL, Communicator
 from .problem import Eigenpairs, SectorProblem
 from .request import Request
 from .result import Result, SplitResult

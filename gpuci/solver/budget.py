@@ -9,12 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backends.protocol import Backend
+from ..determinants import word_count
 from ..determinants.configurations import is_full
-from ..determinants.strings import word_count
 from ..errors import TooLargeError
 from ..hamiltonian.distributed.operators import GATHERED_AT_ONCE
-from ..runtime.context import Context
-from ..runtime.memory import format_bytes
+from ..runtime import Context, format_bytes
 
 _DENSE, _DENSE_PER_ROOT = 400, 12  # Sectors up to this size, or this for each root, are dense.
 _DENSE_MATRICES = 6  # So many are alive at once while a matrix is built and diagonalised.

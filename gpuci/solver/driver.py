@@ -12,7 +12,7 @@ from ..errors import InputError, Message
 from ..hamiltonian import Hamiltonian, operator_of
 from ..hamiltonian.operator import ListBlock
 from ..hamiltonian.sectors import find_sectors, is_string_driven
-from ..runtime.context import UNLIMITED, Context
+from ..runtime import UNLIMITED, Context
 from ..runtime.threads import serial_blas
 from .budget import SolveSize, dense_limit, plan
 from .criteria import energy_unit

@@ -11,9 +11,8 @@ from scipy.linalg import eigh
 
 from ..backends.protocol import Array, Backend, Block, Sector
 from ..determinants import Determinants, trusted_list
-from ..hamiltonian import Hamiltonian, operator_of
+from ..hamiltonian import Hamiltonian, SpinSquare, operator_of
 from ..hamiltonian.operator import local_indices
-from ..hamiltonian.spin import SpinSquare
 from ..parallel.mpi import distributed_algebra
 from ..runtime.threads import side_by_side
 from .request import Penalty, Request

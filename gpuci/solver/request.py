@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..runtime.checks import as_real
+from ..runtime import as_real
 from .criteria import DEGENERATE
 from .result import Iteration
 

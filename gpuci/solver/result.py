@@ -5,8 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 
 from ..determinants import Determinants
-from ..runtime.communicator import Communicator
-from ..runtime.memory import require_memory
+from ..runtime import Communicator, require_memory
 
 
 class ConvergenceWarning(RuntimeWarning):

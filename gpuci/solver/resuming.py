@@ -12,7 +12,7 @@ from ..checkpoint.fingerprint import digest
 from ..checkpoint.store import CheckpointSlot, DistributedVectors, Entry
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
-from ..runtime.communicator import LocalIndices
+from ..runtime import LocalIndices
 from .assembly import as_result, assemble
 from .problem import Eigenpairs, SectorProblem
 from .request import Request

@@ -6,10 +6,7 @@ import numpy as np
 
 from ..backends.protocol import Array
 from ..errors import InputError, Message, Remedy
-from ..hamiltonian import Hamiltonian, operator_of
-from ..hamiltonian.factory import make_spin_operator
-from ..hamiltonian.operator import SpaceOperator
-from ..hamiltonian.spin import SpinSquare
+from ..hamiltonian import Hamiltonian, SpaceOperator, SpinSquare, make_spin_operator, operator_of
 from .criteria import DEGENERATE
 from .problem import Eigenpairs, SectorProblem
 from .request import Request

@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 
 from ..backends.protocol import Array, Backend
-from ..runtime.communicator import LocalIndices
+from ..runtime import LocalIndices
 from .criteria import EXTREME
 from .problem import SectorProblem
 

@@ -14,8 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from ..errors import InputError
-from ..runtime.communicator import Communicator
-from ..runtime.memory import require_memory
+from ..runtime import Communicator, require_memory
 from .atomic import atomic_write
 from .source import FilePath, Source, check_expansion, opened, quoted
 

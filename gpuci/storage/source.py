@@ -12,7 +12,7 @@ from itertools import chain
 from typing import BinaryIO
 
 from ..errors import InputError, Message, TooLargeError
-from ..runtime.memory import format_bytes, require_memory
+from ..runtime import format_bytes, require_memory
 
 FilePath = str | os.PathLike[str]
 

@@ -35,7 +35,8 @@ struct Pass {
 // A warp for each determinant. Without `ends` it counts the parents in this pass; with the running
 // sum of those counts it writes their keys, and their sources as (determinant << 32 | way).
 __global__ void list_parents(Removals removals, i64 size, const u64* parities, Pass pass,
-                             i64* counts, const i64* ends, u64* keys, u64* sources) {
+                             i64* counts, GPUCI_NULLABLE const i64* ends, GPUCI_NULLABLE u64* keys,
+                             GPUCI_NULLABLE u64* sources) {
   const i64 det = warp_number();
   if (det >= size) return;
   u64 sorter = 0, key = 0;
@@ -140,7 +141,8 @@ __global__ void file_cliques(Removals removals, const u64* sources, const i64* t
   const int way = (int)(sources[i] % is_shared), clique = (int)(totals[i] / opens_clique) - 1;
   if (mark & opens_clique) starts[clique] = first_member + member;
   if (mark & is_member) members[member] = removals.removed(det, way) + det;
-  if (det >= first_bra) cliques[(det - first_bra) * removals.way_count + way] = first_clique + clique;
+  if (det >= first_bra)
+    cliques[(det - first_bra) * removals.way_count + way] = first_clique + clique;
 }
 
 }  // namespace gpuci

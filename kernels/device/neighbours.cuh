@@ -44,7 +44,8 @@ struct Neighbours {
   const i32* cliques;  // [row][way]
   const i64* starts;   // Where each clique begins in `members`, and where the last one ends.
   const u64* members;  // Links: Removals::removed, with the ket's column as the target.
-  const i32* twins;    // The column of each bra's own determinant, or -1; null for one list.
+  // The column of each bra's own determinant, or -1. It is null if bra and ket are one list.
+  GPUCI_NULLABLE const i32* twins;
 
   GPUCI_INLINE i32 twin(i64 row) const { return twins ? twins[row] : (i32)row; }
 

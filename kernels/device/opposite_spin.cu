@@ -10,19 +10,6 @@
 
 namespace gpuci {
 
-#ifndef COLUMN_TILES
-#define COLUMN_TILES 1
-#endif
-#ifndef PAIR_TILES
-#define PAIR_TILES 2
-#endif
-#ifndef CROSS_THREADS
-#define CROSS_THREADS 384
-#endif
-#ifndef SCATTER
-#define SCATTER 1
-#endif
-
 // The real numbers in a T.
 template <class T>
 constexpr int parts = sizeof(T) / sizeof(double);
@@ -32,11 +19,10 @@ constexpr int parts = sizeof(T) / sizeof(double);
 constexpr int double_step = 2 * tile_depth;
 template <class T>
 constexpr int pass_terms = parts<T> == 1 ? 9 * double_step : 4 * double_step;
+// A warp multiplies so many tiles of 16 strings and of 8 pairs at once.
+constexpr int column_tiles = 1;
 template <class T>
-constexpr int column_tiles = parts<T> == 1 ? COLUMN_TILES : 1;
-
-template <class T>
-constexpr int pair_tiles = parts<T> == 1 ? PAIR_TILES : 1;
+constexpr int pair_tiles = parts<T> == 1 ? 2 : 1;
 
 GPUCI_INLINE double magnitude(double x) { return fabs(x); }
 GPUCI_INLINE double magnitude(Complex x) { return fabs(x.re) + fabs(x.im); }
@@ -64,9 +50,9 @@ __global__ void row_maxima(BlockLayout layout, SourceRows<T> c, double* maxima) 
 struct BetaMoves {
   const i32* pairs;       // [tile of pairs][8]; the padding repeats a pair, and reaches no string.
   const i64* slot_start;  // The first tile of pairs in each slot, and the number of tiles.
-  const u32* replaced;    // Replaced[tile of 16 strings][tile of pairs][lane], counted within a class
-  const u32* nearest;     // [tile of strings][tile of pairs]: the lowest string that it reaches.
-  const i64* tile_of;     // The tile of each string. Each class begins a new one.
+  const u32* replaced;  // Replaced[tile of 16 strings][tile of pairs][lane], counted within a class
+  const u32* nearest;   // [tile of strings][tile of pairs]: the lowest string that it reaches.
+  const i64* tile_of;   // The tile of each string. Each class begins a new one.
   i32 slots;
 };
 
@@ -81,7 +67,7 @@ struct OppositeSpin {
 // A block's dynamic shared memory holds `weights` numbers of type T. The sums of a row follow, or
 // if they do not fit, have `stride` words of `spilled` for each block.
 struct RowMemory {
-  u64* spilled;
+  GPUCI_NULLABLE u64* spilled;
   i64 stride;
   i32 weights;
 };
@@ -105,11 +91,6 @@ struct FixedRow {
     for (int e = 0; e < 4; ++e) {
       fixed[e] = (u64)__double2ll_rn(with_parity(scale, targets.parity(e)) * values.of[e]);
       places[e] = part + targets.string(e), wanted[e] = targets.string(e) < width;
-      if (!SCATTER) wanted[e] &= fixed[e] == 12345;
-#ifdef DUMMY
-      if (!wanted[e]) places[e] = min(lane(), size - 1), fixed[e] = 0;
-      wanted[e] = true;
-#endif
       if (Spilled && wanted[e]) atomicAdd(words + places[e], fixed[e]);
     }
     if (!Spilled) add_to_halves(halves(), halves() + size, places, fixed, wanted);
@@ -161,7 +142,8 @@ struct Pass {
                           int first_term, double boost) const {
     const int steps = 2 * double_steps(), warps = blockDim.x / warp_size;
     if (threadIdx.x < steps * tile_depth)
-      sources[threadIdx.x] = c[terms[first_term + (threadIdx.x < count ? threadIdx.x : 0)].source()];
+      sources[threadIdx.x] =
+          c[terms[first_term + (threadIdx.x < count ? threadIdx.x : 0)].source()];
     const int sharing = max(2 * warps / steps, 1);  // So many warps share the tiles of a step.
     for (int task = threadIdx.x / warp_size; task < steps * sharing; task += warps) {
       const int step = task % steps, t = step * tile_depth + quad_lane();
@@ -186,7 +168,7 @@ struct Pass {
                                 int tile_stride, double scale, u32 width,
                                 FixedRow<Spilled> sums) const {
     constexpr int most_steps = pass_terms<T> / tile_depth;
-    constexpr int m_tiles = column_tiles<T>, n_tiles = pair_tiles<T>;
+    constexpr int m_tiles = column_tiles, n_tiles = pair_tiles<T>;
     const int steps = (count + tile_depth - 1) / tile_depth, stride = double_steps() * warp_size;
     u32 nearest = Replaced::no_string;
 #pragma unroll
@@ -246,12 +228,13 @@ struct Pass {
 
 // Adds the term to `out`. The grid may be smaller than the number of rows.
 template <class T, bool Spilled>
-__global__ void __launch_bounds__(__CUDA_ARCH__ == 900 && sizeof(T) == sizeof(double) ? CROSS_THREADS : 256, 1)
+__global__ void __launch_bounds__(__CUDA_ARCH__ == 900 && sizeof(T) == sizeof(double) ? 384 : 256,
+                                  1)
     multiply_opposite(BlockLayout layout, SourceRows<T> c, OppositeSpin<T> h, const double* maxima,
                       RowMemory memory, bool is_folded, T* out) {
   extern __shared__ __align__(16) u64 row_words[];
   __shared__ SplitRow<T> sources[pass_terms<T>];
-  constexpr int warp_columns = column_tiles<T> * tile_height;
+  constexpr int warp_columns = column_tiles * tile_height;
   const int tile_stride = (int)h.beta.slot_start[h.beta.slots];
   u64* const words =
       Spilled ? memory.spilled + blockIdx.x * memory.stride : row_words + memory.weights * parts<T>;

@@ -156,7 +156,8 @@ constexpr int link_tiles = 5, chunk_links = link_tiles * tile_width;
 // The opposite-spin density of two product spaces. For one row of the bra, a warp multiplies that
 // row as 32 beta pairs rearrange it by the rows of the ket that 40 alpha replacements name.
 __global__ void __launch_bounds__(128)
-    add_mixed(AlphaLinks alpha, BetaPairs beta, Matrix left, Matrix right, double scale, i64 pairs, u64* mixed) {
+    add_mixed(AlphaLinks alpha, BetaPairs beta, Matrix left, Matrix right, double scale, i64 pairs,
+              u64* mixed) {
   const i64 task = warp_number() / beta.chunks, row = task / alpha.chunks;
   if (row >= alpha.rows) return;
   const i64 first = alpha.start[row] + task % alpha.chunks * chunk_links;

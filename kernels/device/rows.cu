@@ -36,7 +36,7 @@ GPUCI_INLINE void for_each_entry(const Coupling<T>& c, i64 row, double shift, Vi
 
 // `size` rows: those that are listed or, without a list, consecutive ones from `first`.
 struct RowList {
-  const i64* listed;
+  GPUCI_NULLABLE const i64* listed;
   i64 first, size;
 
   GPUCI_INLINE i64 operator[](i64 i) const { return listed ? listed[i] : first + i; }
@@ -45,17 +45,17 @@ struct RowList {
 // Consecutive rows in the order of the traversal. Row r begins at indptr[r] - skipped.
 template <class T>
 struct UnsortedRows {
-  const i64* indptr;
+  GPUCI_NULLABLE const i64* indptr;
   i64 skipped;
-  i32* columns;
-  T* values;
+  GPUCI_NULLABLE i32* columns;
+  GPUCI_NULLABLE T* values;
 };
 
 // Counts the stored entries of rows[i] into counts[i] or, without `counts`, writes them. One kernel
 // does both, so that the two passes cannot round differently at the threshold.
 template <class T, int W>
-__global__ void select_entries(Coupling<T> coupling, EntryFilter selection, RowList rows, i64* counts,
-                               UnsortedRows<T> out) {
+__global__ void select_entries(Coupling<T> coupling, EntryFilter selection, RowList rows,
+                               GPUCI_NULLABLE i64* counts, UnsortedRows<T> out) {
   const i64 task = warp_number();
   if (task >= rows.size) return;
   const i64 row = rows[task];

@@ -10,15 +10,6 @@ namespace gpuci {
 
 constexpr int group_size = warp_size;
 constexpr int tiles_down = group_size / tile_height, tiles_across = group_size / tile_width;
-#ifndef STEPS_AT_ONCE
-#define STEPS_AT_ONCE 2
-#endif
-#ifndef SAME_BLOCKS
-#define SAME_BLOCKS 3
-#endif
-#ifndef SAME_THREADS
-#define SAME_THREADS 128
-#endif
 
 // One column of a group: bit r of `rows` says that row r has an entry, and those entries follow one
 // another from `values`.
@@ -32,16 +23,17 @@ struct alignas(16) GroupColumn {
 template <class T>
 struct GroupedMatrix {
   const i64* edges;
-  const i64* column_start;
-  const u64* columns;  // Of GroupColumn.
-  const T* values;     // With one to spare, which may be read but is not used.
+  GPUCI_NULLABLE const i64* column_start;
+  GPUCI_NULLABLE const u64* columns;  // Of GroupColumn.
+  GPUCI_NULLABLE const T* values;     // With one to spare, which may be read but is not used.
   i64 groups;
 };
 
 // A warp merges the rows of a group, a lane for each. With `counts`, the columns are only counted.
 template <class T>
-__global__ void group_columns(SpinMatrix<T> matrix, GroupedMatrix<T> grouped, i64* counts,
-                              u64* columns, T* values) {
+__global__ void group_columns(SpinMatrix<T> matrix, GroupedMatrix<T> grouped,
+                              GPUCI_NULLABLE i64* counts, GPUCI_NULLABLE u64* columns,
+                              GPUCI_NULLABLE T* values) {
   constexpr i32 no_column = 0x7fffffff;
   const i64 group = warp_number();
   if (group >= grouped.groups) return;
@@ -101,7 +93,7 @@ struct Square {
 
  private:
   // The loads of this many steps are under way together, to hide their latency.
-  static constexpr int steps_at_once = sizeof(T) == sizeof(double) ? STEPS_AT_ONCE : 1;
+  static constexpr int steps_at_once = sizeof(T) == sizeof(double) ? 2 : 1;
 
   GPUCI_INLINE void add_steps(const T* own_line, const T* own_entries, u32 own_rows, int done,
                               const u32 (&positions)[2 * tiles_down]) {
@@ -180,7 +172,8 @@ struct StoredRows {
   // All lanes call this together.
   GPUCI_INLINE Place place(int row, int column) const {
     return {__shfl_sync(all_lanes, start_, row) + column,
-            column < __shfl_sync(all_lanes, count_, row), column - row == diagonal_ ? root_half : 1};
+            column < __shfl_sync(all_lanes, count_, row),
+            column - row == diagonal_ ? root_half : 1};
   }
 
  private:
@@ -218,8 +211,9 @@ __global__ void transpose_pieces(BlockLayout layout, const i64* pieces, i64 tile
     panels[((i64)blockIdx.x * warp_size + j) * warp_size + lane()] = square[lane()][j];
 }
 
+// On Hopper, three blocks of the real kernels fit on a multiprocessor without register spills.
 #define GPUCI_SQUARE_BOUNDS(T) \
-  __launch_bounds__(SAME_THREADS, __CUDA_ARCH__ == 900 && sizeof(T) == sizeof(double) ? SAME_BLOCKS : 1)
+  __launch_bounds__(128, __CUDA_ARCH__ == 900 && sizeof(T) == sizeof(double) ? 3 : 1)
 
 // out = C H_beta^T + shift C. A run is a piece, and groups are counted within the piece's class.
 template <class T>

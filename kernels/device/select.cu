@@ -27,7 +27,8 @@ struct Spread {
   const u32* runs;  // Kind << 24 | electron << 12 | second electron, or particle.
   int run_count;
   int warps_each;  // So many warps share the runs of a source.
-  u64* term_count;     // If given, the terms are only counted, with those of occupied orbitals.
+  // If this is given, the terms are only counted, with those that occupied orbitals forbid.
+  GPUCI_NULLABLE u64* term_count;
 };
 
 template <int W>
@@ -47,8 +48,8 @@ struct Run {
 };
 
 template <class T, int W>
-GPUCI_INLINE Run find_run(const Tables<T>& t, const SortedExcitations<T>& moves, Target<W> det, u32 code,
-                          double cutoff) {
+GPUCI_INLINE Run find_run(const Tables<T>& t, const SortedExcitations<T>& moves, Target<W> det,
+                          u32 code, double cutoff) {
   const int kind = code >> 24, spin = kind == beta_single || kind == beta_double;
   const Bits<W> string = spin ? det.beta : det.alpha;
   const int q = orbital_of(string, code >> 12 & 0xFFF);
@@ -77,7 +78,8 @@ GPUCI_INLINE Recipe recipe_for(i64 row, Target<W> det, int kind, u32 fixed, u32 
 // Lists are short and uneven, so each lane measures one, and the lanes then stride over all 32 laid
 // end to end. Allowed moves are compacted into a queue, and a full warp takes them to the table.
 template <class T, int W>
-__global__ void spread_terms(Tables<T> tables, SortedExcitations<T> moves, Spread<T> work, TermTable table) {
+__global__ void spread_terms(Tables<T> tables, SortedExcitations<T> moves, Spread<T> work,
+                             TermTable table) {
   __shared__ u64 recipe_queues[warps_per_block][2 * warp_size];
   __shared__ T element_queues[warps_per_block][2 * warp_size];
   u64* const recipes = recipe_queues[threadIdx.x / warp_size];
@@ -154,8 +156,8 @@ GPUCI_INLINE int outside_slots(const TermTable& table, i32* found) {
 
 // Adds to `count`; and writes the determinants and their largest squares, if there are arrays.
 template <int W>
-__global__ void list_candidates(TermTable table, u64* count, u64* alpha, u64* beta,
-                                double* squares) {
+__global__ void list_candidates(TermTable table, u64* count, GPUCI_NULLABLE u64* alpha,
+                                GPUCI_NULLABLE u64* beta, GPUCI_NULLABLE double* squares) {
   __shared__ i32 found[warps_per_block][slots_per_warp];
   i32* const slots = found[threadIdx.x / warp_size];
   const int own = outside_slots(table, slots);

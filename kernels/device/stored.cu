@@ -17,14 +17,11 @@ struct Csr {
   const T* data;
 };
 
-#ifndef STORED_AT_ONCE
-#define STORED_AT_ONCE 4
-#endif
 // A warp for each row.
 template <class T, int K>
-__global__ void multiply_stored(Csr<T> matrix, double shift, i64 rows, const T* bundles,
-                                int count, T* out) {
-  constexpr int at_once = K == 1 ? STORED_AT_ONCE : 2;  // Loads that are under way together.
+__global__ void multiply_stored(Csr<T> matrix, double shift, i64 rows, const T* bundles, int count,
+                                T* out) {
+  constexpr int at_once = K == 1 ? 4 : 2;  // Loads that are under way together.
   const i64 row = warp_number();
   if (row >= rows) return;
   const i64 end = matrix.indptr[row + 1];

@@ -54,9 +54,9 @@ struct TermTable {
   static constexpr int most_probes = 96;
 
   DeterminantList space, sources;
-  // For each slot a recipe and `parts` sums, two if complex. They share a sector, since the speed is
-  // that of random access to memory.
-  u64* words;
+  // For each slot a recipe and `parts` sums, two if complex. They share a sector, since the speed
+  // is that of random access to memory.
+  GPUCI_NULLABLE u64* words;
   i32* overflowed;
   i64 slots;
   u32 first_hash, last_hash, share, shares;

@@ -244,7 +244,8 @@ nb::object as_bins(const PerThread<ExactSum>& sums) {
   ExactSum total;
   for (const auto& sum : sums.all) total.add(*sum);
   nb::list bins;
-  total.for_each_bin([&](int e, __int128 x) { bins.append(nb::make_tuple(e, i64(x >> 64), u64(x))); });
+  total.for_each_bin(
+      [&](int e, __int128 x) { bins.append(nb::make_tuple(e, i64(x >> 64), u64(x))); });
   return total.is_finite() ? nb::object(bins) : nb::none();
 }
 

@@ -73,9 +73,9 @@ GPUCI_INLINE void for_each_hole_pair(Bits<W> string, Visit visit) {
   });
 }
 
-// The routes whose target has a string_hash from `first` to below `stop`, in buckets of rising hash.
-// They are made in several passes if they do not fit in memory at once. Within a bucket they always
-// come in the order of the groups.
+// The routes whose target has a string_hash from `first` to below `stop`, in buckets of rising
+// hash. They are made in several passes if they do not fit in memory at once. Within a bucket they
+// always come in the order of the groups.
 template <class T, int W>
 class Router {
  public:

@@ -75,8 +75,8 @@ def test_every_backend_divides_the_terms_by_the_same_hash(backend, case):
     ours, plain = (load_backend(x).heat_bath(ints.tables, dets.nelec) for x in (backend, "numpy"))
     sums, counts = [], []
     for hashes in map(range, edges, edges[1:]):
-        sources = replace(whole, hashes=hashes)
-        parts = list(ours.second_order(space, sources, -40.0, 1 << 26, True, in_steps=True))
+        sources = replace(whole, hashes=hashes, in_steps=True)
+        parts = list(ours.second_order(space, sources, -40.0, 1 << 26, True))
         assert parts[-1][0] == hashes.stop
         expected = total(plain.second_order(space, sources, -40.0, 1 << 26, True))
         assert total(parts) == pytest.approx(expected, rel=1e-12)

@@ -8,8 +8,7 @@ import cupy
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...determinants import Determinants, ProductSpace
-from ...determinants.vectors import CIVector
+from ...determinants import CIVector, Determinants, ProductSpace
 from ...integrals import Tables
 from ...runtime.checks import on_host
 from ..protocol import Array, Density, EntryFilter, ExchangeLinks, Sector

@@ -4,7 +4,6 @@ Its rows can be counted, stored in CSR form, or multiplied by vectors without be
 """
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import cupy
@@ -17,41 +16,20 @@ from ..pieces import piece_size
 from ..protocol import Array, EntryFilter
 from ..sparse import csr_index_type, with_csr_arrays
 from . import device, pairs
-from .inputs import DETERMINANTS, TABLES, device_list, device_tables
-from .launcher import SCALARS, WORDS, Kernel, per_warp
-from .neighbours import NEIGHBOURS, IndexedKinds, Neighbours
-from .signatures import Struct
-from .stored import BUNDLES, PRODUCT_PARAMETERS, StoredMatrix, bundled
+from .inputs import device_list, device_tables
+from .launcher import KernelFile, per_warp
+from .neighbours import IndexedKinds, Neighbours
+from .stored import BUNDLES, StoredMatrix, bundled
 from .transfers import download, upload
 
 _COUNTED_ROWS = 1 << 20  # Rows counted per launch; progress and Ctrl-C act between launches.
 _BLOCK_ENTRIES = 1 << 25  # The most matrix entries that are written and sorted at once.
 
-_COUPLING = Struct(
-    "Coupling<T>", tables=TABLES, index=NEIGHBOURS, bra=DETERMINANTS, diagonal="const T*"
-)
-_ROWS = Struct("RowList", listed="const i64*?", first="i64", size="i64")
-_UNSORTED = Struct(
-    "UnsortedRows<T>", indptr="const i64*?", skipped="i64", columns="i32*?", values="T*?"
-)
-_FILTER = Struct("EntryFilter", shift="double", threshold="double", triangle="i32")
-
-_kernel = partial(Kernel, "rows.cu", hot=True)
-_SELECT = _kernel(
-    "select_entries",
-    templates={"T": SCALARS, "W": WORDS},
-    parameters=dict(coupling=_COUPLING, keep=_FILTER, rows=_ROWS, counts="i64*?", out=_UNSORTED),
-)
-_SORT = _kernel(
-    "sort_rows",
-    templates={"T": SCALARS, "I": ("i32", "i64")},
-    parameters={"from": _UNSORTED, "rows": _ROWS, "indices": "I*", "data": "T*"},
-)
-_MULTIPLY = _kernel(
-    "multiply_rows",
-    templates={"T": SCALARS, "W": WORDS, "K": BUNDLES},
-    parameters={"coupling": _COUPLING, **PRODUCT_PARAMETERS},
-)
+_FILE = KernelFile("rows.cu")
+_ROWS, _UNSORTED, _FILTER = map(_FILE.struct, ("RowList", "UnsortedRows", "EntryFilter"))
+_SELECT = _FILE.kernel("select_entries", hot=True)
+_SORT = _FILE.kernel("sort_rows", hot=True, I=("i32", "i64"))
+_MULTIPLY = _FILE.kernel("multiply_rows", hot=True, K=BUNDLES)
 
 
 class CudaCoupling:

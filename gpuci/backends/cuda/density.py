@@ -1,23 +1,21 @@
 """Reduced density matrices on the GPU, through the kernels of kernels/device/rdm.cu."""
 
 from collections.abc import Iterator
-from functools import partial
 from types import SimpleNamespace
 
 import cupy
 import numpy as np
 
-from ...determinants.vectors import CIVector, are_products
+from ...determinants import CIVector, are_products
 from ..density import FixedSums, Lists, links_by_pair, product_density
 from ..links import make_links, split_links
 from ..pieces import piece_size
 from ..protocol import Array, Density
 from . import device
-from .inputs import DETERMINANTS, device_list
-from .launcher import WARP_SIZE, WORDS, Kernel, per_warp
-from .neighbours import NEIGHBOURS, IndexedKinds, Neighbours
+from .inputs import device_list
+from .launcher import WARP_SIZE, KernelFile, per_warp
+from .neighbours import IndexedKinds, Neighbours
 from .product_types import replaced_table, uploaded
-from .signatures import Struct
 from .transfers import download, upload
 
 _PIECE = 8 * WARP_SIZE  # The columns that a warp holds: columns_per_lane in rdm.cu.
@@ -25,24 +23,11 @@ _DIAGONAL_ROWS = 16 * WARP_SIZE  # The determinants whose diagonal terms one war
 _TABLE_ENTRIES = 1 << 22  # The most (β string, orbital pair) entries that are tabulated at once.
 _CHUNK_LINKS, _CHUNK_PAIRS, _STEP = 40, 32, 4  # The tile shape of add_mixed in rdm.cu.
 
-_SUMS = Struct("FixedSums", array="i64*", scale="double", norb="i32", particles="i32", half="i32")
-_ALPHA = Struct("AlphaLinks", start="const i64*", links="const u64*", rows="i64", chunks="i32")
-_BETA = Struct("BetaPairs", pairs="const i32*", replaced="const u32*", chunks="i32")
-_MATRIX = Struct("Matrix", data="const double*", width="i64")
-_ROWS = Struct("Coefficients", left="const double*", right="const double*", width="i64")
-
-_kernel = partial(Kernel, "rdm.cu", hot=True)
-_EXCITATIONS = _kernel(
-    "add_excitations",
-    templates={"W": WORDS},
-    parameters=dict(index=NEIGHBOURS, bra=DETERMINANTS, rows=_ROWS, totals=_SUMS, diagonal="u64*"),
-)
-_DIAGONALS = _kernel(
-    "add_diagonals",
-    parameters={"dets": DETERMINANTS, "weights": "const u64*", "chunk": "i64", "totals": _SUMS},
-)
-_FACTORS: dict[str, str | Struct] = dict(alpha=_ALPHA, beta=_BETA, left=_MATRIX, right=_MATRIX)
-_MIXED = _kernel("add_mixed", parameters=dict(_FACTORS, scale="double", pairs="i64", mixed="u64*"))
+_FILE = KernelFile("rdm.cu")
+_SUMS, _MATRIX, _ROWS = map(_FILE.struct, ("FixedSums", "Matrix", "Coefficients"))
+_EXCITATIONS = _FILE.kernel("add_excitations", hot=True)
+_DIAGONALS = _FILE.kernel("add_diagonals", hot=True)
+_MIXED = _FILE.kernel("add_mixed", hot=True)
 
 
 def compute_density(bra: CIVector, ket: CIVector, particles: int) -> Density:

@@ -11,7 +11,7 @@ import cupy
 import numpy as np
 
 from ...errors import Message, TooLargeError
-from ...runtime.memory import format_bytes
+from ...runtime import format_bytes
 from ..protocol import Array
 
 T = TypeVar("T")

@@ -19,10 +19,9 @@ from ..heat_bath import Candidates, PartialSum, Sources, sort_excitations
 from ..pieces import piece_size
 from ..protocol import Array
 from . import device
-from .inputs import DETERMINANTS, TABLES, DeviceList, device_list, device_tables
-from .launcher import SCALARS, WARP_SIZE, Grid, Kernel, per_thread, per_warp
+from .inputs import DeviceList, device_list, device_tables
+from .launcher import WARP_SIZE, Grid, KernelFile, per_thread, per_warp
 from .neighbours import moves_both_spins
-from .signatures import Struct
 from .transfers import download, upload
 
 MAX_DETERMINANTS = 2**26 - 1  # A recipe holds a row in 26 bits.
@@ -37,68 +36,11 @@ _TERMS_PER_SLOT = 8  # A hopeful guess: most terms are forbidden, or reach a kno
 Combine = IntEnum("Combine", "LARGEST_SQUARE COHERENT_SUM SUM_OF_SQUARES", start=0)
 Run = IntEnum("Run", "ALPHA_SINGLE BETA_SINGLE OPPOSITE_SPINS ALPHA_DOUBLE BETA_DOUBLE", start=0)
 
-_TABLE = Struct(
-    "TermTable",
-    space=DETERMINANTS,
-    sources=DETERMINANTS,
-    words="u64*?",
-    overflowed="i32*",
-    slots="i64",
-    **dict.fromkeys(("first_hash", "last_hash", "share", "shares"), "u32"),
-    parts="i32",
-    combine="i32",
-    unit="double",
-)
-_MOVES = Struct(
-    "SortedExcitations<T>",
-    start="const i64*",
-    orbitals="const u32*",
-    values="const T*",
-    alpha_bounds="const double*?",
-    **dict.fromkeys(("norb", "pairs", "spin_free", "either_way"), "i32"),
-)
-_WORK = Struct(
-    "Spread<T>",
-    amplitudes="const T*",
-    cutoffs="const double*",
-    runs="const u32*",
-    run_count="i32",
-    warps_each="i32",
-    term_count="u64*?",
-)
-_ENERGIES = Struct("OccupationEnergies", single="const double*", paired="const double*", norb="i32")
-_WIDTHS = {"W": _PADDED_WORDS}
-_MARK = Kernel(
-    "select.cu", "mark_inside", templates=_WIDTHS, parameters={"table": _TABLE}, unordered=True
-)
-_SPREAD = Kernel(
-    "select.cu",
-    "spread_terms",
-    templates={"T": SCALARS, **_WIDTHS},
-    parameters={"tables": TABLES, "moves": _MOVES, "work": _WORK, "table": _TABLE},
-    hot=True,
-    unordered=True,
-)
-_LIST = Kernel(
-    "select.cu",
-    "list_candidates",
-    templates=_WIDTHS,
-    parameters={
-        "table": _TABLE,
-        "count": "u64*",
-        "alpha": "u64*?",
-        "beta": "u64*?",
-        "squares": "double*?",
-    },
-    unordered=True,
-)
-_SUM = Kernel(
-    "select.cu",
-    "sum_second_order",
-    templates=_WIDTHS,
-    parameters={"table": _TABLE, "energies": _ENERGIES, "energy": "double", "limbs": "u64*"},
-    hot=True,
-)
+_FILE = KernelFile("select.cu")
+_MARK = _FILE.kernel("mark_inside", unordered=True, W=_PADDED_WORDS)
+_SPREAD = _FILE.kernel("spread_terms", hot=True, unordered=True, W=_PADDED_WORDS)
+_LIST = _FILE.kernel("list_candidates", unordered=True, W=_PADDED_WORDS)
+_SUM = _FILE.kernel("sum_second_order", hot=True, W=_PADDED_WORDS)
 
 
 @dataclass(frozen=True)
@@ -161,13 +103,7 @@ class CudaHeatBath:
         return alpha, beta, squares
 
     def second_order(
-        self,
-        space: Determinants,
-        sources: Sources,
-        energy: float,
-        memory: int,
-        coherent: bool,
-        in_steps: bool = False,
+        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
     ) -> Iterator[PartialSum]:
         combine = Combine.COHERENT_SUM if coherent else Combine.SUM_OF_SQUARES
         total: Fraction | float = Fraction()

@@ -9,25 +9,15 @@ from ...determinants import Determinants, ProductSpace
 from ...integrals import Tables
 from ..protocol import Array
 from .device import require_memory, resident
-from .signatures import Struct
+from .launcher import KernelFile
 from .transfers import upload
 
-_TABLE_NAMES = ("h1_alpha", "h1_beta", "same_alpha", "same_beta", "mixed", "fields")
-TABLES = Struct(
-    "Tables<T>",
-    **dict.fromkeys(_TABLE_NAMES, "const T*"),
-    pair_index="const i32*",
-    norb="i32",
-    pairs="i32",
-)
-DETERMINANTS = Struct(
-    "DeterminantList", alpha="const u64*", beta="const u64*", size="i64", words="i32"
-)
+_TABLES = KernelFile("pairs.cu").struct("Tables")
 
 
 @dataclass(frozen=True)
 class DeviceList:
-    """The α and β strings of some determinants on the device: a value of DETERMINANTS."""
+    """The α and β strings of some determinants on the device: a kernel's `DeterminantList`."""
 
     alpha: Array
     beta: Array
@@ -44,7 +34,7 @@ class DeviceList:
 
 
 def device_tables(tables: Tables) -> SimpleNamespace:
-    """The integrals on the current device, as a value of TABLES."""
+    """The integrals on the current device, as a kernel's `Tables`."""
     return resident(tables, _upload_tables)
 
 
@@ -64,7 +54,7 @@ def _upload_tables(tables: Tables) -> SimpleNamespace:
     nbytes = sum(array.nbytes for array in distinct.values())
     require_memory(nbytes, f"the integrals of {tables.norb} orbitals")
     copies = {key: upload(np.ascontiguousarray(array)) for key, array in distinct.items()}
-    return TABLES(*(copies[id(array)] for array in arrays), tables.norb, len(tables.mixed))
+    return _TABLES(*(copies[id(array)] for array in arrays), tables.norb, len(tables.mixed))
 
 
 def _upload_list(dets: Determinants) -> DeviceList:

@@ -17,7 +17,7 @@ import cupy
 
 from ...errors import TooLargeError
 from . import device
-from .signatures import Bindings, Packer, Struct, template_argument
+from .signatures import Bindings, Packer, Struct, read_kernel, read_struct, template_argument
 
 SCALARS = ("double", "Complex")  # The template argument T: the type of the integrals.
 WORDS = (1, 0)  # The template argument W: strings of one 64-bit word, or of any length.
@@ -73,39 +73,15 @@ class _Instance:
 class Kernel:
     """A `__global__` function in namespace gpuci. Each instance is compiled when first launched.
 
-    Parameters
-    ----------
-    source
-        Its file in kernels/device.
-    name
-        Its name.
-    templates
-        The arguments that each template parameter can take, in the order of the C++.
-    parameters
-        The type of each parameter, in the order of the C++; see `signatures`.
-    hot
-        Whether it is critical for speed. The tests then require that its instances for
-        one-word strings compile without register spills.
-    unordered
-        Whether integer atomics make its raw output depend on the order of threads.
+    `KernelFile.kernel` describes the arguments.
     """
 
     def __init__(
-        self,
-        source: str,
-        name: str,
-        *,
-        parameters: Mapping[str, str | Struct],
-        templates: Mapping[str, Sequence[Any]] | None = None,
-        hot: bool = False,
-        unordered: bool = False,
+        self, source: str, name: str, hot: bool, unordered: bool, choices: Mapping[str, Any]
     ) -> None:
-        self.source, self.name, self.parameters = source, name, parameters
-        self.hot, self.unordered = hot, unordered
-        self.templates = {
-            key: [template_argument(value) for value in values]
-            for key, values in (templates or {}).items()
-        }
+        self.source, self.name, self.hot, self.unordered = source, name, hot, unordered
+        keys, self.parameters = read_kernel(source_text(source), name)
+        self.templates = {key: list(map(template_argument, choices[key])) for key in keys}
         self._prepared: dict[Any, _Instance] = {}
         _REGISTRY.append(self)
 
@@ -154,6 +130,34 @@ class Kernel:
             raise TypeError(f"{self.name} has no instance {bindings}")
         kinds = self.parameters.items()
         return _Instance(bindings, [Packer(x, bindings, f"{self.name}: {key}") for key, x in kinds])
+
+
+@dataclass(frozen=True)
+class KernelFile:
+    """A file of kernels/device. The types of its kernels and structs are read from its code."""
+
+    name: str
+
+    def kernel(
+        self, name: str, *, hot: bool = False, unordered: bool = False, **choices: Sequence[Any]
+    ) -> Kernel:
+        """Declare one of the file's kernels.
+
+        Parameters
+        ----------
+        hot
+            Whether it is critical for speed. The tests then require that its instances for
+            one-word strings compile without register spills.
+        unordered
+            Whether integer atomics make its raw output depend on the order of threads.
+        choices
+            The arguments that each template parameter can take, unless they are the usual ones.
+        """
+        usual = {"T": SCALARS, "W": WORDS, "Spilled": (False, True)}
+        return Kernel(self.name, name, hot, unordered, usual | choices)
+
+    def struct(self, name: str) -> Struct:
+        return read_struct(source_text(self.name), name)
 
 
 def registered_kernels() -> list[Kernel]:

@@ -8,7 +8,6 @@ and kernels/device/neighbours.cuh traverses them.
 
 import itertools
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import cupy
@@ -16,15 +15,13 @@ import numpy as np
 
 from ...determinants import Determinants
 from ...errors import BackendError, TooLargeError
-from ...integrals import Tables
-from ...integrals.tables import pair_orbitals
+from ...integrals import Tables, pair_orbitals
 from ...runtime import progress
 from ..pieces import piece_size
 from ..protocol import Array
 from . import device
-from .inputs import DETERMINANTS, device_list
-from .launcher import Kernel, per_thread, per_warp
-from .signatures import Struct
+from .inputs import device_list
+from .launcher import KernelFile, per_thread, per_warp
 from .transfers import upload
 
 _MAX_INDEX = 2**31 - 1  # Columns and cliques are numbered in 31 bits.
@@ -32,72 +29,10 @@ _PASS_PARENTS = 1 << 27  # The most parents that are sorted at once, in one pass
 _PASS_BYTES = 24 + device.SORT_BYTES  # Bytes per parent: its key, source and mark, and the sort's.
 _SEEDS = range(1, 9)  # Hash seeds, tried in turn. About one full pass in 2,000 has a collision.
 
-_REMOVALS = Struct(
-    "Removals",
-    occupied="const u16*",
-    ways="const u32*",
-    electrons="i32",
-    double_ways="i32",
-    way_count="i32",
-)
-NEIGHBOURS = Struct(
-    "Neighbours",
-    bras=_REMOVALS,
-    cliques="const i32*",
-    starts="const i64*",
-    members="const u64*",
-    twins="const i32*?",
-)
-_SORTED = Struct(
-    "SortedParents",
-    keys="const u64*",
-    sources="const u64*",
-    order="const i64*",
-    size="i64",
-    ket=DETERMINANTS,
-    bra=DETERMINANTS,
-    first_bra="i64",
-)
-_PASS = Struct("Pass", part="u32", parts="u32", seed="u32")
-
-_kernel = partial(Kernel, "cliques.cu")
-_LIST_OCCUPIED = _kernel(
-    "list_occupied", parameters={"dets": DETERMINANTS, "electrons": "i32", "occupied": "u16*"}
-)
-_LIST_PARENTS = _kernel(
-    "list_parents",
-    parameters={
-        "removals": _REMOVALS,
-        "size": "i64",
-        "parities": "const u64*",
-        "pass": _PASS,
-        "counts": "i64*",
-        "ends": "const i64*?",
-        "keys": "u64*?",
-        "sources": "u64*?",
-    },
-)
-_MARK = _kernel(
-    "mark_cliques",
-    parameters=dict(
-        removals=_REMOVALS, parents=_SORTED, marks="i64*", sources="u64*", collided="i32*"
-    ),
-)
-_FILE = _kernel(
-    "file_cliques",
-    parameters={
-        "removals": _REMOVALS,
-        "sources": "const u64*",
-        "totals": "const i64*",
-        "size": "i64",
-        "first_bra": "i64",
-        "first_member": "i64",
-        "first_clique": "i32",
-        "members": "u64*",
-        "starts": "i64*",
-        "cliques": "i32*",
-    },
-)
+_SOURCE = KernelFile("cliques.cu")
+_REMOVALS, _SORTED, _PASS = map(_SOURCE.struct, ("Removals", "SortedParents", "Pass"))
+_LIST_OCCUPIED, _LIST_PARENTS = _SOURCE.kernel("list_occupied"), _SOURCE.kernel("list_parents")
+_MARK, _FILE = _SOURCE.kernel("mark_cliques"), _SOURCE.kernel("file_cliques")
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +65,7 @@ def moves_both_spins(tables: Tables) -> bool:
 
 
 class Neighbours:
-    """The index of two lists of equal (nα, nβ), on the current GPU: a value of NEIGHBOURS."""
+    """The index of two lists of equal (nα, nβ), on the current GPU, as the kernels take it."""
 
     def __init__(self, bra: Determinants, ket: Determinants, kinds: IndexedKinds) -> None:
         if max(len(bra), len(ket)) > _MAX_INDEX:

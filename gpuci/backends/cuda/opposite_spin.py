@@ -1,7 +1,6 @@
 """The term that couples the spins in a product space: kernels/device/opposite_spin.cu."""
 
 from types import SimpleNamespace
-from typing import NamedTuple
 
 import cupy
 import numpy as np
@@ -15,9 +14,8 @@ from ..pieces import piece_size
 from ..protocol import Array
 from . import device
 from .inputs import device_tables
-from .launcher import SCALARS, WARP_SIZE, Grid, Kernel
-from .product_types import INDICES, LAYOUT, NO_STRING, SOURCE, cut, replaced_table, uploaded
-from .signatures import Struct
+from .launcher import WARP_SIZE, Grid, KernelFile
+from .product_types import NO_STRING, cut, replaced_table, uploaded
 from .transfers import upload
 
 _TILE_HEIGHT, _TILE_WIDTH, _DOUBLE_STEP = 16, 8, 8  # These are as in the kernels.
@@ -26,56 +24,9 @@ _STATIC_BYTES = 3 << 10  # A block's static shared memory, and what the driver r
 _FEWEST_TILES = 4  # Of pairs in one pass. With fewer, reading C again would cost too much.
 _THREADS, _MOST_THREADS = 192, 384
 
-_TERM = Struct(
-    "OppositeSpin<T>",
-    alpha=Struct(
-        "StringLinks",
-        links="const u64*",
-        link_start=INDICES,
-        pairs="const i32*",
-        pair_start=INDICES,
-        strings="i64",
-        electrons="i64",
-    ),
-    beta=Struct(
-        "BetaMoves",
-        pairs="const i32*",
-        slot_start=INDICES,
-        replaced="const u32*",
-        nearest="const u32*",
-        tile_of=INDICES,
-        slots="i32",
-    ),
-    mixed=Struct("MixedTable<T>", values="const T*", pairs="i64"),
-    pair_sums="const double*",
-)
-_MAXIMA = Kernel(
-    "opposite_spin.cu",
-    "row_maxima",
-    templates={"T": SCALARS},
-    parameters={"layout": LAYOUT, "c": SOURCE, "maxima": "double*"},
-)
-_MULTIPLY = Kernel(
-    "opposite_spin.cu",
-    "multiply_opposite",
-    templates={"T": SCALARS, "Spilled": (False, True)},
-    parameters={
-        "layout": LAYOUT,
-        "c": SOURCE,
-        "h": _TERM,
-        "maxima": "const double*",
-        "memory": Struct("RowMemory", spilled="u64*?", stride="i64", weights="i32"),
-        "is_folded": "bool",
-        "out": "T*",
-    },
-    hot=True,
-)
-
-
-class _RowMemory(NamedTuple):
-    spilled: Array
-    stride: int
-    weights: int
+_FILE = KernelFile("opposite_spin.cu")
+_MAXIMA, _MULTIPLY = _FILE.kernel("row_maxima"), _FILE.kernel("multiply_opposite", hot=True)
+_ROW_MEMORY = _FILE.struct("RowMemory")
 
 
 class OppositeSpin:
@@ -138,7 +89,7 @@ class OppositeSpinTerm:
             spilled = device.scratch(min(blocks, resident), stride, np.dtype(np.uint64))
             blocks = len(spilled)
         grid = Grid(blocks, self._threads, self._shared_bytes)
-        arguments = maxima, _RowMemory(spilled, stride, self._weights), c.is_folded, out
+        arguments = maxima, _ROW_MEMORY(spilled, stride, self._weights), c.is_folded, out
         _MULTIPLY.launch(
             grid, self._layout, c, self._shared, *arguments, T=out.dtype, Spilled=self._is_spilled
         )

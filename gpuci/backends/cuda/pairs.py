@@ -1,7 +1,5 @@
 """Dense results on the GPU: all pairs of two lists, and the diagonal (kernels/device/pairs.cu)."""
 
-from functools import partial
-
 import cupy
 import numpy as np
 
@@ -9,26 +7,17 @@ from ...determinants import Determinants, ProductSpace
 from ...integrals import Tables
 from ..protocol import Array
 from .device import require_memory
-from .inputs import DETERMINANTS, TABLES, DeviceList, device_factors, device_list, device_tables
-from .launcher import SCALARS, WORDS, Grid, Kernel, per_thread
-from .signatures import Struct
+from .inputs import DeviceList, device_factors, device_list, device_tables
+from .launcher import Grid, KernelFile, per_thread
 
 _TILE_COLUMNS = 256  # The kets of one thread block, as in pairs.cu.
 _TILE_ROWS = 128  # The most bras of one thread block.
 _TILE_BYTES = 16 << 10  # The shared memory for those bras, which limits them if strings are long.
 
-_LISTS: dict[str, str | Struct] = {"bra": DETERMINANTS, "ket": DETERMINANTS, "tile_rows": "i32"}
-_kernel = partial(Kernel, "pairs.cu", templates={"T": SCALARS, "W": WORDS}, hot=True)
-_EXCITATIONS = _kernel(
-    "pair_excitations", templates={"W": WORDS}, parameters=dict(_LISTS, levels="i16*", phases="i8*")
-)
-_ELEMENTS = _kernel(
-    "pair_elements", parameters={"tables": TABLES, **_LISTS, "shift": "double", "out": "T*"}
-)
-_DIAGONAL = _kernel(
-    "diagonal_elements",
-    parameters={"tables": TABLES, "dets": DETERMINANTS, "beta_count": "i64", "out": "T*"},
-)
+_FILE = KernelFile("pairs.cu")
+_EXCITATIONS = _FILE.kernel("pair_excitations", hot=True)
+_ELEMENTS = _FILE.kernel("pair_elements", hot=True)
+_DIAGONAL = _FILE.kernel("diagonal_elements", hot=True)
 
 
 def excitations(bra: Determinants, ket: Determinants) -> tuple[Array, Array]:

@@ -15,30 +15,15 @@ from ..factors import Factors, SpinFactor
 from ..layout import Layout
 from ..protocol import Array, Backend, Sector
 from . import device
-from .launcher import SCALARS, WARP_SIZE, Kernel, per_warp
+from .launcher import WARP_SIZE, KernelFile, per_warp
 from .opposite_spin import OppositeSpin, OppositeSpinTerm
-from .product_types import LAYOUT, SOURCE, uploaded
+from .product_types import uploaded
 from .same_spin import GroupedMatrix, SameSpinTerms
-from .signatures import Struct
 from .transfers import upload
 
-_ENERGIES = Struct("StringEnergies", own="const double*", occupied="const i32*", electrons="i64")
-_SHAPE = {"layout": LAYOUT, "tiling": Struct("Tiling", count="i64", tiles="i64")}
-
-
-def _kernel(name: str, **parameters: str | Struct) -> Kernel:
-    templates = None if name == "diagonal" else {"T": SCALARS}
-    return Kernel(
-        "product.cu", f"product_{name}", templates=templates, parameters=_SHAPE | parameters
-    )
-
-
-_DIAGONAL = _kernel(
-    "diagonal", alpha=_ENERGIES, beta=_ENERGIES, coulomb="const double*", norb="i64", out="double*"
-)
-_COMPRESS = _kernel("compress", whole="const T*", vector="T*")
-_EXPAND = _kernel("expand", vector="const T*", whole="T*")
-_MIRROR = _kernel("mirror", c=SOURCE, mirror="T*")
+_FILE = KernelFile("product.cu")
+_DIAGONAL, _MIRROR = _FILE.kernel("product_diagonal"), _FILE.kernel("product_mirror")
+_COMPRESS, _EXPAND = _FILE.kernel("product_compress"), _FILE.kernel("product_expand")
 
 
 class CudaProduct(FactoredBlock):

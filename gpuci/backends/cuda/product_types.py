@@ -1,30 +1,13 @@
-"""The structs of kernels/product.h, and helpers that build the arguments of product kernels."""
+"""Helpers that build the arguments of product kernels."""
 
 from types import SimpleNamespace
 
 import numpy as np
 
-from ...runtime.memory import require_memory
-from .signatures import Struct
+from ...runtime import require_memory
 from .transfers import upload
 
 NO_STRING = 2**31 - 1  # Marks an excitation that reaches no string, as in kernels/device/mma.cuh.
-
-INDICES = "const i64*"
-LAYOUT = Struct(
-    "BlockLayout",
-    **dict.fromkeys(("first", "columns", "offset", "alpha_order", "beta_order"), INDICES),
-    beta_strings="i64",
-    flip="i64",
-)
-SOURCE = Struct(
-    "SourceRows<T>",
-    vector="const T*",
-    mirror="const T*",
-    **dict.fromkeys(("offset", "mirror_offset", "split"), INDICES),
-    left="i64",
-    right="i64",
-)
 
 
 def uploaded(**fields: np.ndarray | int) -> SimpleNamespace:

@@ -11,75 +11,17 @@ from ..layout import Layout
 from ..pieces import piece_size
 from ..protocol import Array
 from . import device
-from .launcher import SCALARS, WARP_SIZE, Grid, Kernel, per_thread
-from .product_types import INDICES, LAYOUT, SOURCE, cut, uploaded
-from .signatures import Struct
+from .launcher import WARP_SIZE, Grid, KernelFile, per_thread
+from .product_types import cut, uploaded
 from .transfers import upload
 
 SCRATCH_BYTES = 128 << 20  # For the transposed rows; or a quarter of a vector, if that is more.
 _GROUP_SIZE, _TRANSPOSING_WARPS = 32, 8  # As in the kernels.
 _BLOCK_GROUPS, _BLOCK_RUNS = 1, 4
 
-_GROUPED = Struct(
-    "GroupedMatrix<T>",
-    edges=INDICES,
-    column_start="const i64*?",
-    columns="const u64*?",
-    values="const T*?",
-    groups="i64",
-)
-_SQUARES = Struct("Squares", groups="i64", runs="i64", block_runs="i32")
-_GROUP = Kernel(
-    "same_spin.cu",
-    "group_columns",
-    templates={"T": SCALARS},
-    parameters={
-        "matrix": Struct(
-            "SpinMatrix<T>", row_start=INDICES, columns="const i32*", values="const T*"
-        ),
-        "grouped": _GROUPED,
-        "counts": "i64*?",
-        "columns": "u64*?",
-        "values": "T*?",
-    },
-)
-_TRANSPOSE = Kernel(
-    "same_spin.cu",
-    "transpose_pieces",
-    templates={"T": SCALARS},
-    parameters={"layout": LAYOUT, "pieces": INDICES, "tiles": "i64", "c": SOURCE, "panels": "T*"},
-)
-_BETA = Kernel(
-    "same_spin.cu",
-    "multiply_beta",
-    templates={"T": SCALARS},
-    parameters={
-        "layout": LAYOUT,
-        "squares": _SQUARES,
-        "pieces": INDICES,
-        "panels": "const T*",
-        "beta": _GROUPED,
-        "group_of": INDICES,
-        "shift": "double",
-        "is_folded": "bool",
-        "out": "T*",
-    },
-    hot=True,
-)
-_ALPHA = Kernel(
-    "same_spin.cu",
-    "multiply_alpha",
-    templates={"T": SCALARS},
-    parameters={
-        "layout": LAYOUT,
-        "squares": _SQUARES,
-        "c": SOURCE,
-        "alpha": _GROUPED,
-        "is_folded": "bool",
-        "out": "T*",
-    },
-    hot=True,
-)
+_FILE = KernelFile("same_spin.cu")
+_GROUP, _TRANSPOSE = _FILE.kernel("group_columns"), _FILE.kernel("transpose_pieces")
+_BETA, _ALPHA = _FILE.kernel("multiply_beta", hot=True), _FILE.kernel("multiply_alpha", hot=True)
 
 
 class _Squares(NamedTuple):

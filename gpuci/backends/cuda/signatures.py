@@ -1,9 +1,11 @@
-"""The types of kernel parameters, and the checks of arguments that CuPy's RawKernel omits.
+"""The types of kernel parameters, read from the C++, and the checks that CuPy's RawKernel omits.
 
 A type is spelled as in C++: "i64", "double", "const T*". A pointer that may be None ends in "?".
+Only plain declarations are understood, and the tests have the compiler confirm each reading.
 """
 
 import numbers
+import re
 import struct
 from collections.abc import Iterator, Mapping
 from operator import attrgetter
@@ -20,6 +22,7 @@ DTYPES: dict[str, np.dtype] = {
     "Complex": np.dtype(complex),
 }
 _NAMES = {dtype: name for name, dtype in DTYPES.items()}
+_ALIASES = {"int": "i32", "Link": "u64"}
 _CODES = {"i4": "i", "u4": "I", "i8": "q", "u8": "Q", "f8": "d", "b1": "?"}  # For `struct`.
 
 Bindings = Mapping[str, str]  # The C++ argument of each template parameter.
@@ -34,6 +37,35 @@ class Struct:
     def __call__(self, *values: Any) -> SimpleNamespace:
         """A value of this struct, from the values of its fields in their declared order."""
         return SimpleNamespace(**dict(zip(self.fields, values, strict=True)))
+
+
+def read_kernel(code: str, name: str) -> tuple[list[str], dict[str, str | Struct]]:
+    """Return a kernel's template parameters, and the type of each of its parameters."""
+    found = re.search(rf"(?:template <(.*)>\n)?__global__ [^{{;]*?\b{name}\(([^)]*)\)", code)
+    assert found, f"there is no kernel {name}"
+    return re.findall(r"\w+ (\w+)", found[1] or ""), _declared(code, found[2].split(","))
+
+
+def read_struct(code: str, spelling: str) -> Struct:
+    """Return the data members of a struct, which stand on lines of their own."""
+    found = re.search(rf"^struct {spelling.partition('<')[0]} {{$(.*?)^}};", code, re.M | re.S)
+    assert found, f"there is no struct {spelling}"
+    return Struct(spelling, **_declared(code, re.findall(r"^  (\w[^(=;\n]*);", found[1], re.M)))
+
+
+def _declared(code: str, declarations: list[str]) -> dict[str, str | Struct]:
+    """Return the type of each name in declarations such as "const T *left, *right"."""
+    kinds: dict[str, str | Struct] = {}
+    for declaration in declarations:
+        parts = re.fullmatch(r"\s*(GPUCI_NULLABLE\s+)?(const )?([\w<>]+)(.*)", declaration, re.S)
+        assert parts, f"cannot read {declaration!r}"
+        base, const = _ALIASES.get(parts[3], parts[3]), parts[2] or ""
+        for star, name in re.findall(r"(\*?)\s*(\w+)", parts[4]):
+            if star or base in DTYPES:
+                kinds[name] = f"{const}{base}{star}{'?' if parts[1] else ''}"
+            else:
+                kinds[name] = read_struct(code, base)
+    return kinds
 
 
 def template_argument(value: Any) -> str:

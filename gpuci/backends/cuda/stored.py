@@ -6,36 +6,16 @@ import cupy
 
 from ..protocol import Array
 from . import device
-from .launcher import SCALARS, Kernel, per_thread, per_warp
-from .signatures import Struct
+from .launcher import KernelFile, per_thread, per_warp
 
 BUNDLES = (1, 4)  # Vectors per traversal. Four doubles fill a memory sector.
-PRODUCT_PARAMETERS: dict[str, str | Struct] = {
-    "shift": "double",
-    "rows": "i64",
-    "bundles": "const T*",
-    "count": "i32",
-    "out": "T*",
-}
-
-_BUNDLE = Kernel(
-    "stored.cu",
-    "bundle_vectors",
-    templates={"T": SCALARS, "K": BUNDLES[1:]},
-    parameters={"vectors": "const T*", "count": "i32", "size": "i64", "bundles": "T*"},
-)
-_CSR = Struct("Csr<T>", indptr="const i64*", indices="const i32*", data="const T*")
-_MULTIPLY = Kernel(
-    "stored.cu",
-    "multiply_stored",
-    templates={"T": SCALARS, "K": BUNDLES},
-    parameters={"matrix": _CSR, **PRODUCT_PARAMETERS},
-    hot=True,
-)
+_FILE = KernelFile("stored.cu")
+_BUNDLE = _FILE.kernel("bundle_vectors", K=BUNDLES[1:])
+_MULTIPLY = _FILE.kernel("multiply_stored", hot=True, K=BUNDLES)
 
 
 def bundled(vectors: Array, out: Array) -> Iterator[tuple[int, tuple[Array, int, Array]]]:
-    """For each group of vectors, K and the last three of PRODUCT_PARAMETERS."""
+    """Yield, for each group of vectors, K and a product kernel's `bundles`, `count` and `out`."""
     width, size = BUNDLES[-1], vectors.shape[1]
     bundles = cupy.empty((size, width), vectors.dtype) if len(vectors) > 1 else None
     for start in range(0, len(vectors), width):

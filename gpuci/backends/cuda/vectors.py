@@ -4,7 +4,6 @@ The kernels are those of kernels/device/vectors.cu and spin.cu. Only small matri
 the host.
 """
 
-from functools import partial
 from types import SimpleNamespace
 
 import cupy
@@ -15,9 +14,8 @@ from ..pieces import piece_size
 from ..protocol import Array, ExchangeLinks, RitzPairs, VectorAlgebra
 from ..raising import table_slots
 from . import device
-from .inputs import DETERMINANTS, device_list
-from .launcher import SCALARS, WARP_SIZE, WORDS, Grid, Kernel, per_thread, per_warp
-from .signatures import Struct
+from .inputs import device_list
+from .launcher import WARP_SIZE, Grid, KernelFile, per_thread, per_warp
 from .transfers import upload
 
 _LEFT_GROUP, _RIGHT_GROUP, _COMBINED_GROUP, _CORRECTED_GROUP = 4, 2, 8, 4  # As in vectors.cu.
@@ -28,64 +26,15 @@ _NUMBERS_PER_THREAD = 32  # The random numbers that each thread draws, as in vec
 _PCG64_FACTOR = 0x2360ED051FC65DA44385DF649FCCF645  # The multiplier of NumPy's PCG64 generator.
 _EXCHANGE_THREADS = 128  # The threads that share the row of one α string in S².
 
-_VECTORS = Struct("Vectors<T>", data="const T*", count="i32", size="i64")
-_PAIRS = Struct(
-    "RitzPairs<T>",
-    basis=_VECTORS,
-    images="const T*",
-    weights="const T*",
-    values="const double*",
-    floors="const double*",
-    count="i32",
-)
-_WIDE = Struct("Wide", low="u64", high="u64")
-_STEP = Struct("Step", factor=_WIDE, increment=_WIDE)
-_TABLE = Struct("RowTable", dets=DETERMINANTS, rows="i32*", slots="u32")
-_LINKS = Struct(
-    "Replacements", start="const i64*", other="const i32*", ket="const i32*", sign="const double*"
-)
-
-_kernel = partial(Kernel, "vectors.cu", templates={"T": SCALARS}, hot=True)
-_OVERLAP = _kernel(
-    "overlap_slices", parameters=dict(left=_VECTORS, right=_VECTORS, slices="i32", parts="T*")
-)
-_ADD = _kernel(
-    "add_slices", parameters=dict(parts="const T*", count="i64", slices="i32", sums="T*"), hot=False
-)
-_COMBINE = _kernel(
-    "combine_vectors",
-    parameters=dict(
-        weights="const T*", count="i32", vectors=_VECTORS, first="i64", width="i64", out="T*"
-    ),
-)
-_CORRECT = _kernel(
-    "correct_pairs",
-    parameters=dict(
-        pairs=_PAIRS, diagonal="const double*", slices="i32", out="T*", parts="double*"
-    ),
-)
-_UNIFORM = Kernel(
-    "vectors.cu",
-    "fill_uniform",
-    parameters={"state": _WIDE, "step": _STEP, "size": "i64", "out": "double*"},
-)
-_INSERT = Kernel(
-    "spin.cu", "insert_rows", templates={"W": WORDS}, parameters={"table": _TABLE}, unordered=True
-)
-_RAISE = Kernel(
-    "spin.cu",
-    "raising_terms",
-    templates={"T": SCALARS, "W": WORDS},
-    parameters={"table": _TABLE, "vector": "const T*", "out": "T*"},
-)
-_EXCHANGE = Kernel(
-    "spin.cu",
-    "exchange_spins",
-    templates={"T": SCALARS},
-    parameters=dict(
-        alpha=_LINKS, beta=_LINKS, columns="i64", shift="double", vector="const T*", out="T*"
-    ),
-)
+_ALGEBRA, _SPIN = KernelFile("vectors.cu"), KernelFile("spin.cu")
+_VECTORS, _PAIRS, _WIDE, _STEP = map(_ALGEBRA.struct, ("Vectors", "RitzPairs", "Wide", "Step"))
+_TABLE, _LINKS = _SPIN.struct("RowTable"), _SPIN.struct("Replacements")
+_OVERLAP, _ADD = _ALGEBRA.kernel("overlap_slices", hot=True), _ALGEBRA.kernel("add_slices")
+_COMBINE = _ALGEBRA.kernel("combine_vectors", hot=True)
+_CORRECT = _ALGEBRA.kernel("correct_pairs", hot=True)
+_UNIFORM = _ALGEBRA.kernel("fill_uniform")
+_INSERT = _SPIN.kernel("insert_rows", unordered=True)
+_RAISE, _EXCHANGE = _SPIN.kernel("raising_terms"), _SPIN.kernel("exchange_spins")
 
 
 class CudaAlgebra:

@@ -12,8 +12,7 @@ from scipy.sparse import csr_array
 
 from ...determinants import Determinants, ProductSpace
 from ...integrals import Tables
-from ...runtime import progress
-from ...runtime.memory import require_memory
+from ...runtime import progress, require_memory
 from ..factored_block import FactoredBlock, Source
 from ..factors import Factors
 from ..host import HostBackend

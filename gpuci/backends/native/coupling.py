@@ -7,10 +7,8 @@ import numpy as np
 
 from ...determinants import Determinants
 from ...errors import TooLargeError
-from ...integrals import Tables
-from ...integrals.tables import pair_orbitals
-from ...runtime import progress
-from ...runtime.memory import require_memory
+from ...integrals import Tables, pair_orbitals
+from ...runtime import progress, require_memory
 from ..protocol import EntryFilter
 from .module import compiled
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...determinants.vectors import CIVector, are_products
-from ...integrals.tables import pair_index
+from ...determinants import CIVector, are_products
+from ...integrals import pair_index
 from ...runtime import progress
 from ..density import Families, FixedSums, Lists, families, links_by_pair, product_density
 from ..protocol import Density

@@ -32,16 +32,10 @@ class NativeHeatBath:
         return run.candidates(most, allocate, _by_pass("selecting"))
 
     def second_order(
-        self,
-        space: Determinants,
-        sources: Sources,
-        energy: float,
-        memory: int,
-        coherent: bool,
-        in_steps: bool = False,
+        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
     ) -> Iterator[PartialSum]:
         screening = self._screening(space, sources, memory)
-        parts = screening.second_order(*self._energies, energy, coherent, in_steps)
+        parts = screening.second_order(*self._energies, energy, coherent, sources.in_steps)
         while part := parts.step(_by_pass("summing PT2")):
             end, bins = part
             units = sum((high << 64 | low) << exponent for exponent, high, low in bins or ())

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...determinants import Determinants
-from ...determinants.sets import occupations
+from ...determinants import Determinants, occupations
 from ...integrals import Tables
 from ...integrals.tables import occupied_energy
 from ..host import HostBackend

@@ -14,11 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from ...determinants import Determinants, strings
-from ...determinants.vectors import CIVector, are_products
+from ...determinants import CIVector, Determinants, are_products, strings
 from ...integrals import Tables
-from ...runtime import progress
-from ...runtime.memory import require_memory
+from ...runtime import progress, require_memory
 from ..protocol import Density, EntryFilter
 
 # How many (α, β) electrons the terms of an operator remove.

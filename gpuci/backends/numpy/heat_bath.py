@@ -4,9 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...determinants import Determinants, trusted_list
-from ...determinants.sets import occupations
-from ...determinants.spaces import excitation_count
+from ...determinants import Determinants, excitation_count, occupations, trusted_list
 from ...determinants.strings import find_rows, from_bits, row_hashes, unique_rows
 from ...integrals import Tables
 from ...runtime import progress
@@ -34,13 +32,7 @@ class NumpyHeatBath:
         return alpha, beta, squares
 
     def second_order(
-        self,
-        space: Determinants,
-        sources: Sources,
-        energy: float,
-        memory: int,
-        coherent: bool,
-        in_steps: bool = False,
+        self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool
     ) -> Iterator[PartialSum]:
         total = 0.0
         each = np.positive if coherent else _square

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...determinants.vectors import CIVector
+from ...determinants import CIVector
 from ..heat_bath import Sources
 from ..protocol import (
     Array,

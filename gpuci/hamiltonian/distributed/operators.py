@@ -25,8 +25,7 @@ from ...errors import InputError
 from ...integrals import Integrals, Tables
 from ...parallel.messages import Workspace
 from ...parallel.mpi import MpiCommunicator
-from ...runtime import progress
-from ...runtime.communicator import Communicator, LocalIndices
+from ...runtime import Communicator, LocalIndices, progress
 from ..operator import ListBlock, SpaceOperator
 from ..product import ProjectedBlock
 from ..sectors import has_product_blocks

@@ -23,8 +23,7 @@ from ...backends.parts import DivisibleBlock, OwnRows, Panel
 from ...backends.protocol import Array, Backend
 from ...parallel.messages import ByRank, Messages, Scratch, Workspace
 from ...parallel.mpi import MpiCommunicator, Stage
-from ...runtime import progress
-from ...runtime.communicator import LocalIndices
+from ...runtime import LocalIndices, progress
 
 _LONGEST_RUN = 32  # The kernels work on this many consecutive rows at once.
 _BAND = 4  # The kernels cannot split a band of this many rows.

@@ -9,9 +9,8 @@ import numpy as np
 from pyscf.fci import direct_spin1, spin_op
 from pyscf.lib import logger
 
-from ...determinants import Determinants
+from ...determinants import CIVector, Determinants
 from ...determinants.configurations import fci_size
-from ...determinants.vectors import CIVector
 from ...errors import InputError
 from ...integrals.integrals import Integrals, nelec_of
 from ...properties.rdm import rdm1, rdm12

@@ -10,8 +10,7 @@ from pyscf.fci import direct_spin1, direct_uhf
 
 from ...backends import select_backend
 from ...determinants import Determinants, ProductSpace
-from ...hamiltonian import Hamiltonian
-from ...hamiltonian.spin import SpinSquare
+from ...hamiltonian import Hamiltonian, SpinSquare
 from ...integrals.integrals import Integrals, nelec_of
 from ...solver import Result
 from . import symmetry

@@ -9,8 +9,7 @@ import numpy as np
 from pyscf import symm
 from pyscf.lib.exceptions import PointGroupSymmetryError, WfnSymmetryError
 
-from ...determinants import Determinants
-from ...determinants.vectors import CIVector
+from ...determinants import CIVector, Determinants
 from ...errors import InputError
 from ...integrals.integrals import Integrals, trusted_integrals
 from ...properties.rdm import rdm12

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from pyscf.fci.direct_spin1 import FCIvector
 
-from ...determinants import Determinants
+from ...determinants import Determinants, fci_space
 from ...determinants.configurations import fci_size
-from ...determinants.spaces import fci_space
 from ...errors import InputError
-from ...runtime.memory import require_memory
+from ...runtime import require_memory
 
 full_space = lru_cache(maxsize=4)(fci_space)  # PySCF calls many methods for one active space.
 

@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import InputError, Message
 from ...integrals import Tables
 from ...integrals.tables import empty_table, pair_index
-from ...runtime.memory import require_memory
+from ...runtime import require_memory
 from .dialect import Dialect, Layout
 from .parsing import Batch, Body, Lines
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...backends.native.module import compiled
 from ...errors import BackendError, InputError, TooLargeError
-from ...runtime.memory import format_bytes
+from ...runtime import format_bytes
 from ...runtime.progress import reporter
 from ...storage.source import COMMENT, Source, quoted
 from ..numerals import is_count, is_real, parse_real, real_or_nan

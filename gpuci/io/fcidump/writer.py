@@ -8,9 +8,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ...integrals import Integrals
-from ...integrals.tables import pair_index
-from ...runtime.checks import as_instance
+from ...integrals import Integrals, pair_index
+from ...runtime import as_instance
 from ...storage.atomic import atomic_write
 from ...storage.source import FilePath, as_path
 from .parsing import OVERLAP_COMMENT

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...determinants.strings import as_orbital_count
 from ...errors import InputError, Message, TooLargeError
-from ...runtime.memory import format_bytes, require_memory
+from ...runtime import format_bytes, require_memory
 from ...storage.archive import is_archive
 from ...storage.source import CHUNK_BYTES, COMMENT, Source, as_utf8, cleaned
 from . import formats

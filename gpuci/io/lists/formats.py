@@ -15,7 +15,7 @@ import numpy as np
 
 from ...determinants import strings
 from ...errors import InputError, Message
-from ...runtime.memory import require_memory
+from ...runtime import require_memory
 from ..numerals import is_count, is_real, parse_real
 from .listing import ASK_NORB, Listing, Request, Rows, character_grid, choose, require_list_memory
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...determinants import strings
 from ...errors import InputError, Message
-from ...runtime.memory import require_memory
+from ...runtime import require_memory
 from ...storage.source import FilePath, quoted
 
 ASK_NORB = Message("the file does not give the number of orbitals; pass {norb:=}")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...determinants import Determinants, ProductSpace, strings
 from ...errors import InputError, Message
-from ...runtime.checks import as_instance, as_numbers
+from ...runtime import as_instance, as_numbers
 from ...storage.archive import CHECKPOINT, LIST, VERSIONS, read_arrays, scalar, stored_format
 from ...storage.atomic import atomic_write
 from ...storage.source import FilePath, Source
