@@ -12,7 +12,7 @@ from functools import cache
 from ..errors import BackendError, InputError
 from .cuda import detection
 from .native.module import compiled
-from .protocol import Backend
+from .protocol import Array, Backend, Block, EntryFilter, Multiplier, Sector
 
 BACKEND_NAMES = ("cuda", "native", "numpy")
 # "auto" uses a GPU for work that would take the CPU more than this many seconds. That repays even

@@ -2,11 +2,14 @@
 
 σ is the sum of a ββ, an αα and an αβ term, as in Olsen, Roos, Jørgensen and Jensen,
 J. Chem. Phys. 89, 2185 (1988). kernels/product.h gives the formula.
+
+Under MPI, a rank owns some rows of the matrix C of coefficients, and receives the other rows a few
+columns at a time, as panels. Those products take whole rows of C, and so do not use spin flip.
 """
 
 import copy
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -14,13 +17,48 @@ from ..determinants import ProductSpace
 from ..integrals import Tables
 from .factors import shared_factors
 from .layout import Layout
-from .parts import OwnRows, Panel
-from .protocol import Array, Backend, Sector
+from .protocol import Array, Backend, Block, Sector
 
 OWN_TERMS, OTHER_TERMS = 1, 2  # Flags for σ's ββ term and for its other two, as in product.h.
 _TILE = 64  # The kernels read this many columns of C at a time, so rows split at its multiples.
 
 Self = TypeVar("Self", bound="FactoredBlock")
+
+
+@dataclass(frozen=True, eq=False)
+class OwnRows:
+    """A rank's own rows of C, which `held` marks. Each begins at `start` in the flat `values`."""
+
+    values: Array
+    start: np.ndarray
+    held: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Some columns of the other ranks' rows of C. Each begins at `start` in the flat `values`.
+
+    The columns are β strings of one class, cut at multiples of 64 within it.
+    """
+
+    values: Array
+    start: np.ndarray
+    columns: range
+
+
+class DivisibleBlock(Block, Protocol):
+    """A `Block` of a product space whose rows of σ can be computed separately."""
+
+    layout: Layout
+
+    def part(self, layout: Layout) -> "DivisibleBlock":
+        """Restrict the block to some rows. `layout` is its own, with zero width for the rest."""
+
+    def multiply_own(self, own: OwnRows, out: Array, shift: float) -> None:
+        """Write the ββ term, out = C Hβᵀ + shift C, which needs only this rank's own rows."""
+
+    def add_panel(self, own: OwnRows, panel: Panel, out: Array) -> None:
+        """Add the αα and αβ terms, for the C that is zero outside the panel's columns."""
 
 
 @dataclass(frozen=True)

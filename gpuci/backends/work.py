@@ -12,7 +12,7 @@ from ..integrals import Tables
 # For lists and for product spaces: the seconds per coupled pair of determinants in one H·v, and
 # the cost of a solve in units of H·v. A list's solve stores its matrix, which makes products cheap.
 _LIST_RATE, _LIST_PRODUCTS = 7e-9, 8
-_FACTORED_RATE, _FACTORED_PRODUCTS = 5e-11, 35
+_STRING_RATE, _STRING_PRODUCTS = 5e-11, 35
 _DETERMINANT_RATE = 2e-8  # Seconds for each determinant in one H·v, however sparse the matrix.
 _SELECTION_RATE = 1.5e-5  # Seconds for each selected determinant.
 _PERTURBATION_RATE = 1e-9  # Seconds for each determinant and each of its double excitations.
@@ -22,14 +22,14 @@ _NEGLIGIBLE_PAIRS = 1e7  # If at most this many pairs can be coupled, no sample 
 
 def multiplying(bra: Determinants, ket: Determinants, tables: Tables | None = None) -> float:
     """The time of one H·v or density matrix. The `tables` of a lattice couple fewer pairs."""
-    rate = _FACTORED_RATE if _are_factored(bra, ket) else _LIST_RATE
+    rate = _STRING_RATE if _are_string_driven(bra, ket) else _LIST_RATE
     level = 2 if tables is None else tables.same_spin_level
     return rate * coupled_pairs(bra, ket, level) + _DETERMINANT_RATE * len(bra)
 
 
 def solving(dets: Determinants, tables: Tables) -> float:
     """The time to find the ground state."""
-    products = _FACTORED_PRODUCTS if _are_factored(dets) else _LIST_PRODUCTS
+    products = _STRING_PRODUCTS if _are_string_driven(dets) else _LIST_PRODUCTS
     return products * multiplying(dets, dets, tables)
 
 
@@ -59,7 +59,7 @@ def coupled_pairs(bra: Determinants, ket: Determinants, level: int) -> float:
     return min(most, (found + 1) / (len(bras) * len(kets)) * len(bra) * len(ket))
 
 
-def _are_factored(*spaces: Determinants) -> bool:
+def _are_string_driven(*spaces: Determinants) -> bool:
     return all(
         isinstance(dets, ProductSpace) and min(len(dets.alpha_strings), len(dets.beta_strings)) > 1
         for dets in spaces

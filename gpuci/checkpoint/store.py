@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from ..backends.protocol import Array
+from ..backends import Array
 from ..errors import InputError
 from ..runtime import LocalIndices
 

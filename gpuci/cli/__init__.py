@@ -17,7 +17,7 @@ from ..parallel.launch import launched_world
 from ..parallel.mpi import MpiCommunicator, communicator_of
 from ..runtime import SERIAL, memory
 from ..runtime.signals import interruptible
-from . import console, status
+from . import console
 from .bar import showing_progress
 from .parser import make_parser
 
@@ -42,13 +42,13 @@ def _main(argv: Sequence[str] | None, stack: ExitStack) -> int:
         return int(stop.code or 0)
     except KeyboardInterrupt:
         console.tell("interrupted")
-        return status.INTERRUPTED
+        return console.INTERRUPTED
     except InputError as error:
         console.tell(f"error: {console.in_options(error)}")
-        return status.BAD_INPUT
+        return console.BAD_INPUT
     except MemoryError as error:
         console.tell(f"error: out of memory ({str(error) or 'no size given'}); use a smaller space")
-        return status.BAD_INPUT
+        return console.BAD_INPUT
     except Exception as error:
         if sys.flags.dev_mode:
             raise
@@ -57,7 +57,7 @@ def _main(argv: Sequence[str] | None, stack: ExitStack) -> int:
             f"internal error: {error!r} at {place.filename}:{place.lineno}; please report it, "
             "with the traceback that `python -X dev -m gpuci ...` prints"
         )
-        return status.FAILED
+        return console.FAILED
 
 
 def _run(args: argparse.Namespace) -> int:

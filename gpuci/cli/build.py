@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 
-from ..backends.protocol import EntryFilter
+from ..backends import EntryFilter
 from ..backends.sparse import csr_bytes
 from ..hamiltonian import operator_of
 from ..io.matrices import shard_path, write_matrix
 from ..runtime import format_bytes
-from . import status
+from . import console
 from .outputs import check_outputs
 from .problem import make_hamiltonian
 from .report import Report
@@ -37,4 +37,4 @@ def run(args: Namespace) -> int:
         shards = [shard_path(args.output, rank) for rank in range(args.comm.size)]
         report.add_field("shards", f"{shards[0]} to {shards[-1]}", shards=shards)
     report.show()
-    return status.SUCCESS
+    return console.SUCCESS

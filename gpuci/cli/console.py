@@ -1,4 +1,4 @@
-"""Writing to the user's streams, which may be closed, full or unable to encode Greek."""
+"""What the command gives back: its exit status, and text on streams that may be closed or full."""
 
 import codecs
 import io
@@ -16,6 +16,8 @@ import numpy as np
 
 from ..errors import Argument, InputError, Remedy, spelled
 
+# Exit statuses. FAILED means a fault of gpuci's own, or a failed self-test.
+SUCCESS, FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
 _SPELLINGS = {"×": "x", "−": "-", "–": "-", "⟨": "<", "⟩": ">", "²": "^2", "≥": ">=", "≤": "<="}
 
 # The library's arguments whose flags have another name, and its remedies in the command's terms.

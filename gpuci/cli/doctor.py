@@ -8,13 +8,12 @@ import numpy as np
 import scipy
 
 from .. import __version__
-from ..backends import BACKEND_NAMES, load_backend
+from ..backends import BACKEND_NAMES, Backend, load_backend
 from ..backends.native.module import compiled
-from ..backends.protocol import Backend
 from ..backends.selftest import run_self_test
 from ..errors import BackendError
 from ..runtime import available_memory, format_bytes, require_under_cap
-from . import bar, console, status
+from . import bar, console
 from .report import Report
 
 _SELF_TEST_BYTES = 160_000_000  # Mostly the tables of its widest problem.
@@ -40,7 +39,7 @@ def run(args: Namespace) -> int:
     report.add_section("\n\n".join(_as_text(*item) for item in findings.items()), backends=findings)
     report.show(with_cost=False)
     failed = any(finding["passed"] is False for finding in findings.values())
-    return status.FAILED if failed else status.SUCCESS
+    return console.FAILED if failed else console.SUCCESS
 
 
 def _examine(name: str) -> dict[str, Any]:

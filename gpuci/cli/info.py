@@ -5,15 +5,10 @@ from typing import Any
 
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals, lowest_determinant
-from ..runtime.memory import (
-    RESIDENT_SCATTER,
-    available_memory,
-    cap_needed,
-    format_bytes,
-    require_under_cap,
-)
+from ..runtime import available_memory, cap_needed, format_bytes, require_under_cap
+from ..runtime.memory import RESIDENT_SCATTER
 from ..solver import Request
-from . import console, status
+from . import console
 from .problem import describe_space, format_count, read_file, space_name
 from .report import Report
 from .sizes import SPACE_LEVELS, Size
@@ -56,7 +51,7 @@ def run(args: Namespace) -> int:
         spaces=costs,
     )
     report.show(with_cost=False)
-    return status.SUCCESS
+    return console.SUCCESS
 
 
 def _add_reference(report: Report, ints: Integrals, backend: str) -> None:
@@ -82,21 +77,15 @@ def _costs(size: Size, base: int) -> dict[str, Any]:
 
 
 def _cost_table(costs: dict[str, dict[str, Any]], available: int, nroots: int) -> str:
-    rows = [("space", "determinants", "matrix entries", "build", "solve", "at most", "fits here")]
+    heading = "space", "determinants", "matrix entries", "build", "solve", "at most", "fits here"
+    rows: list[tuple[str, ...]] = [heading]
     for name, cost in costs.items():
         entries, build, solve = cost["entries"], cost["build_memory"], cost["solve_memory"]
         needs = {"build": build, "solve": solve["least"]}
         fitting = [job for job, need in needs.items() if need is not None and need <= available]
-        rows.append(
-            (
-                name,
-                format_count(cost["dimension"]),
-                "?" if entries is None else format_count(round(entries, 2 - len(str(entries)))),
-                "?" if build is None else format_bytes(build),
-                format_bytes(solve["least"]),
-                format_bytes(solve["most"]),
-                ", ".join(fitting) or "neither",
-            )
-        )
+        count = "?" if entries is None else format_count(round(entries, 2 - len(str(entries))))
+        sizes = ["?" if x is None else format_bytes(x) for x in (build, *solve.values())]
+        fits = ", ".join(fitting) or "neither"
+        rows.append((name, format_count(cost["dimension"]), count, *sizes, fits))
     legend = _LEGEND.format(roots=f"{nroots} root{'s' * (nroots != 1)}")
     return f"{console.table(rows, '<>>>>><')}\n\n{legend}"

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from ..backends.protocol import EntryFilter
+from ..backends import EntryFilter
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian
 from ..integrals import Integrals

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from itertools import product
 
 from ..checkpoint import CheckpointStore, open_store
 from ..determinants import Determinants
@@ -109,37 +110,18 @@ def _correct(
 def _add_corrections(
     report: Report, stages: Sequence[SelectedResult], corrections: Sequence[Correction]
 ) -> None:
-    rows = [("root", "epsilon", "determinants", "variational / Eh", "PT2 / Eh", "total / Eh", "")]
-    for root in range(len(stages[0].energies)):
-        for stage, pt in zip(stages, corrections, strict=True):
-            rows.append(
-                (
-                    str(root),
-                    f"{stage.epsilon:.3g}",
-                    f"{pt.dimension:,}",
-                    f"{pt.variational[root]:.8f}",
-                    f"{pt.corrections[root]:.8f}",
-                    f"{pt.energies[root]:.8f}",
-                    f"+- {pt.errors[root]:.1e}" if pt.errors[root] else "",
-                )
-            )
-    facts = [
-        {"corrections": pt.corrections, "errors": pt.errors, "energies": pt.energies}
-        for pt in corrections
-    ]
-    report.add_section(
-        console.table(rows, ">>>>>><"),
-        pt2=facts[-1],
-        stages=[
-            {
-                "epsilon": stage.epsilon,
-                "dimension": len(stage.determinants),
-                "energies": stage.energies,
-                "pt2": fact,
-            }
-            for stage, fact in zip(stages, facts, strict=True)
-        ],
-    )
+    heading = "root", "epsilon", "determinants", "variational / Eh", "PT2 / Eh", "total / Eh", ""
+    rows: list[tuple[str, ...]] = [heading]
+    pairs, listed = list(zip(stages, corrections, strict=True)), []
+    for root, (stage, pt) in product(range(len(stages[0].energies)), pairs):
+        energies = [f"{x[root]:.8f}" for x in (pt.variational, pt.corrections, pt.energies)]
+        error = f"+- {pt.errors[root]:.1e}" if pt.errors[root] else ""
+        rows.append((str(root), f"{stage.epsilon:.3g}", f"{pt.dimension:,}", *energies, error))
+    for stage, pt in pairs:
+        facts = {"corrections": pt.corrections, "errors": pt.errors, "energies": pt.energies}
+        space = {"epsilon": stage.epsilon, "dimension": pt.dimension, "energies": stage.energies}
+        listed.append(space | {"pt2": facts})
+    report.add_section(console.table(rows, ">>>>>><"), pt2=facts, stages=listed)
 
 
 def _add_extrapolation(report: Report, limit: Extrapolation) -> None:

@@ -7,17 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backends.protocol import EntryFilter
+from ..backends import EntryFilter
 from ..backends.sparse import csr_bytes, estimate_entries
-from ..determinants import (
-    Determinants,
-    ProductSpace,
-    electron_counts,
-    excitation_count,
-    excitation_space,
-    fci_space,
-    word_count,
-)
+from ..determinants import Determinants, ProductSpace, electron_counts, word_count
+from ..determinants.spaces import excitation_count, excitation_space, fci_space
 from ..errors import TooLargeError
 from ..hamiltonian import Hamiltonian, excitations, matrix_elements, operator_of
 from ..hamiltonian.sectors import find_sectors, is_string_driven

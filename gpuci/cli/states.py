@@ -8,7 +8,7 @@ from ..determinants import Determinants
 from ..integrals import Integrals
 from ..io.results import save
 from ..solver import Result, SplitResult
-from . import console, status
+from . import console
 from .report import Report
 
 _BLOCK = 1 << 18
@@ -59,7 +59,7 @@ def save_if_asked(report: Report, result: Result, path: str | None) -> None:
 
 
 def exit_status(result: Result) -> int:
-    return status.SUCCESS if result.converged.all() else status.NOT_CONVERGED
+    return console.SUCCESS if result.converged.all() else console.NOT_CONVERGED
 
 
 def _energy_table(result: Result) -> str:

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..backends import requested_backend, select_backend, work
-from ..backends.protocol import Array, EntryFilter
+from ..backends import Array, EntryFilter, requested_backend, select_backend, work
 from ..determinants import Determinants
 from ..errors import InputError
 from ..integrals import Integrals

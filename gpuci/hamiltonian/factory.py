@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..backends.protocol import Backend
+from ..backends import Backend
 from ..determinants import Determinants, ProductSpace
 from ..integrals import Tables
 from ..parallel.mpi import MpiCommunicator

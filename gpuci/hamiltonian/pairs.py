@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backends import select_backend
-from ..backends.protocol import Array, Backend
+from ..backends import Array, Backend, select_backend
 from ..determinants import Determinants
 from ..errors import InputError
 from ..integrals import Operator

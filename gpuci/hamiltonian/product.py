@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..backends import Array, Backend, Block, Multiplier, Sector
 from ..backends.layout import string_labels
-from ..backends.protocol import Array, Backend, Block, Multiplier, Sector
 from ..determinants import ProductSpace, find_rows
 from ..errors import InputError, Message
 from ..integrals import Integrals, irrep_readings

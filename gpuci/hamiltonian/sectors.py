@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..backends.protocol import Sector
+from ..backends import Sector
 from ..determinants import Determinants, ProductSpace, from_bits
 from ..errors import InputError, Message
 from ..integrals import IRREP_BITS, Integrals, irrep_readings

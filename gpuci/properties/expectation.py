@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..backends import select_backend, work
-from ..backends.protocol import EntryFilter
+from ..backends import EntryFilter, select_backend, work
 from ..determinants import Determinants
 from ..determinants.vectors import CIVector, are_products, as_bra_and_ket, as_state
 from ..errors import InputError

@@ -51,14 +51,14 @@ def shared_by(processes: int) -> Iterator[None]:
 
 def available_memory() -> int:
     """Bytes left under the machine's memory, container limits, `ulimit -v` and the cap."""
-    return max(0, min(_system_room(), 2**63 if _cap is None else _cap - cap_needed(0)))
+    return max(0, min(_free_in_system(), 2**63 if _cap is None else _cap - cap_needed(0)))
 
 
 def require_memory(nbytes: float, what: str, remedy: str | Remedy) -> None:
     """Raise TooLargeError unless `nbytes` more can be allocated."""
     if nbytes <= _ALWAYS_GRANTED:
         return
-    if nbytes > (available := _system_room()):
+    if nbytes > (available := _free_in_system()):
         template = "{} needs {} of memory, but {} is available; {}"
         sizes = format_bytes(nbytes), format_bytes(available)
         raise TooLargeError(Message(template, what, *sizes, remedy))
@@ -115,8 +115,8 @@ def _release_freed_memory() -> None:
             ctypes.CDLL(None).malloc_trim(0)
 
 
-def _system_room() -> int:
-    shared = min(psutil.virtual_memory().available, *_cgroup_room(), 2**63) // _sharers
+def _free_in_system() -> int:
+    shared = min(psutil.virtual_memory().available, *_free_in_cgroups(), 2**63) // _sharers
     return max(0, min(shared, *_free_address_space(), 2**63))
 
 
@@ -128,8 +128,8 @@ def _free_address_space() -> Iterator[int]:
             yield limit - process.memory_info().vms
 
 
-def _cgroup_room() -> Iterator[int]:
-    """Room under this process's control group and under each ancestor that sets a limit."""
+def _free_in_cgroups() -> Iterator[int]:
+    """Yield the free bytes under this process's control group and each limited ancestor."""
     try:
         groups = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
     except OSError:

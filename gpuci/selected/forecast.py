@@ -11,8 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backends import load_backend
-from ..backends.protocol import EntryFilter
+from ..backends import EntryFilter, load_backend
 from ..backends.sparse import build_csr
 from ..determinants import Determinants, electron_counts, trusted_list, unique_rows
 from ..errors import Message

@@ -17,7 +17,7 @@ from ..errors import InputError, Message, TooLargeError
 from ..hamiltonian import Hamiltonian
 from ..runtime import format_bytes
 from ..solver import Request, Result, lowest_states
-from ..solver.criteria import DEGENERATE
+from ..solver.request import DEGENERATE
 from .result import SelectedResult
 from .screening import joined, screened, take
 from .state import Plan, SectorStates, SelectionState
@@ -164,7 +164,7 @@ def grown(state: SelectionState, added: Sequence[Determinants]) -> SelectionStat
         if len(new):
             dets, count = joined(old.determinants, new), len(old.vectors)
             result = diagonalise(state.plan, dets, count, old.vectors, state.threshold)
-            sectors[n] = as_sector_states(old.label, result)
+            sectors[n] = SectorStates.of(old.label, result)
     return replace(state, sectors=tuple(sectors))
 
 
@@ -185,7 +185,7 @@ def finished_stage(
     pairs = zip(state.sectors, results, strict=True)
     return replace(
         state,
-        sectors=tuple(as_sector_states(sector.label, result) for sector, result in pairs),
+        sectors=tuple(SectorStates.of(sector.label, result) for sector, result in pairs),
         stages=(*state.stages, replace(stage, _earlier=state.stages)),
         finished=is_last or left_out is not None,
     )
@@ -254,16 +254,12 @@ def diagonalise(
     return lowest_states(hamiltonian, request, plan.context, slot)
 
 
-def as_sector_states(label: int, result: Result) -> SectorStates:
-    return SectorStates(label, result.determinants, result.energies, result.vectors)
-
-
 def restricted(
     plan: Plan, sector: SectorStates, dets: Determinants, threshold: float
 ) -> SectorStates:
     """Diagonalise a sector again, in a part of its space."""
     guess = sector.vectors[:, sector.determinants.index(dets)]
-    return as_sector_states(sector.label, diagonalise(plan, dets, len(guess), guess, threshold))
+    return SectorStates.of(sector.label, diagonalise(plan, dets, len(guess), guess, threshold))
 
 
 def _combined(plan: Plan, results: Sequence[Result], epsilon: float) -> SelectedResult:
@@ -294,6 +290,6 @@ def _combined(plan: Plan, results: Sequence[Result], epsilon: float) -> Selected
         iterations=sum(result.iterations for result in results),
         backend=results[0].backend,
         notes=tuple(notes),
-        epsilon=epsilon,
+        epsilon=float(epsilon),
         **per_root,
     )

@@ -12,8 +12,7 @@ from ..determinants import Determinants
 from ..errors import TooLargeError
 from .forecast import require_round_fits, require_run_fits
 from .growth import Scored, additions, finished_stage, grown, screen, trimmed_to_cap
-from .pruning import is_pruning_due, prune_roots
-from .starts import first_state
+from .root_search import first_state, is_pruning_due, prune_roots
 from .state import Plan, SelectionState, decode_state, encode_state
 
 

@@ -8,7 +8,7 @@ Horvitz and Thompson, J. Am. Stat. Assoc. 47, 663 (1952).
 
 import math
 import warnings
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property, partial
@@ -17,17 +17,16 @@ from typing import Any
 import numpy as np
 
 from ..backends import select_backend, work
-from ..backends.heat_bath import ALL_HASHES, HASH_VERSION, HeatBath, Sources
+from ..backends.heat_bath import ALL_HASHES, HASH_VERSION, Sources
 from ..checkpoint import Checkpoint, CheckpointStore, Entry, open_store, run
 from ..checkpoint.fingerprint import JobFingerprint, digest, identify, vector_digest
-from ..determinants import Determinants
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian, check_compatible, matrix_elements
 from ..integrals import Integrals
 from ..runtime import Context, as_instance, as_integer, as_real
 from ..solver import Result
 from .result import Correction, SelectedResult
-from .screening import Screener, as_wavefunction, screened, take, workspace
+from .screening import Screener, as_wavefunction, in_type_of, screened, take, workspace
 from .settings import SETTINGS
 
 DEFAULT_EPSILON = 1e-7
@@ -105,21 +104,6 @@ def pt2(
     job = Perturbation(screener, context, result, epsilon, target_error, seed, backend)
     with open_store(checkpoint, lambda: job.fingerprint, context.comm) as store:
         return job.correction(store)
-
-
-def deterministic_correction(
-    ints: Integrals,
-    heat_bath: HeatBath,
-    space: Determinants,
-    vector: np.ndarray,
-    energy: float,
-    epsilon: float,
-    memory: int,
-) -> float:
-    """Return one state's correction, without checks or a checkpoint. It may be infinite."""
-    parts = _in_type_of(ints, screened(space, vector, epsilon))
-    sums = (heat_bath.second_order(space, x, energy - ints.core, memory, True) for x in parts)
-    return float(sum(value for steps in sums for _, value in steps))
 
 
 @dataclass
@@ -300,7 +284,7 @@ class Perturbation:
     ) -> Generator[Sums, None, float]:
         """Return one sum over terms, and compute only what an earlier run has left of it."""
         sums, energy, total = self._sums, self._energies[root] - self._ints.core, 0.0
-        for part in _in_type_of(self._ints, sources):
+        for part in in_type_of(self._ints, sources):
             if self._asked == len(sums.done):
                 if hashes := ALL_HASHES[sums.place :]:
                     rest = replace(part, hashes=hashes, in_steps=bool(self.name))
@@ -315,15 +299,6 @@ class Perturbation:
             total += sums.done[self._asked]
             self._asked += 1
         return total
-
-
-def _in_type_of(ints: Integrals, sources: Sources) -> Iterator[Sources]:
-    """Yield the sources, if any; with real integrals, their real and imaginary parts in turn."""
-    dtype, parts = ints.tables.dtype, [sources.amplitudes]
-    if parts[0].dtype.kind == "c" and dtype.kind != "c":
-        parts = [parts[0].real, parts[0].imag]
-    for part in parts if len(sources.cutoffs) else ():
-        yield replace(sources, amplitudes=np.ascontiguousarray(part, dtype))
 
 
 def _scale_for_sample(ascending: np.ndarray, size: float) -> float:

@@ -1,12 +1,14 @@
 """Wave functions in the form that heat-bath screening takes, and the memory that it may use."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..backends import Backend
 from ..backends.heat_bath import HeatBath, Sources
-from ..backends.protocol import Backend
 from ..determinants import Determinants, electron_counts, trusted_list
 from ..errors import InputError
 from ..integrals import Integrals
@@ -90,6 +92,15 @@ def screened(dets: Determinants, amplitudes: np.ndarray, epsilon: float) -> Sour
         dets, amplitudes, sizes = take(dets, rows), amplitudes[rows], sizes[rows]
     with np.errstate(over="ignore"):
         return Sources(dets, np.ascontiguousarray(amplitudes), epsilon / sizes)
+
+
+def in_type_of(ints: Integrals, sources: Sources) -> Iterator[Sources]:
+    """Yield the sources, if any; with real integrals, their real and imaginary parts in turn."""
+    dtype, parts = ints.tables.dtype, [sources.amplitudes]
+    if parts[0].dtype.kind == "c" and dtype.kind != "c":
+        parts = [parts[0].real, parts[0].imag]
+    for part in parts if len(sources.cutoffs) else ():
+        yield replace(sources, amplitudes=np.ascontiguousarray(part, dtype))
 
 
 def partner_counts(dets: Determinants) -> np.ndarray:

@@ -12,9 +12,15 @@ from ..hamiltonian import Hamiltonian
 from ..hamiltonian.sectors import determinant_labels
 from ..integrals import IRREP_BITS, Integrals
 from ..runtime import Context
+from ..solver import Result
 from .result import SelectedResult
 from .screening import workspace
 from .settings import SelectionSettings
+
+# These stored keys are also public fields of a result, so neither can be renamed.
+_SECTOR_ARRAYS = "energies", "vectors"
+_STAGE_ARRAYS = *_SECTOR_ARRAYS, "spin_square", "residuals", "converged"
+_STAGE_FACTS = "iterations", "backend", "notes", "epsilon"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,6 +100,10 @@ class SectorStates:
     energies: np.ndarray
     vectors: np.ndarray
 
+    @staticmethod
+    def of(label: int, result: Result) -> "SectorStates":
+        return SectorStates(label, result.determinants, result.energies, result.vectors)
+
     @property
     def sizes(self) -> np.ndarray:
         """Each determinant's largest |coefficient|."""
@@ -158,30 +168,18 @@ class SelectionState:
 
 def encode_state(state: SelectionState) -> Entry:
     """The keys are the stored format, so they are written out and not taken from field names."""
-    arrays = {"parities": state.plan.parities}
-    sectors = () if state.finished else state.sectors
+    arrays, sectors = {"parities": state.plan.parities}, () if state.finished else state.sectors
     for n, sector in enumerate(sectors):
-        arrays |= _stored_states(f"branch{n}.", sector)
+        arrays |= _stored_states(f"branch{n}.", sector, _SECTOR_ARRAYS)
     for n, stage in enumerate(state.stages):
-        arrays |= _stored_states(f"stage{n}.", stage)
-        arrays[f"stage{n}.spin_square"] = stage.spin_square
-        arrays[f"stage{n}.residuals"] = stage.residuals
-        arrays[f"stage{n}.converged"] = stage.converged
+        arrays |= _stored_states(f"stage{n}.", stage, _STAGE_ARRAYS)
     metadata = {
         "threshold": float(state.threshold),
         "judged_size": state.judged_size,
         "decided": bool(state.decided),
         "finished": bool(state.finished),
         "branches": [{"label": int(sector.label)} for sector in sectors],
-        "stages": [
-            {
-                "iterations": int(stage.iterations),
-                "backend": stage.backend,
-                "notes": stage.notes,
-                "epsilon": float(stage.epsilon),
-            }
-            for stage in state.stages
-        ],
+        "stages": [{key: getattr(stage, key) for key in _STAGE_FACTS} for stage in state.stages],
     }
     return Entry(metadata, arrays, replaces_all=True, is_urgent=state.finished)
 
@@ -189,32 +187,20 @@ def encode_state(state: SelectionState) -> Entry:
 def decode_state(plan: Plan, entry: Entry) -> SelectionState:
     metadata, arrays = entry.metadata, entry.arrays
 
-    def states(prefix: str) -> dict[str, Any]:
+    def states(prefix: str, keys: tuple[str, ...]) -> dict[str, Any]:
         strings = arrays[f"{prefix}alpha"], arrays[f"{prefix}beta"]
-        return {
-            "determinants": trusted_list(*strings, plan.ints.norb, plan.kept.nelec),
-            "energies": arrays[f"{prefix}energies"],
-            "vectors": arrays[f"{prefix}vectors"],
-        }
+        dets = trusted_list(*strings, plan.ints.norb, plan.kept.nelec)
+        return {"determinants": dets} | {key: arrays[prefix + key] for key in keys}
 
     sectors = tuple(
-        SectorStates(label=sector["label"], **states(f"branch{n}."))
+        SectorStates(label=sector["label"], **states(f"branch{n}.", _SECTOR_ARRAYS))
         for n, sector in enumerate(metadata["branches"])
     )
     stages: tuple[SelectedResult, ...] = ()
     for n, stage in enumerate(metadata["stages"]):
-        result = SelectedResult(
-            **states(f"stage{n}."),
-            spin_square=arrays[f"stage{n}.spin_square"],
-            residuals=arrays[f"stage{n}.residuals"],
-            converged=arrays[f"stage{n}.converged"],
-            iterations=stage["iterations"],
-            backend=stage["backend"],
-            notes=tuple(stage["notes"]),
-            epsilon=stage["epsilon"],
-            _earlier=stages,
-        )
-        stages += (result,)
+        fields = states(f"stage{n}.", _STAGE_ARRAYS) | {key: stage[key] for key in _STAGE_FACTS}
+        fields["notes"] = tuple(stage["notes"])
+        stages += (SelectedResult(**fields, _earlier=stages),)
     return SelectionState(
         plan=replace(plan, parities=arrays["parities"]),
         sectors=sectors,
@@ -226,10 +212,7 @@ def decode_state(plan: Plan, entry: Entry) -> SelectionState:
     )
 
 
-def _stored_states(prefix: str, states: SectorStates | SelectedResult) -> dict[str, np.ndarray]:
-    return {
-        f"{prefix}alpha": states.determinants.alpha,
-        f"{prefix}beta": states.determinants.beta,
-        f"{prefix}energies": states.energies,
-        f"{prefix}vectors": states.vectors,
-    }
+def _stored_states(prefix: str, states: Any, keys: tuple[str, ...]) -> dict[str, np.ndarray]:
+    dets = states.determinants
+    arrays = {"alpha": dets.alpha, "beta": dets.beta} | {key: getattr(states, key) for key in keys}
+    return {prefix + key: array for key, array in arrays.items()}

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.protocol import Array
+from ..backends import Array
 from ..errors import InputError, Message
 from ..hamiltonian import Hamiltonian, operator_of
 from ..runtime import SERIAL, Communicator

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backends.protocol import Backend
+from ..backends import Backend
 from ..determinants import word_count
 from ..determinants.configurations import is_full
 from ..errors import TooLargeError

@@ -15,9 +15,8 @@ from ..hamiltonian.sectors import find_sectors, is_string_driven
 from ..runtime import UNLIMITED, Context
 from ..runtime.threads import serial_blas
 from .budget import SolveSize, dense_limit, plan
-from .criteria import energy_unit
 from .problem import SectorProblem
-from .request import Request
+from .request import Request, energy_unit
 from .result import Iteration, Result
 from .resuming import ResumableSolve
 from .search import Search

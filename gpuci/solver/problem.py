@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import eigh
 
-from ..backends.protocol import Array, Backend, Block, Sector
+from ..backends import Array, Backend, Block, Sector
 from ..determinants import Determinants, trusted_list
 from ..hamiltonian import Hamiltonian, SpinSquare, operator_of
 from ..hamiltonian.operator import local_indices

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.protocol import Array
+from ..backends import Array
 from ..checkpoint.fingerprint import digest
 from ..checkpoint.store import CheckpointSlot, DistributedVectors, Entry
 from ..errors import InputError

@@ -13,14 +13,13 @@ from itertools import islice
 
 import numpy as np
 
-from ..backends.protocol import Array
+from ..backends import Array
 from ..hamiltonian.operator import MatrixStore
 from . import starts
 from .budget import Budget, dense_limit
-from .criteria import accuracy_targets, exclusion_bounds
 from .davidson import Davidson, Subspace
 from .problem import Eigenpairs, SectorProblem, direct_states, prepare_p_spaces
-from .request import Request
+from .request import Request, accuracy_targets, exclusion_bounds
 from .spin import has_spin
 
 _WORTH_STORING = 4  # From this many steps on, building the matrix of a list pays.

@@ -4,12 +4,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..backends.protocol import Array
+from ..backends import Array
 from ..errors import InputError, Message, Remedy
 from ..hamiltonian import Hamiltonian, SpaceOperator, SpinSquare, make_spin_operator, operator_of
-from .criteria import DEGENERATE
 from .problem import Eigenpairs, SectorProblem
-from .request import Request
+from .request import DEGENERATE, Request
 
 _COMMUTES = 1e-7  # H and S² commute if |[H, S²]c| is below this fraction of |H S² c|.
 _PURE = 1e-3  # A state counts as pure up to this norm of (S² − ⟨S²⟩)c.

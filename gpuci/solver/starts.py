@@ -4,10 +4,10 @@ from typing import cast
 
 import numpy as np
 
-from ..backends.protocol import Array, Backend
+from ..backends import Array, Backend
 from ..runtime import LocalIndices
-from .criteria import EXTREME
 from .problem import SectorProblem
+from .request import EXTREME
 
 _GUESS_SHARE = 1e-2  # The weight from which a guess counts as lying in a sector.
 # Far above the amplitude that an exclusion bound allows, so that a random restart cannot

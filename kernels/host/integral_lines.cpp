@@ -72,15 +72,15 @@ struct Cursor {
   }
 };
 
-// Returns (integrals found or -1, lines passed). `indices` is (4, room); `numbers` count from 0.
+// Returns (integrals found or -1, lines passed). `indices` is (4, most); `numbers` count from 0.
 std::pair<i64, i64> parse_integral_lines(nb::bytes text, bool indices_first, OutputArray values,
                                          OutputArray indices, OutputArray numbers) {
-  const i64 room = numbers.size();
+  const i64 most = numbers.size();
   const int parts = holds<Complex>(values) ? 2 : 1;
-  double* value = parts == 2 ? reinterpret_cast<double*>(elements<Complex>(values, room))
-                             : elements<double>(values, room);
-  i32* index = elements<i32>(indices, 4 * room);
-  i64* number = elements<i64>(numbers, room);
+  double* value = parts == 2 ? reinterpret_cast<double*>(elements<Complex>(values, most))
+                             : elements<double>(values, most);
+  i32* index = elements<i32>(indices, 4 * most);
+  i64* number = elements<i64>(numbers, most);
   Cursor cursor{text.c_str(), text.c_str() + text.size()};
   require(text.size() == 0 || cursor.end[-1] == '\n', "the text must end with a line feed");
 
@@ -92,13 +92,13 @@ std::pair<i64, i64> parse_integral_lines(nb::bytes text, bool indices_first, Out
   };
   const auto read_indices = [&] {
     for (int k = 0; k < 4; ++k)
-      if (!cursor.read_index(index[k * room + found])) return false;
+      if (!cursor.read_index(index[k * most + found])) return false;
     return true;
   };
   for (; cursor.at < cursor.end; ++cursor.at, ++line) {
     cursor.skip_separators();
     if (*cursor.at == '\n') continue;
-    const bool is_read = found < room && (indices_first ? read_indices() && read_value()
+    const bool is_read = found < most && (indices_first ? read_indices() && read_value()
                                                         : read_value() && read_indices());
     cursor.skip_separators();
     if (!is_read || *cursor.at != '\n') return {-1, line};

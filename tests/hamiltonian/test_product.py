@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import gpuci
 from gpuci.backends import load_backend
-from gpuci.backends.parts import OwnRows, Panel
+from gpuci.backends.factored_block import OwnRows, Panel
 from gpuci.backends.pieces import small_pieces
 from gpuci.backends.protocol import Sector
 from gpuci.hamiltonian import operator_of

@@ -60,7 +60,7 @@ def test_a_run_that_cannot_fit_is_refused_while_it_is_small():
 
 
 def test_the_machine_refuses_as_a_limit_does(monkeypatch):
-    monkeypatch.setattr(memory, "_system_room", lambda: 5 * 10**7)
+    monkeypatch.setattr(memory, "_free_in_system", lambda: 5 * 10**7)
     with pytest.raises(gpuci.TooLargeError, match=r"up to about .* 50.0 MB is available"):
         gpuci.select(molecule(), epsilon=2e-5)
 

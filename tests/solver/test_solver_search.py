@@ -11,7 +11,7 @@ from support.spectra import assert_eigenstates, hamiltonian_of
 
 import gpuci
 from gpuci.hamiltonian import sectors
-from gpuci.solver import criteria
+from gpuci.solver import request
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*degenerate level")
 
@@ -25,7 +25,7 @@ def assert_pure(result):
 def as_if_large(monkeypatch, iterative):
     """No sector is detected or diagonalised, and probes stop as early as they ever do."""
     monkeypatch.setattr(sectors, "_MOST_LABELS", 1)
-    monkeypatch.setattr(criteria, "_SMALL_SECTOR", 1)
+    monkeypatch.setattr(request, "_SMALL_SECTOR", 1)
 
 
 def hidden_blocks(norb, rng, rotate):

@@ -12,10 +12,9 @@ from ..links import make_links, split_links
 from ..pieces import piece_size
 from ..protocol import Array, Density
 from . import device
-from .inputs import device_list
+from .inputs import device_list, replaced_table, uploaded
 from .launcher import WARP_SIZE, KernelFile, per_warp
 from .neighbours import IndexedKinds, Neighbours
-from .product_types import replaced_table, uploaded
 from .transfers import download, upload
 
 _PIECE = 8 * WARP_SIZE  # The columns that a warp holds: columns_per_lane in rdm.cu.

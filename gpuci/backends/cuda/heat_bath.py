@@ -1,4 +1,4 @@
-"""Heat-bath screening on a GPU, through a hash table that is filled one share at a time."""
+"""Heat-bath screening on a GPU, in a hash table that takes one share of the terms at a time."""
 
 import itertools
 import math
@@ -25,8 +25,8 @@ from .neighbours import moves_both_spins
 from .transfers import download, upload
 
 MAX_DETERMINANTS = 2**26 - 1  # A recipe holds a row in 26 bits.
-_PADDED_WORDS = (1, 6)
-_SLOTS_PER_WARP, _SUM_LIMBS = 256, 67
+_PADDED_WORDS = (1, 6)  # The template argument W: strings are padded to so many words.
+_SLOTS_PER_WARP, _SUM_LIMBS = 256, 67  # As in select.cu.
 _LEAST_SLOTS, _MOST_SLOTS = 256, 2**30
 _SURE_SLOTS = 1 << 16  # So few are allocated without asking the driver what is free.
 _BUSY_WARPS = 1 << 12  # With fewer sources, several warps share each.
@@ -60,7 +60,7 @@ class _TermTable:
 
     @property
     def grid(self) -> Grid:
-        """For the kernels that read it."""
+        """The grid of the kernels that read the table."""
         return per_warp(-(-self.slots // _SLOTS_PER_WARP))
 
 
@@ -87,13 +87,13 @@ class CudaHeatBath:
         device.keep(self)
 
     def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
-        words, found, room = space.alpha.shape[1], [], memory // 2
+        words, found, free = space.alpha.shape[1], [], memory // 2
         with device.on_device(self._device):
             for table in self._shares(space, sources, Combine.LARGEST_SQUARE, memory // 2):
                 counted, written = (cupy.zeros(1, np.uint64) for _ in range(2))
                 _LIST.launch(table.grid, table, counted, None, None, None, W=self._width)
                 count = int(counted.get()[0])
-                if (room := room - 2 * count * (16 * words + 8)) < 0:
+                if (free := free - 2 * count * (16 * words + 8)) < 0:
                     raise MemoryError
                 alpha, beta = (cupy.empty((count, words), np.uint64) for _ in range(2))
                 squares = cupy.empty(count)
@@ -121,7 +121,7 @@ class CudaHeatBath:
     def _shares(
         self, space: Determinants, sources: Sources, combine: int, memory: int
     ) -> Iterator[_TermTable]:
-        """The table, filled with each share of the determinants in turn."""
+        """Yield the table, filled with each share of the determinants in turn."""
         if len(space) > MAX_DETERMINANTS:
             raise TooLargeError(
                 f"{len(space):,} determinants pass the limit of {MAX_DETERMINANTS:,} for selection "
@@ -179,7 +179,7 @@ class CudaHeatBath:
 
 
 def _runs(tables: Tables, nelec: tuple[int, int]) -> np.ndarray:
-    """The lists of moves that a determinant has, by the numbers of its electrons."""
+    """Encode which lists of excitations each source reads, by the numbers of its electrons."""
     runs = [(Run.ALPHA_SINGLE + spin, i, 0) for spin in (0, 1) for i in range(nelec[spin])]
     if nelec[1] and moves_both_spins(tables):
         runs += itertools.product([Run.OPPOSITE_SPINS], range(nelec[0]), range(tables.norb))

@@ -1,4 +1,4 @@
-"""Integrals and determinants in device memory. Each object is uploaded once per device."""
+"""The inputs of kernels in device memory. Integrals and determinants are uploaded only once."""
 
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -7,12 +7,14 @@ import numpy as np
 
 from ...determinants import Determinants, ProductSpace
 from ...integrals import Tables
+from ...runtime import memory
 from ..protocol import Array
 from .device import require_memory, resident
 from .launcher import KernelFile
 from .transfers import upload
 
 _TABLES = KernelFile("pairs.cu").struct("Tables")
+NO_STRING = 2**31 - 1  # Marks an excitation that reaches no string, as in kernels/device/mma.cuh.
 
 
 @dataclass(frozen=True)
@@ -63,3 +65,34 @@ def _upload_list(dets: Determinants) -> DeviceList:
 
 def _upload_factors(space: ProductSpace) -> DeviceList:
     return DeviceList(upload(space.alpha_strings), upload(space.beta_strings), len(space))
+
+
+def uploaded(**fields: np.ndarray | int) -> SimpleNamespace:
+    """A value for a struct with these fields, whose arrays are copied to the current device."""
+    return SimpleNamespace(
+        **{k: upload(np.ascontiguousarray(v)) if np.ndim(v) else v for k, v in fields.items()}
+    )
+
+
+def cut(start: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cut each range from start[k] to start[k + 1] into parts of at most `length` items.
+
+    Returns the first item of each part, and the place of each item if every part were full.
+    """
+    sizes = np.diff(start)
+    padded_start = length * np.append(0, np.cumsum(-(-sizes // length)))
+    places = np.arange(start[-1]) + np.repeat(padded_start[:-1] - start[:-1], sizes)
+    return np.flatnonzero(places % length == 0), places
+
+
+def replaced_table(
+    shape: tuple[int, ...], places: np.ndarray, strings: np.ndarray, parities: np.ndarray
+) -> np.ndarray:
+    """Tabulate single excitations in the form of `Replaced` in kernels/device/mma.cuh.
+
+    The flat `places` get the strings and their parities, and all others get NO_STRING.
+    """
+    memory.require_memory(4 * float(np.prod(shape)), "linking the strings", "use fewer strings")
+    table = np.full(shape, NO_STRING, np.uint32)
+    table.ravel()[places] = strings | parities << 31
+    return table

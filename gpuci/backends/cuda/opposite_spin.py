@@ -13,9 +13,8 @@ from ..links import split_links
 from ..pieces import piece_size
 from ..protocol import Array
 from . import device
-from .inputs import device_tables
+from .inputs import NO_STRING, cut, device_tables, replaced_table, uploaded
 from .launcher import WARP_SIZE, Grid, KernelFile
-from .product_types import NO_STRING, cut, replaced_table, uploaded
 from .transfers import upload
 
 _TILE_HEIGHT, _TILE_WIDTH, _DOUBLE_STEP = 16, 8, 8  # These are as in the kernels.
@@ -70,12 +69,12 @@ class OppositeSpinTerm:
         self._is_spilled = self._width > fitting
         sums = 0 if self._is_spilled else self._width
         # Two blocks on a multiprocessor are best: one computes while the other waits at a barrier.
-        room = (limits.block_bytes // 2 - _STATIC_BYTES) // size - sums
+        free = (limits.block_bytes // 2 - _STATIC_BYTES) // size - sums
         self._threads = _THREADS
-        if room < min(shared.slot_weights, 3 * _FEWEST_TILES * shared.tile_weights):
-            room = (limits.block_bytes - _STATIC_BYTES) // size - sums
+        if free < min(shared.slot_weights, 3 * _FEWEST_TILES * shared.tile_weights):
+            free = (limits.block_bytes - _STATIC_BYTES) // size - sums
             self._threads = _MOST_THREADS if limits.capability == 90 and size == 8 else _THREADS
-        self._weights = min(piece_size(room, small=least), shared.slot_weights)
+        self._weights = min(piece_size(free, small=least), shared.slot_weights)
         self._shared_bytes = (self._weights + sums) * size
 
     def add(self, c: Source, out: Array) -> None:

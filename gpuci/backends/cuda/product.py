@@ -15,9 +15,9 @@ from ..factors import Factors, SpinFactor
 from ..layout import Layout
 from ..protocol import Array, Backend, Sector
 from . import device
+from .inputs import uploaded
 from .launcher import WARP_SIZE, KernelFile, per_warp
 from .opposite_spin import OppositeSpin, OppositeSpinTerm
-from .product_types import uploaded
 from .same_spin import GroupedMatrix, SameSpinTerms
 from .transfers import upload
 

@@ -11,8 +11,8 @@ from ..layout import Layout
 from ..pieces import piece_size
 from ..protocol import Array
 from . import device
+from .inputs import cut, uploaded
 from .launcher import WARP_SIZE, Grid, KernelFile, per_thread
-from .product_types import cut, uploaded
 from .transfers import upload
 
 SCRATCH_BYTES = 128 << 20  # For the transposed rows; or a quarter of a vector, if that is more.
@@ -71,8 +71,8 @@ class SameSpinTerms:
     def write_beta(self, c: Source, out: Array) -> None:
         """out = C Hβᵀ + shift C, for as many rows at a time as can be transposed."""
         tiles, pieces = -(-self._columns // WARP_SIZE), self._pieces
-        each, room = tiles * WARP_SIZE**2, max(SCRATCH_BYTES // out.itemsize, out.size // 4)
-        step = min(piece_size(max(room // each, 1), small=1), len(pieces))
+        each, free = tiles * WARP_SIZE**2, max(SCRATCH_BYTES // out.itemsize, out.size // 4)
+        step = min(piece_size(max(free // each, 1), small=1), len(pieces))
         panels = device.scratch(step, each, out.dtype)
         for start in range(0, len(pieces), len(panels)):
             batch = pieces[start : start + len(panels)]

@@ -23,10 +23,10 @@ class NumpyHeatBath:
         self._tables, self._diagonal = tables, diagonal
 
     def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
-        found, room = [], memory // 2
+        found, free = [], memory // 2
         for rows, squares in self._outside(space, sources, memory // 2, _square, np.maximum):
             found.append((*np.hsplit(rows, 2), squares.real))
-            if (room := room - 2 * (rows.nbytes + squares.nbytes)) < 0:
+            if (free := free - 2 * (rows.nbytes + squares.nbytes)) < 0:
                 raise MemoryError
         alpha, beta, squares = (np.concatenate(part) for part in zip(*found, strict=True))
         return alpha, beta, squares

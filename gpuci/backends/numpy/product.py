@@ -15,8 +15,8 @@ from ...determinants.strings import to_bits
 from ...integrals import Tables
 from ...integrals.tables import occupied_energy
 from ...runtime import progress
+from ..factored_block import OwnRows, Panel
 from ..layout import Layout, StringClasses, one_spin_list, string_labels
-from ..parts import OwnRows, Panel
 from ..protocol import EntryFilter, Sector
 from ..sparse import build_csr
 from .coupling import NumpyCoupling, ParentJoin

@@ -9,17 +9,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ...determinants import CIVector
+from .. import Array, Backend, EntryFilter, Multiplier, Sector
 from ..heat_bath import Sources
-from ..protocol import (
-    Array,
-    Backend,
-    EntryFilter,
-    ExchangeLinks,
-    Multiplier,
-    Replacements,
-    RitzPairs,
-    Sector,
-)
+from ..protocol import ExchangeLinks, Replacements, RitzPairs
 from .problems import Problem
 
 Check = Callable[[Backend, Problem], Iterator[Array]]
@@ -147,12 +139,8 @@ def _screening(backend: Backend, problem: Problem) -> Iterator[Array]:
     alpha, beta, squares = heat_bath.candidates(dets, sources, 1 << 24)
     order = np.lexsort(np.hstack([alpha, beta]).T)
     yield from (alpha[order], beta[order], squares[order])
-    yield np.array(
-        [
-            float(sum(part for _, part in heat_bath.second_order(dets, sources, -99.0, 1 << 24, x)))
-            for x in (True, False)
-        ]
-    )
+    sums = (heat_bath.second_order(dets, sources, -99.0, 1 << 24, x) for x in (True, False))
+    yield np.array([float(sum(value for _, value in parts)) for parts in sums])
 
 
 def _products(backend: Backend, multiplier: Multiplier, vectors: np.ndarray) -> Iterator[Array]:

@@ -16,9 +16,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...backends import Work, repays_a_gpu, requested_backend, select_backend
-from ...backends.parts import DivisibleBlock
+from ...backends.factored_block import DivisibleBlock
 from ...backends.protocol import Array, Backend, Block, EntryFilter, Multiplier, Sector
-from ...backends.sparse import build_csr, csr_index_type
+from ...backends.sparse import build_csr, csr_index_type, with_csr_arrays
 from ...checkpoint.fingerprint import space_digest
 from ...determinants import Determinants, ProductSpace
 from ...errors import InputError
@@ -94,9 +94,8 @@ class DistributedOperator(SpaceOperator):
         upper = replace(kept, triangle=kept.triangle and "upper")
         built = build_csr(self.backend.couple(self.tables, bra, ket), upper)
         matrix = csr_array((len(rows), len(self.ket)), dtype=built.dtype)
-        index_type = csr_index_type(matrix.shape, built.nnz)
-        matrix.indptr, matrix.data = built.indptr.astype(index_type, copy=False), built.data
-        matrix.indices = built.indices.astype(index_type, copy=False)
+        indices = built.indices.astype(csr_index_type(matrix.shape, built.nnz), copy=False)
+        matrix = with_csr_arrays(matrix, built.indptr, indices, built.data)
         del built
         if kept.triangle == "upper":
             matrix.indices += rows.start
@@ -105,7 +104,6 @@ class DistributedOperator(SpaceOperator):
             np.subtract(rows.stop - 1, matrix.indices, out=matrix.indices)
             _reverse(matrix.indices)
             _reverse(matrix.data)
-        matrix.has_canonical_format = True
         return matrix
 
     def _list_block(self, rows: np.ndarray) -> Block:

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...backends import Array, Backend
+from ...backends.factored_block import DivisibleBlock, OwnRows, Panel
 from ...backends.layout import Layout
-from ...backends.parts import DivisibleBlock, OwnRows, Panel
-from ...backends.protocol import Array, Backend
 from ...parallel.messages import ByRank, Messages, Scratch, Workspace
 from ...parallel.mpi import MpiCommunicator, Stage
 from ...runtime import LocalIndices, progress

@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...integrals.integrals import Integrals, trusted_integrals
 from ...properties.rdm import rdm12
 from ...solver import Result
-from ...solver.criteria import DEGENERATE
+from ...solver.request import DEGENERATE
 
 LINEAR_GROUPS = ("Dooh", "Coov")
 # PySCF finds a point group in a geometry that is off by 1e-5 bohr, and ignores what that leaves.

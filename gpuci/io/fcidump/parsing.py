@@ -212,9 +212,9 @@ def parse_lines(text: bytes, syntax: Syntax, first_number: int) -> tuple[Lines, 
 
 
 def _parse_compiled(module: Any, text: bytes, syntax: Syntax) -> tuple[Lines, int] | None:
-    room = len(text) // 10 + 1  # No line is shorter than "1 1 1 1 1\n".
-    values = np.empty(room, complex if syntax.two_parts else float)
-    indices, numbers = np.empty((4, room), np.int32), np.empty(room, np.int64)
+    most = len(text) // 10 + 1  # No line is shorter than "1 1 1 1 1\n".
+    values = np.empty(most, complex if syntax.two_parts else float)
+    indices, numbers = np.empty((4, most), np.int32), np.empty(most, np.int64)
     found, count = module.parse_integral_lines(text, syntax.indices_first, values, indices, numbers)
     if found < 0:
         return None

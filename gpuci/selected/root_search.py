@@ -1,12 +1,13 @@
-"""The first candidate roots of a selection. These heuristics are gpuci's own.
+"""The search for the lowest roots during selection. These heuristics are gpuci's own.
 
 H never leaves a symmetry sector, and within one a state's own determinants say little about a
-state of another spin or angular momentum. So each sector starts from its lowest determinants, with
-several candidate roots.
+state of another spin or angular momentum. So `first_state` starts each sector from its lowest
+determinants, with several candidate roots, and `prune_roots` drops those that PT2 shows to be high.
 """
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -17,9 +18,9 @@ from ..determinants.strings import electron_counts, first_occurrences, from_bits
 from ..errors import InputError, Message, TooLargeError
 from ..integrals import IRREP_BITS, Tables, lowest_determinant
 from ..integrals.tables import occupied_energy
-from .growth import Scored, as_sector_states, best_within, candidates, diagonalise, state_count
-from .screening import ONE_SOURCE_WORKSPACE, joined, partner_counts, screened, take
-from .state import Plan, SelectionState
+from .growth import Scored, best_within, by_weight, candidates, diagonalise, restricted, state_count
+from .screening import ONE_SOURCE_WORKSPACE, in_type_of, joined, partner_counts, screened, take
+from .state import Plan, SectorStates, SelectionState
 
 _MOVES_AT_ONCE = 1 << 18
 
@@ -62,12 +63,9 @@ def first_state(plan: Plan, start: Determinants, guess: np.ndarray | None) -> Se
     # A sector that ran out of neighbours says nothing about the size of the elements.
     thresholds = [each.threshold for each in starts]
     threshold = max(min(thresholds), max(thresholds) / 10)
+    solve = partial(diagonalise, plan, for_epsilon=threshold, search=plan.search)
     sectors = tuple(
-        as_sector_states(
-            s.label,
-            diagonalise(plan, s.determinants, s.count, s.guess, threshold, search=plan.search),
-        )
-        for s in starts
+        SectorStates.of(s.label, solve(s.determinants, s.count, s.guess)) for s in starts
     )
     return SelectionState(plan, sectors, threshold)
 
@@ -303,3 +301,62 @@ def _warn_of_groups(are_coupled: np.ndarray) -> None:
             "epsilon, or put a determinant of each likely sharing in start"
         )
         warnings.warn(message, UserWarning, stacklevel=8)
+
+
+def is_pruning_due(state: SelectionState) -> bool:
+    growth = 1 + state.plan.settings.least_growth
+    return state.is_searching and state.size >= growth * state.judged_size
+
+
+def prune_roots(state: SelectionState, *, final: bool = False) -> SelectionState:
+    """Drop the roots that PT2 puts safely above the lowest; if `final`, all but `nroots`."""
+    plan, sectors, threshold = state.plan, state.sectors, state.threshold
+    settings = plan.settings
+    energies = np.concatenate([sector.energies for sector in sectors])
+    corrections = np.concatenate([_corrections(plan, sector, threshold) for sector in sectors])
+    gains = np.maximum(-corrections, 0)
+    if final:
+        alive = np.zeros(len(energies), bool)
+        alive[np.argsort(energies - gains, kind="stable")[: plan.nroots]] = True
+    else:
+        lowest = np.argsort(energies, kind="stable")[: plan.nroots]
+        early = max(len(sector.determinants) for sector in sectors) < settings.early_size
+        least, most = settings.early_gain_range if early else settings.gain_range
+        ceiling = (energies - least * gains)[lowest].max()
+        # In a small space, a small correction may only mean that what matters is two rounds away.
+        doubt = np.maximum(np.abs(corrections), gains[lowest].mean() if early else 0)
+        alive = energies - np.abs(corrections) - (most - 1) * doubt <= ceiling + settings.energy_tie
+        alive[lowest] = True
+    survivors = []
+    for sector in sectors:
+        own, alive = np.split(alive, [len(sector.energies)])
+        if own.any():
+            count = int(own.sum() if final else np.flatnonzero(own)[-1] + 1)
+            survivors.append(
+                sector if count == len(own) else _lowest(plan, sector, count, threshold)
+            )
+    pruned = replace(state, sectors=tuple(survivors), decided=final)
+    return pruned if final else replace(pruned, judged_size=pruned.size)
+
+
+def _corrections(plan: Plan, sector: SectorStates, threshold: float) -> list[float]:
+    """Return the deterministic PT2 correction of each root. It may be infinite."""
+    dets, epsilon = sector.determinants, threshold * plan.settings.pruning_epsilon
+    memory, corrections = plan.workspace(dets), []
+    for vector, energy in zip(sector.vectors, sector.energies - plan.ints.core, strict=True):
+        parts = in_type_of(plan.ints, screened(dets, vector, epsilon))
+        sums = (plan.heat_bath.second_order(dets, part, energy, memory, True) for part in parts)
+        corrections.append(float(sum(value for steps in sums for _, value in steps)))
+    return corrections
+
+
+def _lowest(plan: Plan, sector: SectorStates, count: int, threshold: float) -> SectorStates:
+    """Keep a sector's lowest roots, and drop the determinants that only the others needed."""
+    sector = sector.lowest(count)
+    dets, sizes = sector.determinants, np.abs(sector.vectors)
+    diagonal = plan.diagonal(dets)
+    # In an eigenvector, cₐ(E − Hₐₐ) is the sum of the terms that reach a.
+    needed = sizes * np.abs(sector.energies[:, None] - diagonal) > threshold
+    needed |= sizes > plan.settings.leading * sizes.max(axis=1, keepdims=True)
+    rows = needed.any(axis=0) | np.isinf(by_weight(plan, sector).scores)
+    return restricted(plan, sector, plan.completed(take(dets, rows)), threshold)
