@@ -29,7 +29,7 @@ def worth_trying() -> bool:
     """Whether CuPy and a driver are installed, found without the cost of importing CuPy."""
     if sys.modules.get("cupy") is not None:
         return True
-    return find_spec("cupy") is not None and _has_driver()
+    return _has_driver() and find_spec("cupy") is not None
 
 
 def current_backend() -> Backend:
