@@ -1,11 +1,13 @@
-// Occupation strings: excitation levels, replaced orbitals and fermionic signs.
+// Excitation levels, excited orbitals and fermionic signs of strings. A string is the occupied
+// orbitals of one spin, stored as bits in one or more 64-bit words.
 #ifndef GPUCI_BITS_H
 #define GPUCI_BITS_H
 #include "portable.h"
 
 namespace gpuci {
 
-// Row `row` of an (N, words) array. W is the word count, or 0 if it is known only at run time.
+// A String refers to one row of an (N, words) array of strings. Throughout the kernels, W is the
+// number of words, or 0 if that is known only at run time.
 template <int W>
 struct String {
   const u64* data;
@@ -16,7 +18,7 @@ struct String {
   GPUCI_INLINE u64 operator[](int word) const { return data[word]; }
 };
 
-// One word lives in a register.
+// A string of one word is held by value, so that it stays in a register.
 template <>
 struct String<1> {
   u64 value;
@@ -49,7 +51,7 @@ GPUCI_INLINE int electron_count(String<W> a) {
   return count;
 }
 
-// The number of orbitals occupied in a but not in b.
+// The excitation level is the number of orbitals that are occupied in a but not in b.
 template <int W>
 GPUCI_INLINE int excitation_level(String<W> a, String<W> b) {
   int level = 0;
@@ -62,7 +64,7 @@ GPUCI_INLINE int excitation_level(Determinant<W> a, Determinant<W> b) {
   return excitation_level(a.alpha, b.alpha) + excitation_level(a.beta, b.beta);
 }
 
-// The lowest and the highest orbital occupied in a but not in b; there must be one.
+// These two return the lowest and the highest orbital occupied in a but not in b, which must exist.
 template <int W>
 GPUCI_INLINE int lowest_only_in(String<W> a, String<W> b) {
   int w = 0;
@@ -77,7 +79,7 @@ GPUCI_INLINE int highest_only_in(String<W> a, String<W> b) {
   return 64 * w + highest_bit(a[w] & ~b[w]);
 }
 
-// Removing or adding an electron in `orbital` gives the sign (-1)^electrons_below.
+// Creating or annihilating an electron in `orbital` gives the sign (-1)^electrons_below.
 template <int W>
 GPUCI_INLINE int electrons_below(String<W> a, int orbital) {
   const int last = W == 1 ? 0 : orbital >> 6;
@@ -86,21 +88,22 @@ GPUCI_INLINE int electrons_below(String<W> a, int orbital) {
   return count;
 }
 
-// Calls visit(orbital) in ascending order.
+// Calls visit(orbital) for each occupied orbital, in ascending order.
 template <int W, class Visit>
 GPUCI_INLINE void for_each_occupied(String<W> a, Visit visit) {
   for (int w = 0; w < a.words(); ++w)
     for (u64 rest = a[w]; rest; rest &= rest - 1) visit(64 * w + lowest_bit(rest));
 }
 
-// Bit p is set if bits 0 to p of `word` hold an odd number of electrons.
+// Bit p of the result is set if bits 0 to p of `word` hold an odd number of electrons.
 GPUCI_INLINE u64 odd_count_through(u64 word) {
   for (int shift = 1; shift < 64; shift *= 2) word ^= word << shift;
   return word;
 }
 
-// The parity, at any level, of the permutation to maximum coincidence: each replaced orbital
-// passes the shared ones below it. `shared_parity` carries their count from word to word.
+// Returns the parity of the permutation that brings a and b to maximum coincidence, at any
+// excitation level. Each orbital that is occupied in only one of them passes the shared orbitals
+// below it. `shared_parity` carries the parity of the shared count from word to word.
 template <int W>
 GPUCI_INLINE int passing_parity(String<W> a, String<W> b, u64& shared_parity) {
   u64 passes = 0;
@@ -119,12 +122,12 @@ GPUCI_INLINE int excitation_phase(Determinant<W> a, Determinant<W> b) {
   return 1 - 2 * (alpha ^ passing_parity(a.beta, b.beta, shared_parity));
 }
 
-// <bra| p+ q |ket> = (-1)^parity
+// The single excitation from q to p has <bra| p+ q |ket> = (-1)^parity.
 struct Single {
   int p, q, parity;
 };
 
-// <bra| p+ r+ s q |ket> = (-1)^parity, with p < r and q < s
+// The double excitation has <bra| p+ r+ s q |ket> = (-1)^parity, with p < r and q < s.
 struct Double {
   int p, q, r, s, parity;
 };

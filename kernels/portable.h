@@ -1,5 +1,5 @@
-// Types and primitives that mean the same to a host compiler and to NVRTC, which has no
-// standard headers. Every header in this folder is written against these alone.
+// This file defines the types and primitives that a host compiler shares with NVRTC, CUDA's
+// run-time compiler. NVRTC has no standard headers, so the headers in this folder use only these.
 #ifndef GPUCI_PORTABLE_H
 #define GPUCI_PORTABLE_H
 
@@ -9,7 +9,7 @@
 #define GPUCI_INLINE inline __attribute__((always_inline))
 #endif
 
-// Marks a pointer of a kernel that may be null. The launcher refuses None for any other.
+// This marks a kernel's pointer that may be null. The Python launcher refuses None for any other.
 #define GPUCI_NULLABLE
 
 namespace gpuci {
@@ -19,7 +19,7 @@ using u32 = unsigned int;
 using i64 = long long;
 using u64 = unsigned long long;
 
-// The bit searches need a word that is not zero.
+// The argument of lowest_bit and highest_bit must not be zero.
 #ifdef __CUDACC__
 GPUCI_INLINE int popcount(u64 word) { return __popcll(word); }
 GPUCI_INLINE int lowest_bit(u64 word) { return __ffsll((i64)word) - 1; }
@@ -42,7 +42,7 @@ GPUCI_INLINE double double_from(u64 bits) {
 }
 #endif
 
-// Laid out as NumPy's complex128.
+// The memory layout is that of NumPy's complex128.
 struct Complex {
   double re, im;
 };
@@ -61,7 +61,7 @@ GPUCI_INLINE double real_part(Complex x) { return x.re; }
 GPUCI_INLINE double conjugate(double x) { return x; }
 GPUCI_INLINE Complex conjugate(Complex x) { return {x.re, -x.im}; }
 
-// x times (-1)^parity. Flipping the sign bit avoids a branch that no predictor can learn.
+// Returns x times (-1)^parity. Flipping the sign bit avoids an unpredictable branch.
 GPUCI_INLINE double with_parity(double x, u64 parity) {
   return double_from(bits_of(x) ^ (parity << 63));
 }
@@ -69,10 +69,10 @@ GPUCI_INLINE Complex with_parity(Complex x, u64 parity) {
   return {with_parity(x.re, parity), with_parity(x.im, parity)};
 }
 
-// The nearest integer, in two's complement.
+// Rounds x to the nearest integer, in two's complement, for a fixed-point sum.
 GPUCI_INLINE u64 to_fixed(double x) { return (u64)(i64)(x + with_parity(0.5, bits_of(x) >> 63)); }
 
-// |x| > threshold. The first two tests catch values whose square underflows.
+// Tests |x| > threshold. For complex x, the first two tests catch values whose square underflows.
 GPUCI_INLINE bool exceeds(double x, double threshold) {
   return double_from(bits_of(x) << 1 >> 1) > threshold;
 }

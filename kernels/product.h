@@ -1,18 +1,23 @@
-// An operator on a product space, in factors:
+// The sigma vector of a product space is computed from factors that each act on one spin:
 //
 //   sigma = H_alpha C + C H_beta^T + sum (pq|rs) E_alpha[pq] C E_beta[rs]^T
 //
-// C has a row per alpha string and a column per beta string, and E[pq] is the matrix of p+ q over
-// the strings of one spin. gpuci/backends/factors.py and layout.py make the arrays.
+// The CI vector C has a row per alpha string and a column per beta string, and E[pq] is the matrix
+// of p+ q over the strings of one spin. This is the string-driven method of Olsen, Roos, Jorgensen
+// and Jensen, J. Chem. Phys. 89, 2185 (1988).
+//
+// A class is the set of one spin's strings that have the same abelian symmetry, and a block is the
+// part of C with one total symmetry. gpuci/backends/factors.py and layout.py make the arrays.
 #ifndef GPUCI_PRODUCT_H
 #define GPUCI_PRODUCT_H
 #include "links.h"
 
 namespace gpuci {
 
-// Single replacements, sorted by slot and then by bra string. A slot holds the orbital pairs of
-// one symmetry label, so integrals couple the two spins only within a slot. A link's index is a
-// place in `pairs`. In slot 0, a string's first `electrons` links are its own p+ p.
+// These are the single-excitation lists of one spin, sorted by slot and then by bra string. A slot
+// is the set of orbital pairs of one symmetry, so integrals couple the two spins only within a
+// slot. A link's index is a position in `pairs`. In slot 0, the first `electrons` links of a string
+// are its number operators p+ p.
 struct StringLinks {
   const Link* links;
   const i64* link_start;
@@ -25,7 +30,8 @@ struct StringLinks {
   GPUCI_INLINE i64 end(int slot, i64 string) const { return begin(slot, string + 1); }
 };
 
-// Alpha links that read the same row of C: one replacement, or all p+ p of a string together.
+// An alpha term is a set of alpha links that read the same row of C: either one single excitation,
+// or all number operators p+ p of a string together.
 struct AlphaTerm {
   const Link* links;
   int count;
@@ -33,7 +39,7 @@ struct AlphaTerm {
   GPUCI_INLINE i32 source() const { return link_target(links[0]); }
 };
 
-// The terms of one row in one slot.
+// These are the alpha terms of one row of sigma in one slot.
 struct AlphaTerms {
   const Link* links;
   int size, first_count;
@@ -50,7 +56,7 @@ struct AlphaTerms {
   }
 };
 
-// (pq|rs) between the spins, with the alpha pair as the row.
+// This table holds the alpha-beta integrals (pq|rs), with the alpha pair pq as the row.
 template <class T>
 struct MixedTable {
   const T* values;
@@ -60,7 +66,7 @@ struct MixedTable {
     return values + alpha.pairs[link_index(link)] * pairs;
   }
 
-  // The coefficient of E_beta[beta_pair] in a term.
+  // The weight of an alpha term, the signed sum of its integrals, multiplies E_beta[beta_pair].
   GPUCI_INLINE T weight(const StringLinks& alpha, AlphaTerm term, i32 beta_pair) const {
     T sum{};
     for (int k = 0; k < term.count; ++k)
@@ -69,7 +75,7 @@ struct MixedTable {
   }
 };
 
-// H_alpha or H_beta, in CSR form.
+// This is H_alpha or H_beta, a sparse matrix over the strings of one spin, in CSR form.
 template <class T>
 struct SpinMatrix {
   const i64* row_start;
@@ -77,13 +83,15 @@ struct SpinMatrix {
   const T* values;
 };
 
-// Row i of a block covers the beta strings from first[i], `columns[i]` of them, and a vector stores
-// the first width(i). Under spin flip (flip = 1 or -1) the others follow from C = flip C^T.
+// Row i of a block covers `columns[i]` beta strings, starting at first[i]. A vector stores the
+// first width(i) of them, and each stored element is a coordinate. Under spin flip (flip = 1 or -1)
+// the other elements follow from C = flip C^T. A whole vector is one over the entire product space.
 struct BlockLayout {
   const i64* first;
   const i64* columns;
   const i64* offset;
-  const i64* alpha_order;  // The caller's position of each string.
+  // The strings are renumbered by class; these two give their positions in the caller's space.
+  const i64* alpha_order;
   const i64* beta_order;
   i64 beta_strings;
   i64 flip;
@@ -97,12 +105,13 @@ struct BlockLayout {
   }
 };
 
-// Consecutive strings of one class.
+// A RowRange is a half-open range, usually of consecutive strings of one class.
 struct RowRange {
   i64 begin, end;
 };
 
-// A row whose columns from `split` on, a multiple of 64 or the row's end, are stored elsewhere.
+// A row of C is stored in two parts: the columns before `split` in `head`, and the others in
+// `tail`. `split` is a multiple of 64 or the end of the row.
 template <class T>
 struct SplitRow {
   const T *head, *tail;
@@ -113,15 +122,17 @@ struct SplitRow {
   }
 };
 
-// The rows of C. Under spin flip, what the vector lacks of them is in a mirror. C is zero, and is
-// not read, outside the beta strings from `left` to `right`, which lie at the edges of tiles.
+// These are the rows of C that a sigma vector is computed from. Under spin flip the vector holds
+// only a triangle of C, and a second array, the mirror, holds the rest of each row. C is taken as
+// zero, and is not read, outside the beta strings from `left` to `right`. Both limits lie at the
+// edges of the kernels' tiles of strings.
 template <class T>
 struct SourceRows {
   const T *vector, *mirror;
   const i64 *offset, *mirror_offset, *split;
   i64 left, right;
 
-  // The columns of a row that may be read; `end` is at most `begin` if there are none.
+  // Returns the columns of a row that may be read; `end` is at most `begin` if there are none.
   GPUCI_INLINE RowRange present(const BlockLayout& layout, i64 row) const {
     const i64 first = layout.first[row], columns = layout.columns[row];
     return {left > first ? left - first : 0, right - first < columns ? right - first : columns};
@@ -135,13 +146,14 @@ struct SourceRows {
   }
 };
 
-// The terms of a product. The first needs only a row's own elements of C, and is written to the
-// result: C H_beta^T + shift C. The others are added.
+// These flags choose the terms of sigma. `own_terms` is C H_beta^T + shift C, in which each row
+// needs only the same row of C; it overwrites the result. `other_terms` are the alpha-alpha and
+// alpha-beta terms, which are added to the result.
 constexpr int own_terms = 1, other_terms = 2;
 
 constexpr double root_half = 0.70710678118654752440;
 
-// The coordinate (alpha, beta) of a whole vector's projection on the block.
+// Returns the coordinate (alpha, beta) of a whole vector's projection on the block.
 template <class T>
 GPUCI_INLINE T compressed(const BlockLayout& layout, const T* whole, i64 alpha, i64 beta) {
   const T value = whole[layout.position(alpha, beta)];
@@ -159,8 +171,8 @@ GPUCI_INLINE void add_expanded(const BlockLayout& layout, T* whole, i64 alpha, i
   whole[layout.position(alpha, beta)] += value;
 }
 
-// Under spin flip the kernels multiply sqrt(2) C, since a vector stores that below the diagonal.
-// This is its element (alpha, beta), wherever it lies.
+// Under spin flip a coordinate below the diagonal is sqrt(2) times the element of C, so the kernels
+// work on the matrix sqrt(2) C. This returns its element (alpha, beta), in either triangle.
 template <class T>
 GPUCI_INLINE T unfolded(const BlockLayout& layout, const T* vector, i64 alpha, i64 beta) {
   if (beta > alpha) return with_parity(vector[layout.coordinate(beta, alpha)], layout.flip < 0);
@@ -168,18 +180,19 @@ GPUCI_INLINE T unfolded(const BlockLayout& layout, const T* vector, i64 alpha, i
   return layout.flip < 0 ? T{} : 2 * root_half * vector[layout.coordinate(alpha, beta)];
 }
 
-// The factor that turns an element of the product of that matrix into a coordinate.
+// Returns the factor that turns an element of the sigma vector of sqrt(2) C into a coordinate.
 GPUCI_INLINE double folding_factor(const BlockLayout& layout, i64 alpha, i64 beta) {
   return layout.flip && alpha == beta ? root_half : 1.0;
 }
 
-// The real diagonal: each string's own energy, and the Coulomb energy between the two.
+// The real diagonal element of a determinant is the sum of each string's own energy, held here, and
+// the Coulomb energy between the two strings.
 struct StringEnergies {
   const double* own;
-  const i32* occupied;  // (strings, electrons)
+  const i32* occupied;  // [string][electron] is the orbital of that electron.
   i64 electrons;
 
-  // The sum of values[stride * p] over the string's orbitals.
+  // Returns the sum of values[stride * p] over the string's occupied orbitals p.
   GPUCI_INLINE double sum_occupied(i64 string, const double* values, i64 stride) const {
     double sum = 0;
     for (i64 k = 0; k < electrons; ++k) sum += values[stride * occupied[string * electrons + k]];

@@ -1,18 +1,21 @@
-// What a pair of determinants adds to the density matrices: the Slater-Condon rules, transposed.
+// A pair of determinants adds its weight, the product of its CI coefficients, to the reduced
+// density matrices. It does so at the indices of those integrals that the Slater-Condon rules
+// (slater.h) would read for its matrix element, and with the same signs.
 #ifndef GPUCI_RDM_H
 #define GPUCI_RDM_H
 #include "links.h"
 
 namespace gpuci {
 
-// Sums are 64-bit fixed-point numbers. Integers add to the same total in any order, so threads
-// may share them and results still repeat. The caller scales x so that no sum passes 2^62.
+// The sums are 64-bit fixed-point numbers. Integers add to the same total in any order, so threads
+// may share them and the results are still reproducible. The caller scales the weights so that no
+// sum exceeds 2^62.
 GPUCI_INLINE u64 negated_if(u64 value, u64 parity) { return (value ^ (0 - parity)) + parity; }
 
-// The place of two different orbitals in a triangle.
+// A couple is a pair of orbitals low < high. This returns its index in a packed triangle.
 GPUCI_INLINE i64 couple(u32 low, u32 high) { return high * (high - 1) / 2 + low; }
 
-// The arrays of gpuci.backends.protocol.Density.
+// These are the arrays of gpuci.backends.protocol.Density.
 struct DensityArrays {
   u64* one;    // [spin][p][q]
   u64* same;   // [spin][p < r][q < s], or null for the one-particle density alone
@@ -27,7 +30,7 @@ GPUCI_INLINE DensityArrays density_arrays(u64* first, i64 norb, int particles) {
   return {first, same, same + 2 * couples * couples, norb, couples};
 }
 
-// add(address, value) adds to one sum.
+// The backend supplies add(address, value), which adds to one element of a density matrix.
 template <class Add>
 struct DensitySums : DensityArrays {
   Add add;
@@ -40,7 +43,9 @@ struct DensitySums : DensityArrays {
     add(mixed + ((p * norb + q) * norb + r) * norb + s, value);
   }
 
-  // Electrons in p and in k, of spin `other`. Of the two orders only one adds anything.
+  // Adds the diagonal term of an electron of `spin` in p and one of spin `other` in k. Only one of
+  // the two orders of a pair of electrons adds anything; an electron paired with itself adds to
+  // `one`.
   GPUCI_INLINE void add_occupied(int spin, int p, int other, int k, u64 value) const {
     if (spin == other && k == p) add(one + (spin * norb + p) * norb + p, value);
     if (!same) return;
@@ -58,7 +63,7 @@ struct DensitySums : DensityArrays {
       });
   }
 
-  // One electron of `spin` moves; `other` is the string of the opposite spin.
+  // Adds a single excitation of `spin`; `other` is the string of the opposite spin.
   template <int W>
   GPUCI_INLINE void add_single(int spin, Single e, String<W> bra, String<W> other,
                                u64 weight) const {
@@ -84,8 +89,8 @@ struct DensitySums : DensityArrays {
     add_same(spin, couple(e.p, e.r), couple(e.q, e.s), negated_if(weight, e.parity));
   }
 
-  // Determinants that differ in at most two electrons, both of `spin`. With `half`, the caller
-  // adds the adjoint later, so the diagonal counts half.
+  // Adds two determinants that differ in at most two electrons, all of `spin`. With `half`, the
+  // caller adds the adjoint later, so the diagonal gets half its weight.
   template <int W>
   GPUCI_INLINE void add_pair(int spin, Determinant<W> bra, String<W> ket, double weight,
                              bool half) const {
@@ -96,7 +101,8 @@ struct DensitySums : DensityArrays {
     if (!spin) add_diagonal(bra, to_fixed(half ? weight / 2 : weight));
   }
 
-  // `both` joins an alpha and a beta link whose pair index is p * norb + q.
+  // Adds an opposite-spin double excitation. `both` is the sum of an alpha and a beta link
+  // (links.h) whose orbital pairs are numbered p * norb + q.
   GPUCI_INLINE void add_linked(Link both, u64 weight) const {
     add(mixed + link_index(both), negated_if(weight, link_parity(both)));
   }

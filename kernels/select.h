@@ -1,14 +1,16 @@
-// Heat-bath screening: the terms <a|H|i> c_i that reach a determinant a outside a space, found
-// without looking at the small ones, and the second-order energy that they give.
+// Heat-bath screening finds the large terms <a|H|i> c_i without visiting the small ones (Holmes,
+// Tubman and Umrigar, J. Chem. Theory Comput. 12, 3674 (2016)). The determinant i is a source, in
+// the variational space, and a is a target outside it. The same terms give the second-order energy
+// of Epstein, Phys. Rev. 28, 695 (1926) and Nesbet, Proc. R. Soc. A 230, 312 (1955).
 #ifndef GPUCI_SELECT_H
 #define GPUCI_SELECT_H
 #include "slater.h"
 
 namespace gpuci {
 
-constexpr int max_string_words = 6;  // Two-electron tables stop at 361 orbitals.
+constexpr int max_string_words = 6;  // The integral tables allow at most 361 orbitals.
 
-// A string by value, padded with zeros to W words.
+// Bits holds a string by value, padded with zeros to W words.
 template <int W>
 struct Bits {
   u64 word[W];
@@ -33,7 +35,7 @@ struct Bits {
     return bits;
   }
 
-  // Bit p is the parity of the number of electrons below orbital p.
+  // Bit p of the result is the parity of the number of electrons below orbital p.
   GPUCI_INLINE Bits odd_below() const {
     Bits bits;
     u64 carry = 0;
@@ -65,20 +67,22 @@ GPUCI_INLINE u64 scrambled(u64 hash) {
   return hash ^ hash >> 29;
 }
 
-// The 32-bit hash of an alpha string, by which the terms of a sum are divided. Checkpoints store
-// such hashes, so a change needs a new HASH_VERSION in gpuci/backends/heat_bath.py.
+// A second-order sum takes its targets one range of this hash of their alpha string at a time, to
+// bound the memory (Li et al., J. Chem. Phys. 149, 214110 (2018)). Checkpoints store such hashes,
+// so a change needs a new HASH_VERSION in gpuci/backends/heat_bath.py.
 template <int W>
 GPUCI_INLINE u32 string_hash(Bits<W> alpha) {
   return (u32)(scrambled(alpha.hash()) >> 32);
 }
 
-// Two orbitals in 32 bits. In a move, the first gains the electron that the second loses.
+// Packs two orbitals into 32 bits. A move is a pair that stands for a single excitation: the first
+// orbital is the particle and the second the hole.
 GPUCI_INLINE u32 orbital_pair(int first, int second) { return (u32)first | (u32)second << 16; }
 GPUCI_INLINE int first_orbital(u32 pair) { return (int)(pair & 0xFFFF); }
 GPUCI_INLINE int second_orbital(u32 pair) { return (int)(pair >> 16); }
 
-// The arrays of gpuci.backends.heat_bath.SortedExcitations: lists of orbital pairs by falling
-// |value|.
+// These are the arrays of gpuci.backends.heat_bath.SortedExcitations. Each list holds orbital pairs
+// in order of decreasing |value|, so a search can stop at the first that is too small.
 template <class T>
 struct SortedExcitations {
   const i64* start;
@@ -87,9 +91,11 @@ struct SortedExcitations {
   GPUCI_NULLABLE const double* alpha_bounds;
   int norb, pairs;
   int spin_free;
-  int either_way;  // A beta move stands for its reverse too.
+  // If this is set, (pq|rs) = (pq|sr), and a listed beta move also stands for its reverse.
+  int either_way;
 
-  // List pair(p, q) holds the beta moves that go with an alpha move. The others follow.
+  // List number pair(p, q) holds the beta moves that form a double excitation with the alpha move
+  // from q to p. The lists of singles and of same-spin doubles follow, indexed by their holes.
   GPUCI_INLINE int single_list(int spin, int hole) const { return pairs + spin * norb + hole; }
   GPUCI_INLINE int double_list(int spin, int low, int high) const {
     const int skipped = spin && !spin_free ? norb * (norb - 1) / 2 : 0;
@@ -100,7 +106,7 @@ struct SortedExcitations {
     return start[list] < start[list + 1] && exceeds(values[start[list]], cutoff);
   }
 
-  // How many entries of the list exceed the cutoff.
+  // Returns how many entries of the list exceed the cutoff in magnitude.
   GPUCI_INLINE int count_above(int list, double cutoff) const {
     const T* first = values + start[list];
     int low = 0, high = (int)(start[list + 1] - start[list]);
@@ -126,27 +132,29 @@ GPUCI_INLINE int both_empty(Bits<W> string, u32 pair) {
   return 1 ^ (string.has(first_orbital(pair)) | string.has(second_orbital(pair)));
 }
 
-// The parity of an allowed move; `odd` is string.odd_below().
+// Returns the parity of a move that the string allows; `odd` is string.odd_below().
 template <int W>
 GPUCI_INLINE int move_parity(Bits<W> string, Bits<W> odd, u32 pair) {
   const int p = first_orbital(pair), q = second_orbital(pair);
   return odd.has(p) ^ odd.has(q) ^ string.has(p < q ? p : q);
 }
 
-// What the holes, or the particles, add to the parity of a same-spin double; `odd` is
-// odd_below() of the electrons that stay.
+// Returns what the two holes, or the two particles, add to the parity of a same-spin double
+// excitation; `odd` is odd_below() of the spectator electrons.
 template <int W>
 GPUCI_INLINE int pair_parity(Bits<W> odd, u32 pair) {
   return odd.has(first_orbital(pair)) ^ odd.has(second_orbital(pair));
 }
 
-// How the terms that reach one determinant are combined.
+// The terms that reach one target are combined by their largest square for selection, and by their
+// sum or the sum of their squares for the second-order energy.
 enum Combine { largest_square = 0, coherent_sum = 1, sum_of_squares = 2 };
 
 GPUCI_INLINE double squared(double x) { return x * x; }
 GPUCI_INLINE double squared(Complex x) { return x.re * x.re + x.im * x.im; }
 
-// Tables.occupation_energies: <D|H|D> = e.n + n.V.n / 2 over spin-orbitals, alpha first.
+// A diagonal element is <D|H|D> = e.n + n.V.n / 2, for the occupations n of the spin-orbitals,
+// alpha first. `single` is e and `paired` is V, from Tables.occupation_energies in Python.
 struct OccupationEnergies {
   const double* single;
   const double* paired;
@@ -156,7 +164,8 @@ struct OccupationEnergies {
     return paired + (spin * norb + p) * 2 * norb + other_spin * norb;
   }
 
-  // The energy of one spin's electrons, given that of each orbital as level(p).
+  // Returns the energy of one spin's electrons, where level(p) is the energy of an electron in p
+  // without its interaction with the others of that spin.
   template <int W, class Level>
   GPUCI_INLINE double of_string(int spin, Bits<W> string, Level level) const {
     double sum = 0;
@@ -177,7 +186,7 @@ struct OccupationEnergies {
     return of_string(0, alpha, [&](int p) { return single[p]; });
   }
 
-  // The energy of a beta electron in p, in the field of the alpha electrons.
+  // Returns the energy of a beta electron in p, in the field of the alpha electrons.
   template <int W>
   GPUCI_INLINE double beta_level(Bits<W> alpha, int p) const {
     const double* with = row(1, p, 0);
@@ -187,7 +196,8 @@ struct OccupationEnergies {
   }
 };
 
-// numerator / gap; infinite where a coupled determinant is degenerate with the state.
+// Returns the Epstein-Nesbet term numerator / gap, which is infinite if a coupled determinant is
+// degenerate with the state.
 GPUCI_INLINE double second_order_term(double numerator, double gap) {
   if (exceeds(gap, 1e-10)) return numerator / gap;
   return numerator > 1e-20 ? double_from(0x7FFull << 52) : 0.0;

@@ -1,11 +1,16 @@
-// The Slater-Condon rules, for any scalar type and any integral tables.
+// The Slater-Condon rules give the matrix elements of a one- and two-electron operator O, real or
+// complex, between determinants.
+//
+// Slater, Phys. Rev. 34, 1293 (1929); Condon, Phys. Rev. 36, 1121 (1930).
 #ifndef GPUCI_SLATER_H
 #define GPUCI_SLATER_H
 #include "bits.h"
 
 namespace gpuci {
 
-// The arrays of gpuci.integrals.tables.Tables. Spin 0 is alpha.
+// The integrals are the arrays of gpuci.integrals.tables.Tables. `same_alpha`, `same_beta` and
+// `mixed` hold (pq|rs) for the spins aa, bb and ab, as matrices over orbital pairs. Spin 0 is
+// alpha.
 template <class T>
 struct Tables {
   using Scalar = T;
@@ -28,7 +33,8 @@ struct Tables {
     return table[(i64)pair(p, q) * pairs + pair(r, s)];
   }
 
-  // What the electrons of `string` add to h[p,q]; `other` is 1 if they have the opposite spin.
+  // Returns the Coulomb and exchange field that the electrons of `string` add to h[p,q] of `spin`.
+  // `other` is 1 if they have the opposite spin, and then there is no exchange.
   template <int W>
   GPUCI_INLINE T field(int spin, int other, int p, int q, String<W> string) const {
     const T* row = fields + ((i64)(2 * spin + other) * pairs + pair(p, q)) * norb;
@@ -38,7 +44,7 @@ struct Tables {
   }
 };
 
-// The part of a diagonal element that one spin has on its own.
+// Returns the one-electron and same-spin terms that one string adds to a diagonal element.
 template <class T, int W>
 GPUCI_INLINE T string_energy(const Tables<T>& t, int spin, String<W> string) {
   T sum{};
@@ -54,8 +60,8 @@ GPUCI_INLINE T diagonal_element(const Tables<T>& t, Determinant<W> det) {
   return sum;
 }
 
-// One electron of `spin` moves; `other` is the string of the opposite spin. The moving electron
-// adds nothing to the field, since its Coulomb and exchange terms are the same number.
+// Returns the element of a single excitation of `spin`; `other` is the string of the opposite spin.
+// The excited electron adds nothing to the field, since its Coulomb and exchange terms cancel.
 template <class T, int W>
 GPUCI_INLINE T single_element(const Tables<T>& t, int spin, Single e, String<W> bra,
                               String<W> other) {
@@ -93,7 +99,7 @@ GPUCI_INLINE T opposite_spin_element(const Tables<T>& t, Determinant<W> bra, Det
   return opposite_spin_element(t, Double{a.p, a.q, b.p, b.q, a.parity ^ b.parity});
 }
 
-// <bra|O + shift|ket> for any two determinants with the same electron counts.
+// Returns <bra|O + shift|ket> for any two determinants with the same electron counts.
 template <class T, int W>
 GPUCI_INLINE T matrix_element(const Tables<T>& t, Determinant<W> bra, Determinant<W> ket,
                               double shift) {

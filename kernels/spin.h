@@ -1,11 +1,12 @@
-// The norm of S+ c over a list of determinants, which gives <S^2> = Sz (Sz + 1) + |S+ c|^2.
+// For a CI vector c over a list of determinants, <S^2> = Sz (Sz + 1) + |S+ c|^2. This file computes
+// the last term without forming S+ c.
 #ifndef GPUCI_SPIN_H
 #define GPUCI_SPIN_H
 #include "bits.h"
 
 namespace gpuci {
 
-// A determinant with the spins of orbitals p and q swapped. With p = q it is unchanged.
+// This stands for `det` with the spins in orbitals p and q swapped. With p = q it is unchanged.
 template <int W>
 struct Swapped {
   Determinant<W> det;
@@ -32,20 +33,21 @@ struct Swapped {
   }
 };
 
-// A hash table of the rows of a list. It has more slots than rows, and starts as all -1.
+// This hash table finds the row of a determinant in a list. It must have more slots than the list
+// has rows, and every slot must start as -1.
 struct RowTable {
   DeterminantList dets;
   i32* rows;
   u32 slots;
 
-  // claim(slot, row) stores the row if the slot is empty, atomically, and says whether it was.
+  // claim(slot, row) must atomically store the row if the slot is empty, and return whether it was.
   template <int W, class Claim>
   GPUCI_INLINE void insert(i64 row, Claim claim) const {
     u32 slot = first_slot(Swapped<W>{dets.at<W>(row), 0, 0});
     while (!claim(rows + slot, (i32)row)) slot = next_slot(slot);
   }
 
-  // The row of a determinant, or -1.
+  // Returns the row of a determinant, or -1 if it is not in the list.
   template <int W>
   GPUCI_INLINE i32 find(Swapped<W> det) const {
     u32 slot = first_slot(det);
@@ -53,8 +55,8 @@ struct RowTable {
     return rows[slot];
   }
 
-  // An element of a vector x with Re <c|x> = |S+ c|^2. Each pair of determinants that differ by one
-  // swap is taken in one order only, at twice its weight.
+  // Returns one element of a vector x with Re <c|x> = |S+ c|^2. Each pair of determinants that
+  // differ by one swap of spins is taken in one order only, at twice its weight.
   template <int W, class T>
   GPUCI_INLINE T raising_term(i64 row, const T* c) const {
     const Determinant<W> det = dets.at<W>(row);
