@@ -1,5 +1,5 @@
-// S²: the spin exchange −Σ (p†q)α (q†p)β on a product space, which is S² up to a constant, and
-// ‖S⁺c‖² over a list.
+// This file serves S² in two ways. On a product space it applies the spin exchange −Σ (p†q)α
+// (q†p)β, which is S² up to a constant. On a list it computes ‖S⁺c‖² (../spin.h).
 #include <numeric>
 
 #include "bindings.h"
@@ -9,7 +9,7 @@
 namespace gpuci {
 namespace {
 
-// The arrays of a protocol.Replacements.
+// These single-excitation lists are the arrays of a gpuci.backends.protocol.Replacements.
 struct Replacements {
   const i64* start;
   const i32 *other, *ket;

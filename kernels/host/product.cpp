@@ -1,5 +1,6 @@
-// The functions of a block of a product space. `block` is a FactoredBlock of
-// gpuci.backends.factored_block, which keeps every array alive.
+// These functions give Python the sigma vector, the diagonal and the coordinates of one symmetry
+// block of a product space (../product.h). The argument `block` is a
+// gpuci.backends.factored_block.FactoredBlock, which keeps every array alive.
 #include "bindings.h"
 #include "product_block.h"
 
@@ -16,7 +17,7 @@ const T* data_at(nb::handle owner, const char* name) {
 
 i64 integer_at(nb::handle owner, const char* name) { return nb::cast<i64>(owner.attr(name)); }
 
-// The layout and the sizes of a block.
+// A Shape holds the layout of a block, its number of rows and its number of coordinates.
 struct Shape {
   BlockLayout layout;
   i64 rows, size;
@@ -36,15 +37,16 @@ struct Shape {
 
   i64 whole_size() const { return rows * layout.beta_strings; }
 
-  // Calls task(top, bottom) for a pass of a few operations per element.
+  // Calls task(top, bottom) on ranges of rows. A task should cost only a few operations per
+  // element, since a small block is not shared among threads.
   template <class Task>
   void for_rows(Job& job, Task task) const {
     run_tasks(job, (rows + tile - 1) / tile, size < 1 << 16,
               [&] { return [&](i64 i) { task(i * tile, std::min(i * tile + tile, rows)); }; });
   }
 
-  // Calls visit(row, beta string) for the columns from begin(row) to end(row) of each row, in
-  // tiles, so that transposed accesses use whole cache lines too.
+  // Calls visit(row, beta string) for the columns from begin(row) to end(row) of each row. It works
+  // in square tiles, so that the transposed accesses under spin flip also use whole cache lines.
   template <class Begin, class End, class Visit>
   void for_each(Job& job, Begin begin, End end, Visit visit) const {
     for_rows(job, [&](i64 top, i64 bottom) {
@@ -92,7 +94,8 @@ std::shared_ptr<BandedMatrix> banded(nb::handle factor) {
   return std::make_shared<BandedMatrix>(matrix, classes_of(factor.attr("links")));
 }
 
-// The factors in the host kernels' own orders.
+// The plan holds H_alpha, H_beta and the beta single-excitation lists, reordered for the host
+// kernels (product_tiles.h).
 struct ProductPlan {
   LinkRuns runs;
   std::shared_ptr<BandedMatrix> alpha, beta;
@@ -138,7 +141,8 @@ ProductBlock<T> block_of(nb::handle factors, const ProductPlan& plan, const Bloc
           plan.beta.get()};
 }
 
-// `source` is a Source of the same module. It has a mirror to fill if its vector is folded.
+// Computes the sigma vector. `source` is a gpuci.backends.factored_block.Source. If its vector is
+// folded, which means that it holds one triangle of C, the mirror is first filled with the other.
 template <class T>
 void multiply(nb::handle owner, const ProductPlan& plan, nb::handle source, const OutputArray& out,
               nb::handle progress) {

@@ -1,4 +1,5 @@
-// A block of a product space as the host kernels see it, and the passes of one product.
+// This file describes a symmetry block of a product space to the host kernels, and declares the
+// three terms of its sigma vector. ../product.h defines the vocabulary.
 #pragma once
 #include <vector>
 
@@ -8,7 +9,7 @@
 
 namespace gpuci {
 
-// Job::run_workers, but on the calling thread alone if the work is too small to share.
+// Works like Job::run_workers, but uses the calling thread alone if the work is too small to share.
 template <class MakeWorker>
 void run_tasks(Job& job, i64 count, bool is_small, MakeWorker make_worker) {
   const i64 each = is_small ? count : 1;
@@ -19,10 +20,12 @@ void run_tasks(Job& job, i64 count, bool is_small, MakeWorker make_worker) {
   });
 }
 
-// A full set of strings, grouped by parent: what is left when one electron is removed.
+// A parent is an (N-1)-electron string. Its family is the set of N-electron strings that contain
+// it, and those are its children. In a full set of strings, all `count` families have the same
+// `size`.
 struct FullFamilies {
-  const i32* children;  // (count, size), sorted by the lowest child
-  const i32* orbitals;  // (count, size): the orbital that each child adds, ascending
+  const i32* children;  // [family][child] is a string. Families are sorted by their lowest one.
+  const i32* orbitals;  // [family][child] is the orbital that the child adds, in ascending order.
   i64 count;
   int size;
 };
@@ -30,16 +33,19 @@ struct FullFamilies {
 template <class T>
 struct ProductBlock {
   BlockLayout layout;
-  std::vector<RowRange> classes;  // Only those with stored columns.
-  std::vector<i32> rows;  // Those with stored columns, ordered so that neighbours have alike links.
+  // Classes and rows without stored columns are left out. The rows are ordered so that neighbours
+  // have single-excitation lists of similar lengths.
+  std::vector<RowRange> classes;
+  std::vector<i32> rows;
   StringLinks alpha, beta;
   int slots;
   const LinkRuns* runs;
-  FullFamilies families;  // Of the beta strings; none unless the set is full.
+  FullFamilies families;  // There are none unless the set of beta strings is full.
   MixedTable<T> mixed;
   const BandedMatrix *alpha_matrix, *beta_matrix;
 
-  // Pieces of at most `step` rows of one class, longest first under spin flip.
+  // Cuts the rows into pieces, the units of parallel work, of at most `step` rows of one class.
+  // Under spin flip the pieces with the longest rows come first.
   std::vector<Span<i32>> pieces(i64 step) const {
     std::vector<Span<i32>> found;
     for (const i32& row : rows)
@@ -65,23 +71,24 @@ struct ProductBlock {
   }
 };
 
-// Every pass gives each element of `out` one writer and an order of summation that does not
-// depend on the threads.
+// In all functions below, each element of `out` is written by one thread, and its order of
+// summation does not depend on the number of threads.
 
-// out = C H_beta^T + shift C
+// Writes the beta-beta term: out = C H_beta^T + shift C.
 template <class T>
 void write_beta_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>& c, double shift,
                      T* out);
 
-// out += H_alpha C
+// Adds the alpha-alpha term: out += H_alpha C.
 template <class T>
 void add_alpha_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>& c, T* out);
 
-// out += the term that couples the spins.
+// Adds the alpha-beta (cross) term: out += sum (pq|rs) E_alpha[pq] C E_beta[rs]^T.
 template <class T>
 void add_cross_term(Job& job, const ProductBlock<T>& block, const SourceRows<T>& c, T* out);
 
-// The same, faster; it returns false and does nothing if the block has no families that suit.
+// Adds the alpha-beta term faster, for a full set of beta strings. It returns false and does
+// nothing if the block has no suitable families.
 bool add_cross_term_by_families(Job& job, const ProductBlock<double>& block,
                                 const SourceRows<double>& c, double* out);
 

@@ -1,20 +1,23 @@
-// The term that couples the spins, for any strings and integrals. See product_panel.h.
+// This file computes the alpha-beta term of sigma for any strings and integrals. product_panel.h
+// describes the method, and product_tiles.h defines tiles and runs.
 #include "product_panel.h"
 
 namespace gpuci {
 namespace {
 
-constexpr int most_depth = 10;  // Terms that share one walk over the links.
+constexpr int most_depth = 10;  // One loop over the beta links applies up to so many alpha terms.
 
-// The transposed tile x[string][depth], the weights v[pair][depth] and the result y[string].
+// x[string][depth] holds a transposed tile of C, v[pair][depth] the weights, and y[string] the rows
+// of sigma.
 template <class T>
 struct Operands {
   const Lanes<T>*x, *v;
   Lanes<T>* y;
-  i64 first, limit;  // The strings of y.
+  i64 first, limit;  // y covers the beta strings from `first` to below `limit`.
 };
 
-// The pieces of rows that will be transposed next. Fetching them is spread over the arithmetic.
+// These are the parts of the rows of C that will be transposed next. They are prefetched a few at a
+// time, so that the memory traffic overlaps the arithmetic.
 template <class T>
 struct Upcoming {
   const SplitRow<T>* rows;

@@ -1,5 +1,7 @@
-// The opposite-spin density of two product spaces. For one alpha pair pq, its links become the
-// lanes of two transposed panels; each beta family then adds a small outer product of them.
+// This file computes the alpha-beta two-particle density matrix between two product spaces. For one
+// alpha pair pq, each single excitation picks a row of the bra's C and a row of the ket's. Those
+// rows are transposed into SIMD lanes, which gives two panels. Each beta family, the set of strings
+// that contain one (N-1)-electron string, then adds a small outer product of the two panels.
 #include <algorithm>
 
 #include "bindings.h"
@@ -11,15 +13,16 @@ namespace gpuci {
 namespace {
 
 constexpr int lanes = lane_count<double>;
-constexpr int depth = lanes == 8 ? 4 : 3;  // Vectors per string, which share one update of a sum.
-constexpr int held = depth;                // Strips that fit in the registers.
+// A strip is one beta string's part of a panel: `depth` SIMD vectors, which update a sum together.
+constexpr int depth = lanes == 8 ? 4 : 3;
+constexpr int held = depth;  // This many strips fit in the registers.
 using Vector = double __attribute__((vector_size(vector_bytes)));
 
 struct Strip {
   Vector part[depth];
 };
 
-// A gpuci.backends.density.Families: links whose index is the removed orbital.
+// This is a gpuci.backends.density.Families. A link's index is the orbital that is annihilated.
 struct Families {
   const i64* start;
   const Link* members;
@@ -55,7 +58,7 @@ class PairDensity {
   }
 
  private:
-  // Each lane takes a row with its link's sign; lanes beyond `count` are zero.
+  // Each lane takes one row of `matrix`, times its link's sign. The lanes beyond `count` are zero.
   static void gather(const double* matrix, const Link* rows, int count, std::vector<Strip>& panel) {
     const i64 width = (i64)panel.size();
     for (int part = 0; part < depth; ++part) {
@@ -91,7 +94,7 @@ class PairDensity {
       add_block<held>(bra, bra_end, p_.kets.members + j, end - j);
   }
 
-  // Holds up to Count kets in registers while the bras pass.
+  // Keeps the strips of up to Count ket strings in registers during the loop over the bra strings.
   template <int Count>
   GPUCI_INLINE void add_block(const Link* bra, const Link* bra_end, const Link* kets, i64 count) {
     if constexpr (Count > 1)
@@ -120,7 +123,7 @@ class PairDensity {
   std::vector<Vector> sums_;
 };
 
-// Adds to `mixed`; `plan` is a gpuci.backends.native.density.MixedPlan.
+// Adds the alpha-beta density to `mixed`. `plan` is a gpuci.backends.native.density.MixedPlan.
 void add_mixed_density(nb::handle plan, InputArray left, InputArray right, OutputArray mixed,
                        nb::handle progress) {
   const auto starts = [](nb::handle owner, const char* name, i64 lists) {

@@ -1,20 +1,23 @@
-// The term that couples the spins, for a full set of beta strings and dense real integrals with
-// (pq|rs) = (pq|sr). See product_panel.h.
+// This file computes the alpha-beta term of sigma for a full set of beta strings and dense real
+// integrals with (pq|rs) = (pq|sr). product_panel.h describes the method, and product_block.h
+// defines families.
 #include "product_panel.h"
 
 namespace gpuci {
 namespace {
 
 constexpr int L = lane_count<double>;
-constexpr int depth = 3;  // Terms that share one walk over the families.
+constexpr int depth = 3;  // One loop over the families applies this many alpha terms.
 constexpr int largest_family = 12;
 
-// The transposed rows x[string][depth], their weights v[pair][depth] and the result y[string].
+// x[string][depth] holds the transposed rows of C, v[pair][depth] their weights, and y[string] the
+// rows of sigma.
 struct Operands {
   Reals *x, *v, *y;
 };
 
-// A child of a family, as offsets in bytes: of its result, and of its row and column of weights.
+// One string of a family is given by offsets in bytes: that of its element of y, and those of its
+// orbital's row and column in the packed triangle of weights.
 struct Child {
   i64 string;
   u32 row, column;
@@ -35,8 +38,9 @@ GPUCI_INLINE Pointer* plus_bytes(Pointer* base, i64 bytes) {
   return (Pointer*)((char*)base + bytes);
 }
 
-// The links within a family are a dense symmetric matrix, which needs a third of the loads. Its
-// k-th child, with orbital r, has r - k electrons below r; the weights hold the sign (-1)^r.
+// The single excitations within a family form a dense symmetric matrix, and applying it as such
+// needs a third of the loads. The k-th child, which adds orbital r, has r - k electrons below r.
+// The weights already hold the sign (-1)^r, so only (-1)^k is applied here.
 template <int Size>
 void apply_families(const Operands operands, const Child* child, const Child* end) {
   for (; child < end; child += Size) {
@@ -68,7 +72,8 @@ constexpr auto family_kernels(std::index_sequence<I...>) {
   return std::array{&apply_families<I + 1>...};
 }
 
-// What the columns below some width need: the first families, and the strings up to `reach`.
+// The columns of sigma below a given width need only the first `families` families, whose strings
+// all lie below `reach`.
 struct Prefix {
   i64 families = 0, reach = 0;
 };
@@ -87,7 +92,7 @@ std::vector<Prefix> prefixes_of(const FullFamilies& families, i64 strings) {
   return by_width;
 }
 
-// Fills place d of x and v with one term of the panel.
+// Loads one alpha term of the panel: its rows of C go to place.x, and its weights to place.v.
 void load_term(const Panel<double>& panel, int term, const SourceRows<double>& c, i64 reach,
                const Operands place) {
   const std::array<i64, L> sources = panel.load_term(0, term, place.v, depth);

@@ -1,4 +1,5 @@
-// One vector register of real or complex numbers, and transposes between rows and lanes.
+// Lanes<T> is one SIMD register of real or complex numbers, each of which is a lane. This file has
+// its arithmetic, and the transposes between rows of a matrix and lanes.
 #pragma once
 #include <algorithm>
 #include <cstring>
@@ -19,7 +20,7 @@ constexpr int vector_bytes = 16;
 
 using Reals = double __attribute__((vector_size(vector_bytes), may_alias));
 struct __attribute__((may_alias)) Complexes {
-  Reals parts;  // Interleaved, as in memory.
+  Reals parts;  // Real and imaginary parts alternate, as in memory.
 };
 
 template <class T>
@@ -50,7 +51,8 @@ GPUCI_INLINE Reals shuffle(Reals a, Reals b) {
   return shuffle<Pick>(a, b, std::make_index_sequence<lane_count<double>>());
 }
 
-// Of each two runs of `Run` lanes, the first (or second) of a and then that of b.
+// This shuffle cuts a and b into runs of `Run` consecutive lanes. From every two runs it takes the
+// first of a and then the first of b, or the second of each if `Second` is 1.
 template <int Run, int Second>
 struct Interleave {
   static constexpr int at(int i) {
@@ -92,7 +94,7 @@ GPUCI_INLINE void set_lane(Lanes<T>& lanes, int lane, T value) {
   std::memcpy(reinterpret_cast<char*>(&lanes) + lane * sizeof(T), &value, sizeof(T));
 }
 
-// Lane l is rows[l][column].
+// Lane l of the result is rows[l][column].
 template <class T, size_t... I>
 GPUCI_INLINE Lanes<T> gather_lanes(const T* const* rows, i64 column, std::index_sequence<I...>) {
   if constexpr (sizeof(T) == sizeof(double))
@@ -114,7 +116,7 @@ GPUCI_INLINE Reals in_register(Reals value) {
 }
 GPUCI_INLINE Complexes in_register(Complexes value) { return {in_register(value.parts)}; }
 
-// Transposes a square of runs of `Run` doubles.
+// Transposes a square matrix whose rows are registers and whose elements are `Run` doubles each.
 template <int Run, int Rows>
 GPUCI_INLINE void transpose_runs(Reals* rows) {
   if constexpr (Run < lane_count<double>) {
@@ -134,7 +136,7 @@ GPUCI_INLINE void transpose(Lanes<T>* square) {
   transpose_runs<sizeof(T) / sizeof(double), lane_count<T>>(reinterpret_cast<Reals*>(square));
 }
 
-// Aligned scratch memory that is not initialised.
+// This scratch memory is aligned for SIMD access, and is not initialised.
 template <class T>
 class LaneBuffer {
  public:
@@ -148,8 +150,8 @@ class LaneBuffer {
   std::unique_ptr<Cell[]> cells_;
 };
 
-// Lane l of to[stride * j] becomes column left + j of rows[l], up to column `right`. The columns
-// lie on one side of every row's split.
+// Copies column left + j of rows[l] to lane l of to[stride * j], for the columns below `right`.
+// These columns must all lie on one side of each row's split.
 template <class T>
 GPUCI_INLINE void rows_to_lanes(const SplitRow<T>* rows, i64 left, i64 right, Lanes<T>* to,
                                 int stride) {
@@ -174,7 +176,7 @@ struct OutputRow {
   i64 width;
 };
 
-// Column j of rows[l] becomes, or with Add gains, lane l of from[stride * j].
+// Copies lane l of from[stride * j] to column j of rows[l], or adds it there if `Add` is set.
 template <bool Add, class T>
 void lanes_to_rows(const Lanes<T>* from, int stride, const OutputRow<T>* rows, int count) {
   constexpr int L = lane_count<T>;

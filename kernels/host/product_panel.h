@@ -1,6 +1,7 @@
-// The term that couples the spins. Each lane of a vector owns one row of the result. For the k-th
-// term of every lane at once, the source rows are transposed into lanes, and the beta links are
-// applied with each lane's own integrals. So the lanes never mix, and no zero is multiplied.
+// The alpha-beta term of sigma is computed with one row of sigma in each SIMD lane. For the k-th
+// alpha term (../product.h) of all those rows at once, the rows of C that they read are transposed
+// into the lanes. Each beta single excitation is then applied to all lanes, with each lane's own
+// integrals. So no data moves between lanes, and no vanishing element of E[pq] is multiplied.
 #pragma once
 #include <array>
 
@@ -8,7 +9,7 @@
 
 namespace gpuci {
 
-// The rows that share a vector.
+// A panel is the set of rows of sigma that share a SIMD vector, one in each lane.
 template <class T>
 class Panel {
   static constexpr int L = lane_count<T>;
@@ -21,7 +22,8 @@ class Panel {
 
   i64 width() const { return block_.width(rows_); }
 
-  // One of the rows that the slot's terms read, which are all of one class; -1 if there is none.
+  // Returns one of the rows of C that the slot's alpha terms read, or -1 if there is none. All
+  // those rows are of one class.
   i64 source(int slot) const {
     for (const i32 row : rows_)
       if (const AlphaTerms terms(block_.alpha, slot, row); terms.size) return terms[0].source();
@@ -35,8 +37,9 @@ class Panel {
     return most;
   }
 
-  // The row of C that each lane's term reads, and its weights v[stride * beta pair]. A lane
-  // without this term reads another lane's row, with weights of zero.
+  // Returns the row of C that alpha term number `term` reads in each lane, and writes its weights
+  // to v[stride * beta pair]. A lane without such a term reads another lane's row, with zero
+  // weights.
   std::array<i64, L> load_term(int slot, int term, Lanes<T>* v, int stride) const {
     AlphaTerm terms[L] = {};
     i64 any = rows_[0];
@@ -60,7 +63,7 @@ class Panel {
   }
 
  private:
-  // MixedTable::weight of every lane's term, for each beta pair of the slot.
+  // Computes MixedTable::weight of every lane's alpha term, for each beta pair of the slot.
   void load_weights(const AlphaTerm* terms, int slot, Lanes<T>* v, int stride) const {
     const i32* pairs = block_.beta.pairs;
     const i64 begin = block_.beta.pair_start[slot], end = block_.beta.pair_start[slot + 1];

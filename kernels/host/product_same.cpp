@@ -1,5 +1,6 @@
-// The terms that act on one spin: a sparse matrix times a panel that stays in cache. For alpha the
-// panel is a few columns of C; for beta it is a few rows, transposed.
+// Each same-spin term of sigma is a sparse matrix times C. It is computed one panel at a time,
+// which here is a part of C that stays in cache: a few columns for H_alpha, or a few transposed
+// rows for H_beta.
 #include "product_block.h"
 
 namespace gpuci {
@@ -9,7 +10,7 @@ constexpr int panel_vectors = 4;
 
 constexpr int height = BandedMatrix::height;
 
-// The panel, whose first string is `first`, and the entries of a band that are still to come.
+// This holds the panel, which starts at string `first`, and the band's entries that remain unread.
 template <class T>
 struct BandWalk {
   const Lanes<T>* panel;
@@ -42,7 +43,7 @@ GPUCI_INLINE void add_patterns(BandWalk<T> walk, const u32* count,
   (add_pattern<I + 1>(walk, count[I + 1], sums), ...);
 }
 
-// out[i][w] = the band that starts at `row`, times the panel.
+// Multiplies the band that starts at `row` by the panel, into out[row of the band][SIMD vector].
 template <class T>
 void band_times_panel(const BandedMatrix& matrix, i64 row, const Lanes<T>* panel, i64 first,
                       Lanes<T>* out) {

@@ -1,4 +1,5 @@
-// The factors of one spin, in the orders in which the host kernels reuse most of what they load.
+// This file reorders the single-excitation lists and the matrix H_alpha or H_beta of one spin, so
+// that the host kernels reuse most of what they load.
 #pragma once
 #include <algorithm>
 #include <utility>
@@ -9,7 +10,7 @@
 
 namespace gpuci {
 
-// Cuts each class into tiles.
+// A tile is a range of at most `size` consecutive strings of one class.
 struct Tiles {
   std::vector<RowRange> ranges;
   std::vector<i32> of_string;
@@ -26,13 +27,15 @@ struct Tiles {
 
 constexpr int link_tile = 64;
 
-// The beta links by the tile that they read, which stays in the first-level cache, and then in runs
-// of one orbital pair, whose integrals stay in registers.
+// The beta single excitations are sorted by the tile of ket strings that they read, which stays in
+// the first-level cache. Within a tile, a run is the excitations of one orbital pair, whose
+// integrals stay in registers.
 class LinkRuns {
  public:
-  // As a Link, the target is the string that is written and the index a place in the tile.
+  // In these links the target is the bra string, which is written, and the index is the position of
+  // the ket string in its tile.
   struct Run {
-    Span<Link> moves;  // By ascending target.
+    Span<Link> moves;  // These are sorted by ascending target.
     i32 pair, lowest_target;
   };
 
@@ -72,7 +75,7 @@ class LinkRuns {
   }
   LinkRuns(const LinkRuns&) = delete;
 
-  // The runs that write some string below `limit`.
+  // Returns the runs that write to at least one string below `limit`.
   Span<Run> runs(i64 tile, int slot, i64 limit) const {
     const Span<Run> all = runs_[tile * slots_ + slot];
     return {all.first, std::partition_point(all.first, all.last, [&](const Run& run) {
@@ -88,15 +91,16 @@ class LinkRuns {
   Ragged<Run> runs_;
 };
 
-// A SpinMatrix in bands of four rows. Neighbouring strings share most of their columns, so a band's
-// columns are sorted by which of its rows have them, and each is then loaded once for all.
+// A SpinMatrix is stored here in bands of four rows, since neighbouring strings couple to mostly
+// the same strings. The pattern of a column says which rows of the band have an element in it. A
+// band's columns are sorted by pattern, so that each element of C is loaded once for all four rows.
 class BandedMatrix {
  public:
   static constexpr int height = 4, patterns = 1 << height;
 
   struct Band {
     i64 first_column, first_value;
-    u32 count[patterns];  // Bit i of a pattern is row i.
+    u32 count[patterns];  // This counts the columns of each pattern, whose bit i stands for row i.
   };
 
   template <class T>
@@ -135,7 +139,7 @@ class BandedMatrix {
     }
   }
 
-  // `row` is a multiple of the height from the start of its class.
+  // Returns the band that starts at `row`, which must be a multiple of `height` into its class.
   const Band& band_from(i64 row) const { return bands_[tiles_.of_string[row]]; }
   const i32* columns(const Band& band) const { return columns_.data() + band.first_column; }
   template <class T>
