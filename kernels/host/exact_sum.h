@@ -1,4 +1,5 @@
-// A sum of doubles that does not depend on their order: one integer for each exponent.
+// ExactSum adds doubles without rounding, so the total does not depend on their order. It keeps one
+// integer sum of mantissas, called a bin, for each exponent.
 #pragma once
 #include <vector>
 
@@ -21,7 +22,8 @@ class ExactSum {
 
   bool is_finite() const { return !bins_[special]; }
 
-  // Calls visit(exponent, integer). The sum is that of integer * 2^(exponent - 1075).
+  // Calls visit(exponent, integer) for each bin. The total is the sum of
+  // integer * 2^(exponent - 1075).
   template <class Visit>
   void for_each_bin(Visit visit) const {
     for (int e = 1; e < special; ++e)
@@ -29,7 +31,7 @@ class ExactSum {
   }
 
  private:
-  static constexpr int special = 0x7FF;  // The exponent of infinity and NaN.
+  static constexpr int special = 0x7FF;  // This is the exponent of infinity and NaN.
   std::vector<__int128> bins_ = std::vector<__int128>(special + 1);
 };
 

@@ -1,5 +1,7 @@
-// Heat-bath candidates and second-order sums. One thread gathers everything that reaches an alpha
-// string, in a fixed order, so the results depend on neither the threads nor the memory.
+// This file finds the heat-bath candidates and the Epstein-Nesbet second-order energy; ../select.h
+// cites the methods. One thread gathers all terms that reach one alpha string, in a fixed order, so
+// the results depend on neither the number of threads nor the memory limit. select_routes.h defines
+// routes, buckets and passes.
 #include <functional>
 #include <memory>
 
@@ -78,21 +80,22 @@ using Consumer = std::function<void(Bits<W> alpha, StringMap<W, T>& combined)>;
 
 constexpr i64 most_slices = 32, least_buckets_per_thread = 16;
 
-// What the threads of one screening share.
+// The threads of one screening share this data.
 template <class T, int W>
 struct Search {
   Tables<T> tables;
   SortedExcitations<T> moves;
   DeterminantList space;
-  AlphaGroups<W> known;  // Of the space.
+  AlphaGroups<W> known;  // These are the determinants of the variational space.
   SourceGroups<T, W> sources;
   Combine combine;
-  T inside;   // The value that a determinant of the space gets.
-  i64 limit;  // Of the terms that a thread holds at once.
+  T inside;   // This value marks a target that is already in the space.
+  i64 limit;  // A thread holds about this many targets at most.
   int alpha_electrons, beta_electrons;
 };
 
-// One thread's work: it passes each alpha string of a bucket, with its combined terms, on.
+// Each thread has a worker, which passes each alpha string of a bucket to the consumer, together
+// with the combined terms of its beta strings.
 template <class T, int W>
 class BucketWorker {
  public:
@@ -110,7 +113,7 @@ class BucketWorker {
   }
 
  private:
-  // A share of the beta strings that passes the limit is split in four.
+  // If a share of the beta strings has more targets than the limit, it is split into four.
   void visit(Bits<W> alpha, Span<Route> routes, Share share) {
     if (!terms_.collect(alpha, routes, share)) {
       for (u64 part = 0; part < 4; ++part)
@@ -132,9 +135,10 @@ class BucketWorker {
   std::vector<Route> routes_;
 };
 
-// Passes each alpha string, with its combined terms, to a consumer of the thread's own. The
-// determinants of the space come with the value `inside`. The work is done in steps of rising hash:
-// one for each pass of the router, or several if `is_sliced`.
+// A Screening passes each target alpha string, with its combined terms, to the consumer of the
+// thread that found it. Determinants of the space get the value `inside`. The work is done in steps
+// of increasing hash: one for each pass of the router or, if `is_sliced`, several slices of each
+// pass.
 template <class T, int W>
 class Screening {
  public:
@@ -158,8 +162,8 @@ class Screening {
 
   bool is_finished() const { return done_ == router_.passes() * slices_; }
 
-  // Returns the hash below which all alpha strings are done. `progress(step, steps)` gives the
-  // function that the step reports to.
+  // Does one step, and returns the hash below which all alpha strings are done. `progress(step,
+  // steps)` must return the function to which the step reports its progress.
   u64 step(nb::handle progress, std::function<Consumer<T, W>()> make_consumer) {
     const i64 pass = done_ / slices_, slice = done_ % slices_, buckets = router_.buckets();
     const i64 begin = buckets * slice / slices_, end = buckets * (slice + 1) / slices_;
@@ -180,7 +184,7 @@ class Screening {
   i64 slices_, done_ = 0;
 };
 
-// One T for each thread that asks.
+// Each thread calls add() to get a T of its own.
 template <class T>
 struct PerThread {
   T& add() {
@@ -199,8 +203,9 @@ void with_padded_types(const Arguments& in, Run run) {
   });
 }
 
-// `allocate(count)` gives the arrays (alpha, beta, squared term) to fill. More than `most`
-// candidates raise MemoryError.
+// Finds the determinants outside the space that a large term reaches. `allocate(count)` must return
+// the arrays (alpha, beta, largest squared term) to fill. More than `most` candidates raise
+// MemoryError.
 nb::object candidates(const Arguments& in, i64 most, nb::handle allocate, nb::handle progress) {
   nb::object result;
   with_padded_types(in, [&](auto tables, auto w) {
@@ -239,7 +244,7 @@ nb::object candidates(const Arguments& in, i64 most, nb::handle allocate, nb::ha
   return result;
 }
 
-// The sum as a list of (exponent, high word, low word), or None if it is infinite.
+// Returns the exact sum as a list of (exponent, high word, low word), or None if it is infinite.
 nb::object as_bins(const PerThread<ExactSum>& sums) {
   ExactSum total;
   for (const auto& sum : sums.all) total.add(*sum);
@@ -249,7 +254,8 @@ nb::object as_bins(const PerThread<ExactSum>& sums) {
   return total.is_finite() ? nb::object(bins) : nb::none();
 }
 
-// Each call of `step` gives (the hash reached, the bins of that step's sum), and then None.
+// Each call of `step` returns the hash reached and that step's sum, as from as_bins. After the last
+// step it returns None.
 struct SecondOrderSum {
   std::function<nb::object(nb::handle progress)> step;
 };

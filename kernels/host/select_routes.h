@@ -1,4 +1,6 @@
-// The alpha side of heat-bath screening: which groups of sources reach which alpha strings.
+// This is the alpha half of heat-bath screening (../select.h). A group is the set of sources with
+// one alpha string. A route is an alpha excitation of level 0, 1 or 2 that leads from a group to a
+// target alpha string. select_terms.h then follows all routes to one target together.
 #pragma once
 #include <algorithm>
 #include <cmath>
@@ -9,7 +11,7 @@
 
 namespace gpuci {
 
-// The rows of a list, grouped by their alpha string.
+// This groups the determinants of a list by their alpha string.
 template <int W>
 struct AlphaGroups {
   AlphaGroups(DeterminantList list, int electrons) : numbers(electrons) {
@@ -31,14 +33,14 @@ struct AlphaGroups {
     return number ? rows[*number - 1] : Span<i32>{};
   }
 
-  StringMap<W, i32> numbers;  // From 1.
+  StringMap<W, i32> numbers;  // The groups are numbered from 1 here, since new values are 0.
   std::vector<Bits<W>> strings;
   Ragged<i32> rows;
 };
 
 template <class T, int W>
 struct Source {
-  double cutoff;  // Only larger elements count.
+  double cutoff;  // Only matrix elements of larger magnitude count.
   T amplitude;
   Bits<W> beta;
 };
@@ -46,10 +48,11 @@ struct Source {
 template <class T, int W>
 struct SourceGroups {
   std::vector<Bits<W>> alpha;
-  Ragged<Source<T, W>> members;  // By rising cutoff.
+  Ragged<Source<T, W>> members;  // Each group is sorted by increasing cutoff.
 };
 
-// From a group to the alpha string with two pairs of orbitals toggled; a pair of 0 does nothing.
+// A route's target is the group's alpha string with two pairs of orbitals toggled between occupied
+// and empty. A pair of 0 does nothing, so a single excitation has one pair and a double has two.
 struct Route {
   i32 group;
   u32 pairs[2];
@@ -62,7 +65,7 @@ struct Route {
   }
 };
 
-// Calls visit(low, high) for each pair of electrons.
+// Calls visit(low, high) for each pair of occupied orbitals, with low < high.
 template <int W, class Visit>
 GPUCI_INLINE void for_each_hole_pair(Bits<W> string, Visit visit) {
   for_each_occupied(string.view(), [&](int low) {
@@ -73,9 +76,10 @@ GPUCI_INLINE void for_each_hole_pair(Bits<W> string, Visit visit) {
   });
 }
 
-// The routes whose target has a string_hash from `first` to below `stop`, in buckets of rising
-// hash. They are made in several passes if they do not fit in memory at once. Within a bucket they
-// always come in the order of the groups.
+// The router finds the routes whose target has a string_hash from `first` to below `stop`. It sorts
+// them into buckets, consecutive ranges of that hash, each of which is one thread's task. If the
+// routes do not fit in memory at once, they are made in several passes. Within a bucket they always
+// come in the order of the groups.
 template <class T, int W>
 class Router {
  public:
@@ -103,7 +107,7 @@ class Router {
   i64 passes() const { return passes_; }
   i64 buckets() const { return buckets_; }
 
-  // The least hash that is in no earlier bucket.
+  // Returns the lowest hash that is in no earlier bucket.
   u64 hash_at(i64 pass, i64 bucket) const {
     return first_ + std::min(width_, ((u64(pass * buckets_ + bucket) << 32) + scale_ - 1) / scale_);
   }
@@ -184,13 +188,14 @@ class Router {
   const SortedExcitations<T>& moves_;
   const SourceGroups<T, W>& sources_;
   const u64 first_, width_;
-  u64 scale_;  // Buckets per hash, times 2^32.
+  u64 scale_;  // This is the number of buckets per hash value, times 2^32.
   i64 passes_, buckets_;
-  std::vector<i64> edges_{0};  // The groups of each chunk.
+  // A chunk is the groups from edges_[i] to below edges_[i + 1], whose routes one task makes.
+  std::vector<i64> edges_{0};
   std::vector<Ragged<Route>> chunks_;
 };
 
-// Calls visit(alpha, routes) for each alpha string that the routes of one bucket reach.
+// The sorter calls visit(alpha, routes) for each alpha string that the routes of one bucket reach.
 template <int W>
 class RouteSorter {
  public:
@@ -202,7 +207,7 @@ class RouteSorter {
     targets_.clear(), last_.clear();
     for (const Route& route : routes) targets_.push_back(route.target(alpha));
     next_.assign(routes.size(), 0);
-    // Chaining from the back leaves each chain in the order of the routes.
+    // The routes to one target form a linked list. Building it backwards keeps them in order.
     std::reverse(targets_.begin(), targets_.end());
     const i64 count = routes.size();
     last_.update_each(targets_.data(), count, [&](i64 i, i64& head) {
@@ -217,7 +222,7 @@ class RouteSorter {
   }
 
  private:
-  StringMap<W, i64> last_;  // Positions count from 1, and 0 ends a chain.
+  StringMap<W, i64> last_;  // Positions count from 1, and 0 ends a linked list.
   std::vector<Bits<W>> targets_;
   std::vector<i64> next_;
   std::vector<Route> chain_;

@@ -1,5 +1,5 @@
-// The beta side of heat-bath screening: all terms that reach one alpha string, combined by beta
-// string in a table small enough to stay in cache.
+// This is the beta half of heat-bath screening (../select.h). It computes all terms that reach one
+// alpha string, and combines them by beta string in a hash table small enough to stay in cache.
 #pragma once
 #include "select_routes.h"
 
@@ -9,7 +9,7 @@
 
 namespace gpuci {
 
-// The start of a list of moves.
+// A run is the leading part of one list of SortedExcitations: the entries above a cutoff.
 template <class T>
 struct MoveRun {
   const u32* orbitals;
@@ -17,8 +17,8 @@ struct MoveRun {
   int count;
 };
 
-// Where terms are written. Every candidate is stored and only a kept one is stepped over, so
-// nothing branches on the strings.
+// The writer stores every term, but advances only past those that are kept. This avoids an
+// unpredictable branch on the occupations.
 template <class T, int W>
 struct TermWriter {
   Bits<W>* keys;
@@ -31,7 +31,7 @@ struct TermWriter {
   }
 };
 
-// SortedExcitations one electron of `string` by each move that it allows.
+// Writes a term for each single excitation in `run` that the occupations of `string` allow.
 template <class T, int W>
 GPUCI_INLINE void add_moves(MoveRun<T> run, Bits<W> string, int either_way, T factor,
                             TermWriter<T, W>& out) {
@@ -44,7 +44,8 @@ GPUCI_INLINE void add_moves(MoveRun<T> run, Bits<W> string, int either_way, T fa
   }
 }
 
-// Adds two electrons to `rest` in each pair of orbitals that is empty.
+// Writes the same-spin double excitations. `rest` is the string with both holes made, and each pair
+// of orbitals in `run` that is empty takes the two electrons.
 template <class T, int W>
 GPUCI_INLINE void add_pairs(MoveRun<T> run, Bits<W> rest, Bits<W> odd, T factor,
                             TermWriter<T, W>& out) {
@@ -56,7 +57,9 @@ GPUCI_INLINE void add_pairs(MoveRun<T> run, Bits<W> rest, Bits<W> odd, T factor,
 }
 
 #ifdef __AVX512F__
-// The same, eight at a time. decide(first, second, kept, negative) gets the orbitals as bits.
+// The AVX-512 versions of add_moves and add_pairs take eight entries at a time. decide(first,
+// second, kept, negative) gets each orbital as a one-bit mask, and sets which terms are kept or
+// change sign.
 template <class Decide>
 GPUCI_INLINE void add_toggles(MoveRun<double> run, u64 string, double factor,
                               TermWriter<double, 1>& out, Decide decide) {
@@ -102,7 +105,7 @@ GPUCI_INLINE void add_pairs(MoveRun<double> run, Bits<1> rest, Bits<1> odd, doub
 }
 #endif
 
-// The beta strings whose hash is `index` modulo `count`, a power of two.
+// A share is the set of beta strings whose hash is `index` modulo `count`, a power of two.
 struct Share {
   u64 index = 0, count = 1;
 };
@@ -121,11 +124,11 @@ class TermCollector {
         sources_(sources),
         combine_(combine),
         limit_(limit) {
-    // The longest list is that of all ordered pairs.
+    // One list may be added to an almost full batch, and the longest has all ordered orbital pairs.
     keys_.resize(batch + tables.norb * tables.norb + 8), values_.resize(keys_.size());
   }
 
-  // Fills `combined`, or returns false if it would pass the limit.
+  // Fills `combined` with the terms that reach `alpha`, or returns false if it exceeds the limit.
   bool collect(Bits<W> alpha, Span<Route> routes, Share share) {
     combined.clear();
     share_ = share, overflowed_ = false;

@@ -1,4 +1,5 @@
-// A hash map from strings to values that is filled, read in order and emptied many times.
+// This hash map from strings to values is made to be filled, read in order of insertion and emptied
+// many times.
 #pragma once
 #include <algorithm>
 #include <vector>
@@ -14,10 +15,10 @@ class StringMap {
     Bits<W> key;
     Value value;
   };
-  // At the sparsest, just after growing and while the old slots are still held.
+  // This is the worst case, just after the table has grown and while the old slots are still held.
   static constexpr i64 bytes_per_entry = 12 * sizeof(Slot) + 16;
 
-  // An unused slot has a key with another electron count.
+  // An unused slot holds a key with a different number of electrons, which no string matches.
   explicit StringMap(int electrons) {
     unused_.word[0] = electrons == 0;
     resize(first_slots);
@@ -29,7 +30,7 @@ class StringMap {
   // Calls update(i, value) for each key in turn. New values start as zero.
   template <class Update>
   GPUCI_INLINE void update_each(const Bits<W>* keys, i64 count, Update update) {
-    // A sparse table makes the probe's branch predictable, and nothing else here branches.
+    // A mostly empty table makes the probe's branch predictable, and nothing else here branches.
     while (4 * (size_ + count) > (i64)slots_.size()) resize(2 * slots_.size());
     Slot* const slots = slots_.data();
     u32* next = order_.data() + size_;
