@@ -1,5 +1,5 @@
-// How NumPy arrays, tables and determinant lists cross from Python. The Python side has checked
-// their contents; shapes and types are checked here, and nothing is converted silently.
+// These helpers pass NumPy arrays, integral tables and determinant lists from Python to C++. Python
+// has checked their contents; shapes and types are checked here, and nothing is converted silently.
 #pragma once
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
@@ -27,7 +27,7 @@ bool holds(const Array& array) {
   return array.dtype() == nb::dtype<Element>();
 }
 
-// The elements of an array that must hold exactly `size` values of type T.
+// Returns the data of an array, which must hold exactly `size` values of type T.
 template <class T>
 const T* elements(const InputArray& array, i64 size) {
   require(holds<T>(array) && (i64)array.size() == size, "an array has the wrong type or size");
@@ -40,8 +40,8 @@ T* elements(const OutputArray& array, i64 size) {
   return static_cast<T*>(array.data());
 }
 
-// An array attribute of `owner`, which keeps it alive. It is never converted, since the copy would
-// be gone as soon as its address had been taken.
+// Returns an array attribute of `owner`, which keeps it alive. The array is never converted, since
+// the temporary copy would be freed while its address was still in use.
 inline InputArray array_of(nb::handle owner, const char* name) {
   InputArray array;
   require(nb::try_cast(owner.attr(name), array, false), "an array is not C-contiguous");
@@ -102,7 +102,7 @@ void with_words(int words, Run run) {
   run(std::integral_constant<int, 0>());
 }
 
-// Calls run(Tables<T>, W).
+// Calls run(Tables<T>, W), with T real or complex as the integrals are, and W as in with_words.
 template <class Run>
 void with_types(const TableArrays& tables, int words, Run run) {
   with_words(words, [&](auto w) {

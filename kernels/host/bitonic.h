@@ -1,5 +1,5 @@
-// A bitonic sorting network over vector registers. It never branches on the keys, which makes it
-// the fastest way to sort a few hundred of them.
+// This is a bitonic sorting network over SIMD registers. It never branches on the keys, which makes
+// it the fastest way to sort a few hundred of them.
 #pragma once
 #include <algorithm>
 #include <cstdint>
@@ -15,10 +15,11 @@ constexpr int lanes = 16;
 #else
 constexpr int lanes = 8;
 #endif
-constexpr int block = 4 * lanes;  // The keys that are held in registers together.
+// A block is this many keys, which are held in registers together.
+constexpr int block = 4 * lanes;
 using Keys = u32 __attribute__((vector_size(4 * lanes), may_alias));
 
-// Lane i of the result is lane i ^ Flip: of b if i has the bit Choice, and otherwise of a.
+// Lane i of the result is lane i ^ Flip of b if i has the bit Choice set, and otherwise that of a.
 template <int Flip, int Choice, size_t... I>
 GPUCI_INLINE Keys pick(Keys a, Keys b, std::index_sequence<I...>) {
 #ifdef __clang__
@@ -37,7 +38,8 @@ GPUCI_INLINE void order(Keys& low, Keys& high) {
   low = a < b ? a : b, high = a < b ? b : a;
 }
 
-// Compares the first lane with the last. That step turns two ascending runs into bitonic ones.
+// Orders each lane of `low` with the mirror-image lane of `high`. This step turns two ascending
+// sequences into bitonic ones.
 GPUCI_INLINE void order_mirrored(Keys& low, Keys& high) {
   high = pick<lanes - 1>(high, high);
   order(low, high);
@@ -60,7 +62,7 @@ GPUCI_INLINE Keys sorted(Keys a) {
   return merged<Run / 2, Run - 1>(a);
 }
 
-// Stores a block whose two halves are bitonic and in order, sorted.
+// Sorts and stores a block of two bitonic halves, of which the first holds the smaller keys.
 GPUCI_INLINE void store_merged(Keys a, Keys b, Keys c, Keys d, Keys* to) {
   order(a, b), order(c, d);
   to[0] = merged(a), to[1] = merged(b), to[2] = merged(c), to[3] = merged(d);
@@ -80,14 +82,15 @@ GPUCI_INLINE void merge_block(Keys* v) {
   store_merged(a, b, c, d, v);
 }
 
-// A place for `size` keys that suits `sort`: aligned, and with a block to spare after the last.
+// Returns memory for `size` keys that suits `sort`: it is aligned, and has a block to spare.
 inline u32* room_for_keys(std::vector<u32>& buffer, i64 size) {
   u32* first = room_for(buffer, size + block + lanes);
   return first + -(uintptr_t)first % sizeof(Keys) / sizeof(u32);
 }
 
-// The keys lie in `room_for_keys`. Any size will do: every step moves the larger key up, so the
-// steps that reach past the end, to keys that stand for infinity, can be left out.
+// The keys must lie in memory from `room_for_keys`. Their number need not be a power of two: every
+// step moves the larger key up, so keys past the end act as infinite and their steps can be left
+// out.
 inline void sort(u32* keys, i64 size) {
   std::fill_n(keys + size, block, ~0u);
   Keys* v = reinterpret_cast<Keys*>(keys);

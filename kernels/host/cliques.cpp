@@ -1,4 +1,5 @@
-// Cliques are found by sorting hashes. A collision only adds a candidate that is then rejected.
+// The cliques of list_index.h are found by sorting the hashes of (N-2)-electron strings. A hash
+// collision is harmless: it only adds a candidate, which its excitation level then rejects.
 #include <algorithm>
 
 #include "list_index.h"
@@ -6,7 +7,7 @@
 namespace gpuci {
 namespace {
 
-// A key is a 32-bit hash, a bit that is set for bras, and a ket's position or a bra's row.
+// A key packs a 32-bit hash, a bit that is set for bras, and a ket's position or a bra's row.
 constexpr u64 bra_flag = 1ull << 31;
 constexpr i64 keys_per_round = 1 << 21;
 constexpr i64 most_rounds = 32;
@@ -25,7 +26,8 @@ void sort_by_hash(Job& job, std::vector<u64>& keys) {
   }
 }
 
-// The keys of one of `rounds` equal shares of all hashes, which bounds the memory in use.
+// To bound the memory, the hashes are divided into `rounds` equal ranges. A KeyMaker makes the keys
+// of one round, which is one such range.
 class KeyMaker {
  public:
   KeyMaker(Job& job, u64 round, u64 rounds) : job_(job), round_(round), rounds_(rounds) {}

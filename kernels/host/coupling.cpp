@@ -1,4 +1,4 @@
-// Counting, storing and multiplying by the rows of <bra|O|ket>.
+// This file counts, stores or multiplies by the rows of the sparse matrix <bra|O|ket> of two lists.
 #include <memory>
 #include <variant>
 
@@ -33,7 +33,8 @@ void keep_selected(Row<T>& entries, i64 row, const EntryFilter selection) {
   i64 count = 0;
 #ifdef __AVX512F__
   if constexpr (std::is_same_v<T, double>) {
-    // The diagonal is the exception to the threshold, and a triangle is rare.
+    // This fast path only drops zeros. A threshold would have to exempt the diagonal, and a
+    // triangle is rarely asked for.
     if (!selection.triangle && selection.threshold == 0) {
       entries.size = drop_zeros(entries.columns, entries.values, entries.size);
       return;
@@ -80,7 +81,8 @@ void count(const ListOperator<T, W>& op, EntryFilter selection, const InputArray
   });
 }
 
-// Rows are written in scattered order, so threads would fault on, and clear, the same huge page.
+// Touches each page of the array beforehand. Rows are written in scattered order, so otherwise
+// several threads would fault on, and clear, the same huge page.
 void touch_pages(const OutputArray& array) {
   volatile char* memory = static_cast<char*>(array.data());
   Job().run_ranges(array.nbytes(), 8 << 20, [&](i64 begin, i64 end) {
@@ -138,7 +140,7 @@ void multiply(const ListOperator<T, W>& op, double shift, const InputArray& in,
   });
 }
 
-// The operator that Python holds, with the arrays that it points into.
+// Python holds a ListOperator through this class, which keeps the integral arrays alive.
 class Coupling {
  public:
   Coupling(nb::handle tables, const IndexedLists& lists) : tables_(tables) {

@@ -1,4 +1,5 @@
-// All pairs of two lists, and the diagonal.
+// This file computes dense arrays over all pairs of determinants of two lists (matrix elements,
+// excitation levels and phases), and the diagonal elements of one list.
 #include <algorithm>
 
 #include "bindings.h"
@@ -12,7 +13,7 @@ constexpr int tile = 64;
 
 i64 rows_per_task(const DeterminantList& ket) { return pairs_per_task / (ket.size + 1) + 1; }
 
-// Bit i is set if ket `first + i` may be within two replacements of `det`.
+// Bit i of the result is set if ket `first + i` may be within a double excitation of `det`.
 template <int W>
 u64 candidates(Determinant<W> det, const DeterminantList& ket, i64 first, int count) {
   u64 found = 0;
@@ -35,7 +36,7 @@ u64 candidates(Determinant<1> det, const DeterminantList& ket, i64 first, int co
 }
 #endif
 
-// `out` holds zeros, so only the few other elements are written.
+// `out` must already hold zeros, since only the few coupled pairs are written.
 template <class T, int W>
 void dense_elements(Job& job, const Tables<T>& tables, DeterminantList bra, DeterminantList ket,
                     double shift, T* out) {

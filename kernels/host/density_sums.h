@@ -1,4 +1,5 @@
-// How threads add to a gpuci.backends.density.FixedSums.
+// Threads add to the fixed-point density matrices of a gpuci.backends.density.FixedSums through
+// these classes.
 #pragma once
 #include "bindings.h"
 #include "neighbours.h"
@@ -11,7 +12,7 @@ struct Term {
   u64 value;
 };
 
-// The sums are scattered over more than a cache, so terms wait in a queue while they are fetched.
+// The sums do not fit in cache, so each term waits in a queue while its sum is prefetched.
 struct Enqueue {
   Term*& next;
   GPUCI_INLINE void operator()(u64* sum, u64 value) const {
@@ -21,7 +22,7 @@ struct Enqueue {
 };
 
 struct Weighting {
-  double scale;  // From a product of coefficients to a fixed-point number.
+  double scale;  // This turns a product of CI coefficients into a fixed-point number.
   bool half;     // Take each pair of determinants once, and the diagonal at half its weight.
 };
 
@@ -55,7 +56,7 @@ class ThreadSums : public Weighting {
   std::vector<Term> queue_;
 };
 
-// `totals` has one copy of the sums for each thread, or fewer that they share.
+// `totals` has one copy of the sums for each thread, or fewer copies, which the threads then share.
 class FixedSums {
  public:
   FixedSums(nb::handle sums, OutputArray totals)
@@ -80,7 +81,8 @@ class FixedSums {
   std::atomic<i64> taken_{0};
 };
 
-// A diagonal pair adds at most the square of this many terms, and any other pair this many.
+// A pair of different determinants adds at most this many terms, and a determinant paired with
+// itself at most the square of this number.
 template <int W>
 GPUCI_INLINE i64 most_terms(Determinant<W> det) {
   return 1 + electron_count(det.alpha) + electron_count(det.beta);

@@ -1,12 +1,12 @@
-// The product of a sparse row with a dense vector.
+// This file computes the dot product of a sparse row with a dense vector.
 #pragma once
 #include "portable.h"
 
 namespace gpuci {
 
-// Four partial sums hide the latency of addition; their order is fixed, so results repeat. For
-// rows that come from memory, the entries `Ahead` places on are fetched: the processor does not
-// look far enough by itself.
+// Four partial sums hide the latency of addition; their order is fixed, so results are
+// reproducible. For a row that is not in cache, `Ahead` says how many entries in advance to
+// prefetch, since the processor's own prefetching does not reach far enough.
 template <int Ahead = 0, class T, class Index, class Element>
 inline Element sparse_dot(const T* values, const Index* columns, i64 size, const Element* vector) {
   constexpr int line = 64 / sizeof(T);

@@ -1,4 +1,5 @@
-// Same-spin double excitations of one-word strings, tabulated by the orbitals that move.
+// For strings of one word, this table holds the matrix elements of same-spin double excitations,
+// indexed by their two particles and their two holes.
 #pragma once
 #include "list_index.h"
 #include "pair_blocks.h"
@@ -8,7 +9,7 @@ namespace gpuci {
 template <class T>
 class DoubleTable {
  public:
-  // Stays empty if filling it would cost more than it saves in one pass over the rows.
+  // The table stays empty if filling it would cost more than it saves in one pass over the rows.
   DoubleTable(const ListIndex& index, const Tables<T>& tables) {
     const i64 rows = index.bra.size;
     if (index.bra.words > 1 || index.same_spin_level < 2 || rows < tables.pairs) return;
@@ -51,8 +52,9 @@ class DoubleTable {
     return 64 * (u64)lowest_bit(two_bits) + __builtin_clzll(two_bits);
   }
 
-  // The element of the two moving electrons alone. Its sign cancels their share of the count in
-  // look_up, which leaves the electrons that stay.
+  // Stores the element for strings that hold only the two excited electrons. look_up counts all
+  // electrons of the bra for its sign, so the stored sign cancels the part that the excited ones
+  // add. What remains is the sign due to the spectator electrons.
   void add(const Tables<T>& tables, u64 created, u64 annihilated) {
     const int parity = popcount((created ^ annihilated) & odd_count_through(created));
     const String<1> bra(&created, 0, 1), ket(&annihilated, 0, 1);

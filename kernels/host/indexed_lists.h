@@ -1,4 +1,4 @@
-// A ListIndex that Python holds, with the arrays that it points into.
+// Python holds a ListIndex through this class, which keeps the lists' arrays alive.
 #pragma once
 #include <optional>
 

@@ -1,4 +1,5 @@
-// Tokenizer for the lines of an FCIDUMP. It declines anything unusual, which Python then reads.
+// This is a fast parser for the integral lines of an FCIDUMP file. It declines anything unusual,
+// which the Python parser then reads.
 #include <nanobind/stl/pair.h>
 
 #include <charconv>
@@ -21,7 +22,7 @@ bool is_separator(char c) {
 
 bool ends_word(char c) { return c == '\n' || is_separator(c); }
 
-// The end of the number that starts at `begin`, or null.
+// Reads the number that starts at `begin`, and returns its end, or null if there is no number.
 const char* convert(const char* begin, const char* end, double& value) {
 #ifdef __cpp_lib_to_chars
   const auto result = std::from_chars(begin, end, value);
@@ -33,7 +34,7 @@ const char* convert(const char* begin, const char* end, double& value) {
 #endif
 }
 
-// A position in text that ends with a line feed, at which every scan stops.
+// A Cursor is a position in the text. The text must end with a line feed, which stops every scan.
 struct Cursor {
   const char* at;
   const char* end;
@@ -72,7 +73,9 @@ struct Cursor {
   }
 };
 
-// Returns (integrals found or -1, lines passed). `indices` is (4, most); `numbers` count from 0.
+// Returns the number of integrals found, or -1 if a line is declined, and the number of lines
+// passed. `indices` has the shape (4, most), and `numbers` gets each integral's line, counted from
+// 0.
 std::pair<i64, i64> parse_integral_lines(nb::bytes text, bool indices_first, OutputArray values,
                                          OutputArray indices, OutputArray numbers) {
   const i64 most = numbers.size();

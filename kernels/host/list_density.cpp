@@ -1,4 +1,5 @@
-// Density matrices between two lists, from the traversal that also builds the sparse matrix.
+// This file computes density matrices between two lists of determinants. It finds the coupled pairs
+// with neighbours.h, as the sparse Hamiltonian does.
 #include "density_sums.h"
 #include "indexed_lists.h"
 
@@ -25,7 +26,7 @@ class RowDensity {
   }
 
  private:
-  // For half of the pairs, the index holds only the alpha links with p > q.
+  // If each pair of determinants is taken once (`half`), the index has only alpha links with p > q.
   void add_opposite_spin(i64 row, double factor) {
     const Span<Link> links = opposite_.of(row);
     const u64* weights = weigh(links.size(), factor, [&](i64 i) { return link_target(links[i]); });
@@ -55,7 +56,7 @@ class RowDensity {
     });
   }
 
-  // A loop of its own vectorises, and overlaps its cache misses.
+  // The weights are computed in a separate loop, which vectorises and overlaps its cache misses.
   template <class Column>
   const u64* weigh(i64 count, double factor, Column column) {
     u64* __restrict weights = room_for(weights_, count);

@@ -56,10 +56,12 @@ void group_kets(SpinIndex& index, const u64* other_strings) {
     for (int w = 0; w < words; ++w) *next++ = other_strings[(i64)column * words + w];
 }
 
-// Single excitations from each string to those marked in `is_target`, by the `coupled` pairs.
+// Builds the single-excitation list of each string. It keeps only the excitations that reach a
+// string marked in `is_target`, through an orbital pair marked in `coupled`.
 Ragged<Link> find_links(Job& job, const StringSet& strings, const Pattern& pattern,
                         const bool* coupled, const std::vector<bool>& is_target) {
-  // Two strings are linked if removing an electron from each leaves the same parent.
+  // Two strings differ by a single excitation if they have the same parent, the (N-1)-electron
+  // string that is left when one electron is removed. The children of one parent are a family.
   struct Child {
     i32 string, orbital, parity;
   };
@@ -135,7 +137,8 @@ ListIndex::ListIndex(Job& job, const Pattern& pattern, DeterminantList bra, Dete
     } else {
       own.links.start.assign(own.strings.size() + 1, 0);
     }
-    // Below three electrons every member of a group is a neighbour.
+    // With fewer than three electrons, any two partner strings are within a double excitation, so
+    // cliques would save nothing.
     own.scan_limit = others < 3 ? ket.size : i64(scan_factor * double(others * (others - 1) / 2));
   });
 

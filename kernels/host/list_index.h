@@ -1,4 +1,6 @@
-// What a sparse traversal of <bra|O|ket> needs to know about the two lists.
+// This index of a bra list and a ket list serves to find the non-zero elements of <bra|O|ket>
+// without comparing all pairs. A row is a bra, and a column is a ket. A group is the set of kets
+// that have the same string of one spin, and their strings of the other spin are its partners.
 #pragma once
 #include "links.h"
 #include "parallel.h"
@@ -7,7 +9,7 @@
 
 namespace gpuci {
 
-// Which excitations the operator can make, from gpuci.tables.Tables.
+// The pattern, from a gpuci.integrals.tables.Tables, says which excitations the operator can make.
 struct Pattern {
   int norb, pairs;
   const i32* pair_index;
@@ -16,30 +18,32 @@ struct Pattern {
   int same_spin_level;
 };
 
-// Shortcuts through the largest groups, in which a scan would take quadratic time. A clique is
-// the members of a group that contain one string with two electrons fewer.
+// Comparing each bra with every member of a large group would take quadratic time, so such groups
+// are divided into cliques. A clique is the set of members whose partner strings contain one
+// (N-2)-electron string. Two strings within a double excitation of each other share a clique.
 struct Cliques {
-  Ragged<i32> members;  // Positions in SpinIndex::kets.items.
+  Ragged<i32> members;  // The members are positions in SpinIndex::kets.items.
   Ragged<i32> of_row;
 };
 
-// The lists as seen from the strings of one spin. A string is tagged with its determinant's
-// conserved parities, so determinants of different symmetry never meet.
+// A SpinIndex numbers the strings of one spin in both lists. Each string is tagged with the abelian
+// symmetry of its determinant, so that determinants of different symmetry are never compared.
 struct SpinIndex {
   explicit SpinIndex(int words) : strings(words) {}
 
   StringSet strings;
-  std::vector<i32> ket_ids, bra_ids;  // The string of each determinant.
-  Ragged<Link> links;                 // Single excitations from each string.
-  Ragged<i32> kets;                   // The group of each string: its kets, ascending.
-  std::vector<u64> partners;          // The other spin's string of each of kets.items.
-  std::vector<i32> partner_ids;       // Its number in the other spin's index (alpha only).
-  i64 scan_limit = 0;                 // Larger groups have cliques.
+  std::vector<i32> ket_ids, bra_ids;  // These number the string of each determinant.
+  Ragged<Link> links;                 // Each string has its single-excitation list.
+  Ragged<i32> kets;                   // Each string has its group of kets, in ascending order.
+  std::vector<u64> partners;          // Each of kets.items has this string of the other spin.
+  std::vector<i32> partner_ids;       // These number the partners, in the alpha index only.
+  i64 scan_limit = 0;                 // Groups larger than this have cliques.
   Cliques cliques;
 };
 
 struct ListIndex {
-  // Groups of more than `scan_factor` members for each pair of electrons get cliques.
+  // A group gets cliques if its size exceeds `scan_factor` times the number of electron pairs in a
+  // partner string.
   ListIndex(Job& job, const Pattern& pattern, DeterminantList bra, DeterminantList ket,
             double scan_factor);
 
@@ -48,10 +52,10 @@ struct ListIndex {
   int pairs, same_spin_level;
   std::vector<u64> parities;
   SpinIndex spins[2];
-  std::vector<i32> row_order;  // Rows with the same alpha string are adjacent.
+  std::vector<i32> row_order;  // In this order, rows with the same alpha string are adjacent.
 };
 
-// Scans may read this many words past the end of SpinIndex::partners.
+// A SIMD scan of a group may read this many words past the end of SpinIndex::partners.
 constexpr int scan_padding = 16;
 
 Cliques find_cliques(Job& job, const ListIndex& index, int spin);

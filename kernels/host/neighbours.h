@@ -1,4 +1,5 @@
-// The kets that one bra can reach: the one traversal behind every sparse operation on lists.
+// The neighbours of a bra are the kets within a double excitation of it. Every sparse operation on
+// lists finds them with this file. list_index.h defines groups and cliques.
 #pragma once
 #include <algorithm>
 
@@ -7,15 +8,16 @@
 
 namespace gpuci {
 
-// Opposite-spin double excitations. For the current alpha string, the kets of all its linked
-// strings are sorted into a bucket per beta string. A row then copies the buckets of its own
-// beta links: everything that it touches is a hit.
+// This class finds the opposite-spin double excitations. It takes all kets whose alpha string is a
+// single excitation of the bra's, and sorts them into one bucket per beta string. A row then copies
+// the buckets that its beta single excitations reach, so every ket that it reads is a neighbour.
 class OppositeSpinNeighbours {
  public:
   explicit OppositeSpinNeighbours(const ListIndex& index)
       : index_(index), buckets_(index.spins[1].strings.size()) {}
 
-  // Fastest when rows come in ListIndex::row_order. Valid until the next call.
+  // This is fastest when rows come in ListIndex::row_order, which reuses the buckets. The result is
+  // valid until the next call.
   Span<Link> of(i64 row) {
     const Span<Link> beta_links = index_.spins[1].links[index_.spins[1].bra_ids[row]];
     if (!beta_links.size()) return {};
@@ -75,13 +77,14 @@ class OppositeSpinNeighbours {
   std::vector<Link> entries_, found_;
 };
 
-// The kets that differ from a bra in one spin only, as positions in its group's arrays.
+// The hits are the neighbours that differ from a bra in one spin only. Each is given as a position
+// in `strings` and `columns`.
 template <int W>
 struct SameSpinHits {
   const u64* strings;
   const i32* columns;
   int words;
-  Span<i32> near;  // Singles, and the bra itself if it is among the kets.
+  Span<i32> near;  // These are the single excitations, and the bra itself if it is a ket.
   Span<i32> doubles;
 
   String<W> string(i32 position) const { return {strings, position, words}; }
@@ -92,7 +95,7 @@ class SameSpinNeighbours {
  public:
   explicit SameSpinNeighbours(const ListIndex& index) : index_(index) {}
 
-  // Electrons of `spin` move. Valid until the next call.
+  // Finds the excitations of electrons of `spin`. The result is valid until the next call.
   SameSpinHits<W> of(i64 row, int spin) {
     const SpinIndex& fixed = index_.spins[!spin];
     const int words = index_.bra.words;
@@ -117,7 +120,7 @@ class SameSpinNeighbours {
   }
 
  private:
-  // The members of the row's cliques that are in its group, each once.
+  // Collects the members of the row's cliques that are in its group, each once, and counts them.
   i64 gather_cliques(const SpinIndex& fixed, i64 row, i64 begin) {
     const Span<i32> group = fixed.kets[fixed.bra_ids[row]];
     const Cliques& cliques = fixed.cliques;
@@ -131,7 +134,7 @@ class SameSpinNeighbours {
       count += !seen[position - begin];
       seen[position - begin] = 1;
     };
-    // Cliques of one are not stored, so the row's own determinant may be in none.
+    // Cliques with one member are not stored, so the row's own determinant may be in none.
     if (index_.same_lists)
       add(i32(std::lower_bound(group.begin(), group.end(), row) - fixed.kets.items.data()));
     for (i32 clique : cliques.of_row[row])
@@ -146,10 +149,11 @@ class SameSpinNeighbours {
 };
 
 constexpr int prefetch_distance = 4;
-constexpr i64 most_prefetched = 128;  // Items of one array. The processor follows longer runs.
+// At most this many items of one array are prefetched. The processor detects longer reads itself.
+constexpr i64 most_prefetched = 128;
 
-// Consecutive rows have unrelated beta strings, so their data is asked for ahead of its use: each
-// step reads what an earlier call fetched.
+// Consecutive rows have unrelated beta strings, so their data is prefetched. Each look-up here
+// reads only what an earlier call has prefetched.
 GPUCI_INLINE void prefetch_rows(const ListIndex& index, const i32* rows) {
   const SpinIndex& beta = index.spins[1];
   const i64 far = rows[prefetch_distance], words = index.bra.words;

@@ -1,5 +1,7 @@
-// Counts a row's stored opposite-spin doubles without visiting them. For each beta string, a mask
-// holds the alpha pairs that reach it; another holds those whose integral is stored.
+// These classes count the opposite-spin double excitations that a row of the sparse matrix stores,
+// without visiting them. For each beta string, a bit mask holds the alpha orbital pairs that lead
+// to a ket with that string. For each beta pair, another holds the alpha pairs whose integral
+// passes the filter. Each bit that the two masks share is one stored element.
 #pragma once
 #include "neighbours.h"
 #include "pair_blocks.h"
@@ -9,7 +11,7 @@ namespace gpuci {
 
 class StoredPairs {
  public:
-  // Stays empty where masks are too long or cannot express the selection.
+  // The masks stay empty (words = 0) if they would be too long, or if only a triangle is stored.
   template <class T>
   StoredPairs(const ListIndex& index, const Tables<T>& tables, EntryFilter selection) {
     if (selection.triangle) return;
@@ -32,8 +34,8 @@ class StoredPairs {
 
   static constexpr int most_words = 8;
   int words = 0;
-  std::vector<i32> place;  // The bit of each alpha pair.
-  std::vector<u64> masks;  // By beta pair.
+  std::vector<i32> place;  // This is the bit of each alpha pair in a mask.
+  std::vector<u64> masks;  // There is one mask for each beta pair.
 };
 
 class OppositeSpinCounter {
@@ -47,7 +49,7 @@ class OppositeSpinCounter {
     const Span<Link> links = index_.spins[1].links[index_.spins[1].bra_ids[row]];
     if (!links.size()) return 0;
     if (const i32 alpha = index_.spins[0].bra_ids[row]; alpha != alpha_) move_to(alpha);
-    switch (stored_.words) {  // Constants, so that the commonest loops unroll.
+    switch (stored_.words) {  // Constant lengths let the compiler unroll the commonest cases.
       case 1:
         return count(links, 1);
       case 2:
@@ -68,7 +70,7 @@ class OppositeSpinCounter {
   }
 
   void move_to(i32 alpha) {
-    // Wiping everything is far quicker per word than undoing the marks one by one.
+    // Clearing the whole array is far quicker per word than clearing the set bits one by one.
     if ((i64)reached_.size() < 8 * marks_)
       std::fill(reached_.begin(), reached_.end(), 0);
     else if (marks_)

@@ -1,5 +1,6 @@
-// Orbital pairs sorted into blocks of one symmetry. An element is zero unless its two pairs are
-// in the same block, so tables over blocks are small enough to stay in cache.
+// PairBlocks sorts orbital pairs into blocks of one abelian symmetry. An integral (pq|rs) is zero
+// unless its two pairs are in the same block, so tables stored by block are small enough to stay in
+// cache.
 #pragma once
 #include <map>
 
@@ -8,7 +9,7 @@
 namespace gpuci {
 
 struct PairBlocks {
-  // `labels` has the conserved parities of each pair.
+  // `labels` has the symmetry label of each pair: the XOR of its orbitals' conserved parities.
   explicit PairBlocks(const std::vector<u64>& labels) : place(labels.size()) {
     std::map<u64, i32> numbers;
     for (u64 label : labels) numbers.emplace(label, (i32)numbers.size());
@@ -24,7 +25,7 @@ struct PairBlocks {
   }
 
   Ragged<i32> members;
-  std::vector<i32> place;  // Of each pair within its block.
+  std::vector<i32> place;  // This is the position of each pair within its block.
   i64 entries = 0, largest = 0;
 };
 

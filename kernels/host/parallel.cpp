@@ -14,9 +14,9 @@ namespace {
 
 constexpr auto poll_interval = std::chrono::milliseconds(50);
 
-struct Abandoned {};  // Unwinds the threads that did not fail themselves.
+struct Abandoned {};  // This is thrown to stop the other threads when one has failed.
 
-// The threads that are still at work.
+// This counts the threads that are still at work.
 class Countdown {
  public:
   void enter() { ++count_; }
@@ -26,8 +26,8 @@ class Countdown {
     if (--count_ == 0) finished_.notify_one();
   }
 
-  // Whether all have left within the poll interval. It spins only briefly, since on a busy
-  // machine the others may need this core.
+  // Returns whether all threads finish within the poll interval. It spins only briefly, since on a
+  // busy machine the others may need this core.
   bool wait() {
     const auto until = std::chrono::steady_clock::now() + std::chrono::microseconds(100);
     while (std::chrono::steady_clock::now() < until)
@@ -84,7 +84,7 @@ void Job::on_threads(i64 most, void (*body)(void*), void* context) {
     running.enter();
     guarded([&] { body(context); });
     running.leave();
-    // Only the caller can see signals, so it keeps looking while the others finish.
+    // Only the calling thread can see signals, so it keeps polling while the others finish.
     if (std::this_thread::get_id() == caller_)
       guarded([&] {
         while (!running.wait()) check();

@@ -1,4 +1,4 @@
-// Threads that Ctrl-C can stop, that report progress and that pass exceptions on.
+// These parallel loops can be stopped by Ctrl-C, report progress and pass exceptions to the caller.
 #pragma once
 #include <nanobind/nanobind.h>
 
@@ -12,10 +12,10 @@
 
 namespace gpuci {
 
-// OMP_NUM_THREADS, or 1 without OpenMP and in a process forked after threads have run.
+// Returns OMP_NUM_THREADS, or 1 without OpenMP and in a process forked after threads have run.
 int thread_count();
 
-// One call from Python into compiled code. It releases the GIL while it lives.
+// A Job covers one call from Python into compiled code. It releases the GIL while it exists.
 class Job {
  public:
   // `progress`, if given, is a Python function that takes the fraction done.

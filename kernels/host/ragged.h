@@ -1,4 +1,4 @@
-// Scratch arrays, and lists of varying length in one array.
+// This file provides scratch arrays, and Ragged, which holds lists of varying length in one array.
 #pragma once
 #include <vector>
 
@@ -6,7 +6,8 @@
 
 namespace gpuci {
 
-// Scratch that only grows. Vector stores may run a little past the last item.
+// Grows `buffer` to hold `count` items, and never shrinks it. There are at least 32 items to spare,
+// because SIMD stores may run past the last one.
 template <class Item>
 Item* room_for(std::vector<Item>& buffer, i64 count) {
   if ((i64)buffer.size() < count + 32) buffer.resize(2 * count + 32);
@@ -34,7 +35,7 @@ struct Ragged {
   void close_list() { start.push_back((i64)items.size()); }
 };
 
-// A stable counting sort: list k holds item(i) for every i below `count` with key(i) == k.
+// This is a stable counting sort: list k holds item(i) for every i < count with key(i) == k.
 template <class Key, class MakeItem>
 auto group_by(i64 lists, i64 count, Key key, MakeItem item) {
   Ragged<decltype(item(0))> groups;

@@ -1,4 +1,4 @@
-// Writes a row's entries in the order of their columns.
+// RowSorter writes the elements of a sparse row in the order of their columns.
 #pragma once
 #include <algorithm>
 
@@ -17,7 +17,7 @@ class RowSorter {
 
   template <class T, class Index>
   void write(const Row<T>& row, Index* indices, T* data) {
-    // The row's place in memory is cold; it arrives during the sort.
+    // The destination is not in cache, so it is prefetched and arrives during the sort.
     prefetch(data, row.size), prefetch(indices, row.size);
     if (row.size <= std::min(longest_for_network, 1ll << spare_bits_))
       write_by_keys(row, bitonic::room_for_keys(narrow_keys_, row.size), spare_bits_, indices,
@@ -35,7 +35,7 @@ class RowSorter {
   static constexpr i64 longest_for_network = 0;
 #endif
 
-  // A key is a column, above `bits` bits for the entry's position.
+  // A sort key holds the column in its high bits, and the entry's position in the low `bits` bits.
   template <class T, class Key, class Index>
   static void write_by_keys(const Row<T>& row, Key* __restrict keys, int bits,
                             Index* __restrict indices, T* __restrict data) {
@@ -48,7 +48,8 @@ class RowSorter {
     for (i64 i = 0; i < row.size; ++i) data[i] = row.values[keys[i] & ((Key(1) << bits) - 1)];
   }
 
-  // Columns are marked in a two-level bitmap. An entry's place is the number of marks before it.
+  // The columns are marked in a two-level bitmap. The sorted position of an entry is the number of
+  // marks before its own.
   template <class T, class Index>
   void write_by_marks(const Row<T>& row, Index* __restrict indices, T* __restrict data) {
     u64* __restrict marks = marks_.data();
@@ -77,7 +78,7 @@ class RowSorter {
     for (i64 i = 0; i < row.size; ++i) marks[(u32)row.columns[i] / 64] = 0;
   }
 
-  int spare_bits_;  // Of 32, beside a column.
+  int spare_bits_;  // A column number leaves this many bits of a 32-bit key free.
   std::vector<u64> marks_;
   std::vector<u32> marks_before_, narrow_keys_;
   std::vector<u64> marked_words_, wide_keys_;

@@ -1,4 +1,4 @@
-// The entries of one row of <bra|O|ket>, unsorted but always in the same order.
+// This file computes the elements of one row of <bra|O|ket>, unsorted but in a reproducible order.
 #pragma once
 #include "double_table.h"
 #include "neighbours.h"
@@ -10,10 +10,10 @@ struct Row {
   i32* columns;
   T* values;
   i64 size;
-  i64 diagonal;  // Where the entry of the bra's own determinant is, or -1.
+  i64 diagonal;  // This is the position of the element whose ket equals the bra, or -1.
 };
 
-// O between two indexed lists of strings with W words; all threads share it.
+// This is the operator O between two indexed lists. All threads share it.
 template <class T, int W>
 struct ListOperator {
   ListOperator(const ListIndex& index, const Tables<T>& tables)
@@ -24,7 +24,8 @@ struct ListOperator {
   DoubleTable<T> doubles;
 };
 
-// The rows of O + shift. One is valid until the next call, and the caller may change its entries.
+// This class computes rows of O + shift. A row is valid until the next call, and the caller may
+// change its entries.
 template <class T, int W>
 class RowValues {
  public:

@@ -1,4 +1,5 @@
-// The inner loops of the traversal that compilers do not vectorise unaided.
+// These are the inner loops of the search for coupled determinants (neighbours.h) that compilers do
+// not vectorise unaided.
 #pragma once
 #include <cstring>
 
@@ -10,14 +11,14 @@
 
 namespace gpuci {
 
-// Asks for `count` items ahead of their use. It must be inlined early: GCC finds that a function
-// or lambda which only prefetches has no effect, and removes the calls to it.
+// Prefetches `count` items. It must be inlined early: GCC finds that a function or lambda which
+// only prefetches has no effect, and removes the calls to it.
 template <class Item>
 GPUCI_INLINE void prefetch(const Item* first, i64 count) {
   for (i64 i = 0; i < count; i += 64 / sizeof(Item)) __builtin_prefetch(first + i);
 }
 
-// to[i] = from[i] + addend. Whole blocks of eight are copied, even for a count of zero: most
+// Sets to[i] = from[i] + addend. Whole blocks of eight are copied, even for a count of zero: most
 // counts are small, and a fixed amount of work costs less than a mispredicted branch.
 GPUCI_INLINE void copy_adding(const Link* from, u32 count, Link addend, Link* to) {
   // Clang ignores `aligned` in a `using`, and its aligned loads would crash.
@@ -28,7 +29,8 @@ GPUCI_INLINE void copy_adding(const Link* from, u32 count, Link addend, Link* to
   } while (__builtin_expect((done += 8) < count, 0));
 }
 
-// Where the next positions of level at most one, and of level two, are written.
+// Hits appends the position of a string to `near` if its excitation level is 0 or 1, and to
+// `doubles` if it is 2.
 struct Hits {
   i32 *near, *doubles;
 
@@ -45,7 +47,8 @@ GPUCI_INLINE void scan_strings(String<W> bra, const u64* strings, i32 begin, i32
     hits.add(i, excitation_level(bra, String<W>(strings, i, bra.words())));
 }
 
-// A level is at most k if clearing the lowest bit k times leaves nothing: no popcount is needed.
+// The excitation level is at most k if clearing the lowest bit of ket & ~bra k times leaves zero,
+// so these versions need no SIMD popcount.
 #if defined(__AVX512F__)
 GPUCI_INLINE void scan_strings(String<1> bra, const u64* strings, i32 begin, i32 end, Hits& hits) {
   const __m512i own = _mm512_set1_epi64(bra.value), minus_one = _mm512_set1_epi64(-1);

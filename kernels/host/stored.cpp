@@ -1,4 +1,4 @@
-// Products with a stored CSR matrix.
+// This file computes sigma vectors from a stored matrix in CSR form.
 #include <algorithm>
 #include <memory>
 
@@ -12,7 +12,8 @@ namespace {
 constexpr i64 entries_per_task = 1 << 17;
 
 constexpr int fetched_ahead = 512;
-constexpr i64 worth_bundling = 16;  // Entries for each column.
+// Vectors are bundled only if the matrix has at least this many entries per column.
+constexpr i64 worth_bundling = 16;
 
 template <class T, class Index>
 struct Matrix {
@@ -20,7 +21,7 @@ struct Matrix {
   const T* data;
   i64 rows, columns;
 
-  // Calls store(row, its element of (matrix + shift) vector).
+  // Calls store(row, value) with each element of (matrix + shift) times `vector`.
   template <class Element, class Store>
   void times(const Element* vector, double shift, Store store) const {
     const auto first_row = [&](i64 task) -> i64 {
@@ -41,7 +42,8 @@ struct Bundle {
   typedef double Lanes __attribute__((vector_size(8 * Width)));
 };
 
-// Up to `Width` vectors side by side, so that one load serves all of them.
+// A bundle holds up to `Width` vectors, interleaved element by element, so that one load serves all
+// of them.
 template <int Width, class Index>
 void multiply_bundle(const Matrix<double, Index>& matrix, double shift, const double* vectors,
                      i64 count, double* products) {

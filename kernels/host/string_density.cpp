@@ -1,5 +1,6 @@
-// The density of one spin in a product space. Two strings weigh the dot product of their rows of
-// coefficients, which come in panels narrow enough to stay in cache.
+// This file computes the density matrices of one spin in a product space. The weight of a pair of
+// strings is the dot product of their rows of CI coefficients. Those rows are cut into panels,
+// ranges of columns that are narrow enough to stay in cache.
 #include "density_sums.h"
 #include "indexed_lists.h"
 #include "product_lanes.h"
@@ -9,7 +10,7 @@ namespace {
 
 constexpr int lanes = lane_count<double>;
 
-// A (panels, strings, columns) array whose rows are whole, aligned vectors.
+// The array has the shape (panels, strings, columns), and each row is whole, aligned SIMD vectors.
 struct Panels {
   Panels(const InputArray& array, i64 strings)
       : count(array.shape(0)), width(array.shape(2) / lanes), stride(strings * width) {
@@ -50,7 +51,8 @@ class StringDensity {
     }
   }
 
-  // A vector's worth of kets at a time, so that one transpose sums all their lanes.
+  // Adds one panel's dot products for a bra. It takes as many kets at a time as a SIMD vector has
+  // lanes, so that one transpose serves to sum the lanes of all of them.
   void weigh(i64 panel, i64 row, i64 list) {
     const i64 width = left_.width, end = kets_.start[list + 1];
     const Reals* x = left_.data + panel * left_.stride + row * width;
@@ -91,7 +93,7 @@ class StringDensity {
   std::vector<double> weights_;
 };
 
-// The lists have the strings as alpha, and no beta electrons.
+// The lists hold the strings of either spin as alpha strings, and have no beta electrons.
 void add_string_density(const IndexedLists& lists, InputArray bra, InputArray ket,
                         nb::handle layout, OutputArray totals) {
   const ListIndex& index = lists.index();
@@ -104,7 +106,8 @@ void add_string_density(const IndexedLists& lists, InputArray bra, InputArray ke
   with_words(index.ket.words, [&](auto w) {
     job.run_workers(tasks, [&] {
       return [&, own = StringDensity<decltype(w)::value>(index, left, right, sums)](i64 i) mutable {
-        const i64 first = (tasks - 1 - i) * step;  // In a triangle, the last rows are the longest.
+        // The last rows go first, since they are the longest when each pair is taken once.
+        const i64 first = (tasks - 1 - i) * step;
         own.add_rows(job, first, std::min(rows, first + step));
       };
     });

@@ -1,4 +1,5 @@
-// A hash set that numbers tagged strings in the order in which they first appear.
+// This hash set numbers strings in the order in which they first appear. Each string carries a tag,
+// such as a symmetry label.
 #pragma once
 #include <algorithm>
 #include <vector>
@@ -23,7 +24,7 @@ class StringSet {
   String<0> operator[](i32 id) const { return {strings_.data(), id, words_}; }
   u64 tag(i32 id) const { return tags_[id]; }
 
-  // Equal strings with different tags are different members.
+  // Returns the number of the string. Equal strings with different tags are different members.
   i32 insert(const u64* string, u64 tag) {
     i32& slot = find(string, tag);
     if (slot >= 0) return slot;

@@ -1,5 +1,6 @@
-// The dense vector algebra of the eigensolver. It is limited by memory traffic, so each function
-// reads every vector once, a piece at a time. Pieces are summed in order, whatever the threads.
+// This is the vector algebra of Davidson's method (J. Comput. Phys. 17, 87 (1975)). It is limited
+// by memory traffic, so each function reads every vector once, in pieces that stay in cache.
+// Partial sums are added in a fixed order, so the results do not depend on the number of threads.
 #include <algorithm>
 #include <cmath>
 
@@ -11,8 +12,8 @@ namespace {
 
 constexpr i64 piece = 256, task_size = 32 * piece;
 
-// The length of a task over `rows` vectors. Short work stays on one thread: on a busy machine,
-// waiting for a second one costs far more than it could save.
+// Returns how many elements of each of `rows` vectors one task covers. Short work stays on one
+// thread: on a busy machine, waiting for a second one costs far more than it could save.
 i64 task_length(i64 size, i64 rows) {
   if (size * rows < (1 << 19)) return std::max<i64>(size, 1);
   return task_size * (1 + size / (1024 * task_size));
@@ -46,7 +47,7 @@ T dot(const T* left, const T* right, i64 size) {
   return sums[0];
 }
 
-// sum[0, size) += Σ weights[j] rows[j][begin, begin + size)
+// Adds Σ weights[j] rows[j][begin + i] to sum[i], for each i below `size`.
 template <class T>
 void add_rows(const T* weights, const Rows<T>& rows, i64 begin, i64 size, T* __restrict sum) {
   i64 j = 0;
@@ -61,7 +62,7 @@ void add_rows(const T* weights, const Rows<T>& rows, i64 begin, i64 size, T* __r
   }
 }
 
-// total[0, count) = the sum over all tasks of what task(begin, end, sums) adds to sums.
+// Each task(begin, end, sums) computes `count` partial sums. This adds them up in `total`.
 template <class T, class Task>
 void sum_over_tasks(i64 size, i64 rows, i64 count, T* total, Task task) {
   const i64 step = task_length(size, rows), tasks = (size + step - 1) / step;
@@ -89,7 +90,8 @@ void overlaps(const InputArray& bras, const InputArray& kets, const OutputArray&
   });
 }
 
-// All rows of a piece are formed before any is written, so `out` may be part of `vectors`.
+// Computes out = matrix times vectors. Each piece is formed for all results before any is written,
+// so `out` may be part of `vectors`.
 template <class T>
 void combine(const InputArray& matrix, const InputArray& vectors, const OutputArray& out) {
   const i64 size = row_size(vectors), count = matrix.shape(0);
@@ -110,6 +112,8 @@ void combine(const InputArray& matrix, const InputArray& vectors, const OutputAr
   });
 }
 
+// Writes Davidson's correction vectors r / max(|diagonal - value|, floor), and the squared norms of
+// the residuals r. `pairs` is a gpuci.backends.protocol.RitzPairs, whose images are sigma vectors.
 template <class T>
 void corrections(nb::handle pairs, const InputArray& energies, const OutputArray& out,
                  const OutputArray& squares) {

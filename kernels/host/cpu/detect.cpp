@@ -1,4 +1,5 @@
-// The instruction sets that this processor runs. Compiled for the oldest of them.
+// This module lists the instruction sets that the processor supports. It is compiled for the oldest
+// of them, so that it runs anywhere.
 #include <nanobind/nanobind.h>
 
 NB_MODULE(_native_cpu, module) {
