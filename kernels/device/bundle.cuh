@@ -1,4 +1,4 @@
-// Several vectors stored entry by entry, so that one memory sector serves all of them.
+// A bundle interleaves K vectors element by element, so that one memory access serves them all.
 #pragma once
 #include "warp.cuh"
 

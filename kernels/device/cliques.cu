@@ -1,4 +1,5 @@
-// Building the index of neighbours.cuh: hash every parent, sort, and file equal ones together.
+// These kernels build the cliques of neighbours.cuh. Every parent is hashed, the hashes are sorted,
+// and the determinants with equal parents are stored together.
 #include "neighbours.cuh"
 
 namespace gpuci {
@@ -32,8 +33,9 @@ struct Pass {
   u32 seed;
 };
 
-// A warp for each determinant. Without `ends` it counts the parents in this pass; with the running
-// sum of those counts it writes their keys, and their sources as (determinant << 32 | way).
+// Each warp handles one determinant. Without `ends`, it counts the parents that belong to this
+// pass. When `ends` is the running sum of those counts, it writes each parent's key, which is its
+// hash, and its source, which is determinant << 32 | way.
 __global__ void list_parents(Removals removals, i64 size, const u64* parities, Pass pass,
                              i64* counts, GPUCI_NULLABLE const i64* ends, GPUCI_NULLABLE u64* keys,
                              GPUCI_NULLABLE u64* sources) {
@@ -43,7 +45,7 @@ __global__ void list_parents(Removals removals, i64 size, const u64* parities, P
   for (int k = lane(); k < removals.electrons; k += warp_size) {
     const u32 p = removals.occupied[det * removals.electrons + k];
     sorter ^= orbital_code(p, 0);
-    // The conserved parities stay in the key, so that different symmetries never meet.
+    // The key includes the symmetry of the determinant, so that a clique has only one symmetry.
     key ^= orbital_code(p, pass.seed) ^ parities[orbital_of(p)];
   }
   sorter = warp_xor(sorter), key = warp_xor(key);
@@ -64,7 +66,8 @@ __global__ void list_parents(Removals removals, i64 size, const u64* parities, P
   if (!ends && lane() == 0) counts[det] = next;
 }
 
-// The parents of one pass. Determinants are numbered kets first, and from `first_bra` on bras.
+// These are the parents of one pass, which `order` sorts by key. The kets are numbered first, and
+// the bras from `first_bra` on.
 struct SortedParents {
   const u64* keys;
   const u64* sources;
@@ -81,7 +84,7 @@ struct SortedParents {
   }
 };
 
-// One of the sorted parents, as bit strings.
+// This gives the strings of one of the sorted parents, to tell equal parents from hash collisions.
 struct Parent {
   Determinant<0> child;
   u32 removed;
@@ -100,15 +103,16 @@ struct Parent {
   }
 };
 
-// A parent that no other determinant has joins no clique. The marks add up to the number of
-// cliques in their high word and of members in their low word.
+// Each sorted parent gets a mark, which is zero if no other determinant has that parent. A sum of
+// marks counts the cliques in its high 32 bits, and their members in its low 32 bits.
 constexpr i64 opens_clique = 1ll << 32, is_member = 1;
 
-// Set in the source of a parent that another determinant has too.
+// This bit is set in the source of a parent that another determinant has too.
 constexpr u64 is_shared = 1u << 31;
 
-// Sets `collided` if two different parents have one key; the pass is then redone with a new seed.
-// The sources are copied in sorted order, so that filing them need not gather them again.
+// Writes the marks, and sets `collided` if two different parents have one key; the pass is then
+// redone with a new seed. The sources are copied in sorted order, so that file_cliques reads them
+// in sequence.
 __global__ void mark_cliques(Removals removals, SortedParents parents, i64* marks, u64* sources,
                              i32* collided) {
   const i64 i = thread_number();
@@ -128,9 +132,9 @@ __global__ void mark_cliques(Removals removals, SortedParents parents, i64* mark
   if (differ) atomicOr(collided, 1);
 }
 
-// `totals` is the running sum of the marks. `members` and `starts` are this pass's own, and follow
-// `first_member` members and `first_clique` cliques of earlier passes. `cliques` starts as all
-// `no_clique`.
+// Stores the cliques of one pass. `totals` is the running sum of the marks. `members` and `starts`
+// belong to this pass, and follow `first_member` members and `first_clique` cliques of earlier
+// passes. `cliques` must start as all `no_clique`.
 __global__ void file_cliques(Removals removals, const u64* sources, const i64* totals, i64 size,
                              i64 first_bra, i64 first_member, i32 first_clique, u64* members,
                              i64* starts, i32* cliques) {

@@ -1,4 +1,5 @@
-// Small matrix products in double precision by a whole warp, on tensor cores where there are any.
+// A whole warp computes these small double-precision matrix products, on tensor cores if the GPU
+// has them.
 #pragma once
 #include "warp.cuh"
 
@@ -10,7 +11,7 @@ constexpr int tile_height = 16, tile_width = 8, tile_depth = 4;
 GPUCI_INLINE int quad() { return lane() / 4; }
 GPUCI_INLINE int quad_lane() { return lane() % 4; }
 
-// A 16 x 8 matrix, of which each lane holds four elements, as in the PTX manual's mma.m16n8k4.
+// A tile is a 16 x 8 matrix. Each lane holds four elements, as in the PTX manual's mma.m16n8k4.
 template <class T>
 struct Tile {
   T of[4];
@@ -19,8 +20,8 @@ struct Tile {
   static GPUCI_INLINE int column(int element) { return 2 * quad_lane() + element % 2; }
 };
 
-// c += A B for A (16 x 4) and B (4 x 8). Each lane gives a[h] = A[quad + 8 h][quad_lane] and
-// b = B[quad_lane][quad].
+// Adds A B to c, for A (16 x 4) and B (4 x 8). Each lane supplies a[h] = A[quad + 8 h][quad_lane]
+// and b = B[quad_lane][quad].
 GPUCI_INLINE void add_product(Tile<double>& c, const double (&a)[2], double b) {
 #if __CUDA_ARCH__ >= 900
   asm volatile(
@@ -58,8 +59,9 @@ GPUCI_INLINE void add_product(Tile<Complex>& c, const Complex (&a)[2], Complex b
   for (int e = 0; e < 4; ++e) c.of[e] = {re.of[e], im.of[e]};
 }
 
-// Where each orbital pair takes each string, laid out so that a lane reads four entries at once:
-// the string reached, with the sign in the top bit, or `no_string`.
+// This holds four single excitations, so that a lane reads them in one load. Each is the string
+// that an orbital pair excites a given string to, with the sign in the top bit, or else
+// `no_string`.
 struct alignas(16) Replaced {
   static constexpr u32 no_string = 0x7fffffff;
   u32 of[4];

@@ -1,8 +1,10 @@
-// The kets that one bra can reach: the one traversal behind every sparse operation on lists.
+// The neighbours of a bra are the kets within a double excitation of it. Every sparse operation on
+// lists finds them with this file. A row is a bra, and a column is a ket.
 //
-// A clique is the kets that share a parent. Two determinants are a single or a double excitation
-// apart exactly if they share a parent with one or two electrons fewer, and then they share only
-// one such. So a warp finds its row by reading the cliques of the row's parents, with no search.
+// A clique is the set of kets that share a parent (removals.cuh). Two determinants differ by a
+// single excitation if they share an (N-1)-electron parent. Otherwise, they differ by a double if
+// they share an (N-2)-electron parent. In either case that parent is unique. So a warp finds the
+// neighbours of a bra by reading the cliques of its parents, with no search.
 #pragma once
 #include "removals.cuh"
 
@@ -10,7 +12,8 @@ namespace gpuci {
 
 constexpr i32 no_clique = -1;
 
-// From a ket to a bra with the same parent, in spin-orbitals: p+ r+ s q, or p+ q if r is p.
+// This is the excitation from a ket to a bra with the same parent, in spin-orbitals. It is
+// p+ r+ s q, or p+ q if r equals p.
 struct Excitation {
   u32 p, q, r, s;
   int parity;
@@ -22,10 +25,10 @@ struct Excitation {
         s(high_half(link_index(ket))),
         parity(link_parity(bra ^ ket)) {}
 
-  // False for determinants that are closer than this parent makes them seem.
+  // This is false if the excitation level is lower than the number of electrons that were removed.
   GPUCI_INLINE bool is_proper() const { return p != q && r != s && p != s && r != q; }
   GPUCI_INLINE bool is_single() const { return p == r; }
-  // Of p and q, and of r and s. If they differ, alpha is first.
+  // These are the spin of p and q, and the spin of r and s. If they differ, the first is alpha.
   GPUCI_INLINE int first_spin() const { return spin_of(p); }
   GPUCI_INLINE int second_spin() const { return spin_of(r); }
   GPUCI_INLINE Single as_single() const { return {orbital_of(p), orbital_of(q), parity}; }
@@ -41,10 +44,14 @@ struct Clique {
 
 struct Neighbours {
   Removals bras;
-  const i32* cliques;  // [row][way]
-  const i64* starts;   // Where each clique begins in `members`, and where the last one ends.
-  const u64* members;  // Links: Removals::removed, with the ket's column as the target.
-  // The column of each bra's own determinant, or -1. It is null if bra and ket are one list.
+  // [row][way] is the clique of the parent that this way of removing electrons leaves of the bra.
+  const i32* cliques;
+  // This says where each clique begins in `members`, and where the last one ends.
+  const i64* starts;
+  // Each member is a link from Removals::removed, with the ket's column as the target.
+  const u64* members;
+  // The twin of a bra is the column of the ket that equals it, or -1. The array is null if bra and
+  // ket are one list.
   GPUCI_NULLABLE const i32* twins;
 
   GPUCI_INLINE i32 twin(i64 row) const { return twins ? twins[row] : (i32)row; }
@@ -60,7 +67,8 @@ struct Neighbours {
   // the cliques are, and adjacent lanes read adjacent words.
   template <class Visit>
   GPUCI_INLINE void for_each_member(i64 row, int first_way, int end_way, Visit visit) const {
-    // Within one list, a row is in each of its cliques. Members ascend, so it is easy to step over.
+    // Within one list, a bra is a member of each of its own cliques. Members are in ascending
+    // order, so it is easy to skip.
     const bool passes_self = !twins;
     for (; first_way < end_way; first_way += warp_size) {
       const int way = first_way + lane();
@@ -87,13 +95,14 @@ struct Neighbours {
 // In each traversal a whole warp has the same row, and all its lanes call `visit` together, always
 // in the same order. A lane whose `found` is false must ignore the other arguments.
 
-// visit(found, column, Excitation) for singles and doubles. One pass over both fills more lanes.
+// Calls visit(found, column, Excitation) for the single and double excitations. One pass over both
+// keeps more lanes busy.
 template <class Visit>
 GPUCI_INLINE void for_each_excitation(const Neighbours& index, i64 row, Visit visit) {
   index.for_each_member(row, 0, index.bras.way_count, visit);
 }
 
-// visit(found, column, spin, Single)
+// Calls visit(found, column, spin, Single) for the single excitations.
 template <class Visit>
 GPUCI_INLINE void for_each_single(const Neighbours& index, i64 row, Visit visit) {
   const auto member = [&](bool found, i32 column, Excitation e) {
@@ -102,7 +111,7 @@ GPUCI_INLINE void for_each_single(const Neighbours& index, i64 row, Visit visit)
   index.for_each_member(row, index.bras.double_ways, index.bras.way_count, member);
 }
 
-// visit(found, column, first spin, second spin, Double)
+// Calls visit(found, column, first spin, second spin, Double) for the double excitations.
 template <class Visit>
 GPUCI_INLINE void for_each_double(const Neighbours& index, i64 row, Visit visit) {
   const auto member = [&](bool found, i32 column, Excitation e) {

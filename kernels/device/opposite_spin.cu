@@ -1,25 +1,27 @@
-// The term of a product that couples the spins: sum (pq|rs) E_alpha[pq] C E_beta[rs]^T
-// (../product.h).
+// These kernels compute the alpha-beta term of sigma, sum (pq|rs) E_alpha[pq] C E_beta[rs]^T.
+// ../product.h cites the method, and defines classes, slots, alpha terms and their weights.
 //
-// A block owns one row of the result. Its alpha replacements name a few dozen rows of C, and a
-// small dense product turns those into one value for each beta pair rs and each column. Each value
-// goes straight from its register to the string that rs makes of that column. These sums are kept
-// in fixed point, so they have the same bits in any order of threads.
+// A thread block owns one row of sigma, whose alpha single excitations read a few dozen rows of C.
+// A small dense product of those rows with the integrals gives one value for each beta pair rs and
+// each ket string. Each value is added, straight from its register, to the beta string that rs
+// excites the ket to. These sums are in fixed point, so they have the same bits in any order of
+// threads.
 #include "../product.h"
 #include "mma.cuh"
 
 namespace gpuci {
 
-// The real numbers in a T.
+// A T consists of this many real numbers.
 template <class T>
 constexpr int parts = sizeof(T) / sizeof(double);
 
-// The alpha terms that one pass takes, since their elements of C stay in registers. Weights are
-// stored for two steps of the product together.
+// A step is one tensor-core product (mma.cuh), over four alpha terms. The weights of two steps are
+// stored together. A pass takes at most `pass_terms` alpha terms, whose elements of C stay in
+// registers.
 constexpr int double_step = 2 * tile_depth;
 template <class T>
 constexpr int pass_terms = parts<T> == 1 ? 9 * double_step : 4 * double_step;
-// A warp multiplies so many tiles of 16 strings and of 8 pairs at once.
+// A warp multiplies this many tiles of 16 beta strings, and of 8 beta pairs, at once.
 constexpr int column_tiles = 1;
 template <class T>
 constexpr int pair_tiles = parts<T> == 1 ? 2 : 1;
@@ -27,14 +29,16 @@ constexpr int pair_tiles = parts<T> == 1 ? 2 : 1;
 GPUCI_INLINE double magnitude(double x) { return fabs(x); }
 GPUCI_INLINE double magnitude(Complex x) { return fabs(x.re) + fabs(x.im); }
 
-// The largest magnitude in each row of C, or NaN if it has one; a block for each row.
+// Finds the largest magnitude in each row of C, or NaN if the row has one. Each thread block
+// handles one row.
 template <class T>
 __global__ void row_maxima(BlockLayout layout, SourceRows<T> c, double* maxima) {
   __shared__ u64 of_warp[warp_size];
   const i64 row = blockIdx.x;
   const RowRange present = c.present(layout, row);
   const SplitRow<T> values = c[row];
-  u64 largest = 0;  // As integers, the bits of magnitudes keep their order, with NaN on top.
+  // Magnitudes keep their order when their bits are compared as integers, and NaN is the largest.
+  u64 largest = 0;
 #pragma unroll 4
   for (i64 column = present.begin + threadIdx.x; column < present.end; column += blockDim.x)
     largest = max(largest, bits_of(magnitude(*values.at(column))) << 1 >> 1);
@@ -46,13 +50,19 @@ __global__ void row_maxima(BlockLayout layout, SourceRows<T> c, double* maxima) 
   maxima[row] = double_from(largest);
 }
 
-// The beta replacements by source string and pair. The pairs of a slot fill whole tiles of 8.
+// These are the beta single excitations, by ket string and orbital pair. The pairs of each slot are
+// padded to whole tiles of 8.
 struct BetaMoves {
-  const i32* pairs;       // [tile of pairs][8]; the padding repeats a pair, and reaches no string.
-  const i64* slot_start;  // The first tile of pairs in each slot, and the number of tiles.
-  const u32* replaced;  // Replaced[tile of 16 strings][tile of pairs][lane], counted within a class
-  const u32* nearest;   // [tile of strings][tile of pairs]: the lowest string that it reaches.
-  const i64* tile_of;   // The tile of each string. Each class begins a new one.
+  // The shape is [tile of pairs][8]. The padding repeats a pair, and reaches no string.
+  const i32* pairs;
+  // This holds the first tile of pairs of each slot, and then the number of tiles.
+  const i64* slot_start;
+  // Replaced[tile of 16 strings][tile of pairs][lane] numbers the strings within their class.
+  const u32* replaced;
+  // [tile of strings][tile of pairs] is the lowest string that those excitations reach.
+  const u32* nearest;
+  // This is the tile of each string. Each class begins a new tile.
+  const i64* tile_of;
   i32 slots;
 };
 
@@ -61,17 +71,20 @@ struct OppositeSpin {
   StringLinks alpha;
   BetaMoves beta;
   MixedTable<T> mixed;
-  const double* pair_sums;  // For each alpha pair, the sum of |(pq|rs)| over the beta pairs.
+  // For each alpha pair, this is the sum of |(pq|rs)| over the beta pairs.
+  const double* pair_sums;
 };
 
-// A block's dynamic shared memory holds `weights` numbers of type T. The sums of a row follow, or
-// if they do not fit, have `stride` words of `spilled` for each block.
+// A thread block's dynamic shared memory holds `weights` numbers of type T, and then the sums of a
+// row. If the sums do not fit, each block has `stride` words of `spilled`, in global memory, for
+// them.
 struct RowMemory {
   GPUCI_NULLABLE u64* spilled;
   i64 stride;
   i32 weights;
 };
 
+// This is one row of sigma in fixed point, in shared memory or, if Spilled, in global memory.
 template <bool Spilled>
 struct FixedRow {
   u64* words;
@@ -81,7 +94,7 @@ struct FixedRow {
     for (u32 i = threadIdx.x; i < size; i += blockDim.x) words[i] = 0;
   }
 
-  // Adds scale * values to the strings that they reach, of those below `width`.
+  // Adds scale * values to the target strings below `width`; the others are not stored.
   GPUCI_INLINE void add(const Tile<double>& values, Replaced targets, double scale, u32 width,
                         u32 part = 0) const {
     u64 fixed[4];
@@ -113,7 +126,8 @@ struct FixedRow {
   GPUCI_INLINE u32* halves() const { return reinterpret_cast<u32*>(words); }
 };
 
-// No element of the row can exceed this, since each beta pair reaches it at most once.
+// Returns a bound on the alpha-beta term in a row of sigma, which sets the fixed-point unit. The
+// bound holds because each beta pair contributes to an element at most once.
 template <class T>
 GPUCI_INLINE double row_bound(const OppositeSpin<T>& h, const double* maxima, i64 row) {
   double bound = 0;
@@ -125,7 +139,7 @@ GPUCI_INLINE double row_bound(const OppositeSpin<T>& h, const double* maxima, i6
   return warp_sum(bound);
 }
 
-// One slot's alpha terms from `first_term` on, with some of its tiles of beta pairs.
+// A pass combines `count` alpha terms of one slot with some of that slot's tiles of beta pairs.
 template <class T>
 struct Pass {
   struct alignas(16) TwoWeights {
@@ -137,14 +151,15 @@ struct Pass {
 
   GPUCI_INLINE int double_steps() const { return (count + double_step - 1) / double_step; }
 
-  // Terms past the last have no weight, and read the row of the first.
+  // Loads the weights and the row addresses of the alpha terms from `first_term` on into shared
+  // memory. Padding terms have zero weight, and read the row of the first term.
   GPUCI_INLINE void stage(const OppositeSpin<T>& h, const SourceRows<T>& c, AlphaTerms terms,
                           int first_term, double boost) const {
     const int steps = 2 * double_steps(), warps = blockDim.x / warp_size;
     if (threadIdx.x < steps * tile_depth)
       sources[threadIdx.x] =
           c[terms[first_term + (threadIdx.x < count ? threadIdx.x : 0)].source()];
-    const int sharing = max(2 * warps / steps, 1);  // So many warps share the tiles of a step.
+    const int sharing = max(2 * warps / steps, 1);  // This many warps share a step's tiles.
     for (int task = threadIdx.x / warp_size; task < steps * sharing; task += warps) {
       const int step = task % steps, t = step * tile_depth + quad_lane();
       const AlphaTerm term = terms[first_term + (t < count ? t : 0)];
@@ -161,7 +176,7 @@ struct Pass {
     }
   }
 
-  // A warp's part for the columns from `left`, of which `length` exist. `place` is where their
+  // One warp adds the contribution of the `length` columns of C from `left`. `place` is where their
   // entries begin in `beta.nearest`.
   template <bool Spilled>
   GPUCI_INLINE void add_columns(const BetaMoves& beta, i64 left, int length, i64 place,
@@ -174,7 +189,7 @@ struct Pass {
 #pragma unroll
     for (int m = 0; m < m_tiles; ++m)
       if (lane() < tiles) nearest = min(nearest, beta.nearest[place + m * tile_stride + lane()]);
-    // Columns past the last repeat it, and reach no string.
+    // Padding columns repeat the last one, and reach no string.
     T a[most_steps][m_tiles][2];
 #pragma unroll
     for (int s = 0; s < most_steps; ++s) {
@@ -186,7 +201,8 @@ struct Pass {
     }
     const Replaced* replaced =
         reinterpret_cast<const Replaced*>(beta.replaced) + place * warp_size + lane();
-    // Sampled strings lack most replacements, and under spin flip a row stores only low strings.
+    // Tiles of pairs that reach no stored string are skipped. A sampled set of strings lacks most
+    // single excitations, and under spin flip a row stores only the low beta strings.
     u32 waiting = __ballot_sync(all_lanes, nearest < width);
 #pragma unroll 1
     while (waiting) {
@@ -226,7 +242,7 @@ struct Pass {
   }
 };
 
-// Adds the term to `out`. The grid may be smaller than the number of rows.
+// Adds the alpha-beta term to `out`. There may be fewer thread blocks than rows.
 template <class T, bool Spilled>
 __global__ void __launch_bounds__(__CUDA_ARCH__ == 900 && sizeof(T) == sizeof(double) ? 384 : 256,
                                   1)
@@ -244,7 +260,8 @@ __global__ void __launch_bounds__(__CUDA_ARCH__ == 900 && sizeof(T) == sizeof(do
     if (!width) continue;
     const double bound = row_bound(h, maxima, row);
     if (bound == 0) continue;
-    // Two powers of two bring the bound just below 2^62. One alone could overflow.
+    // `boost` and `scale` are powers of two that together bring the bound just below 2^62. A single
+    // factor could overflow.
     const double boost = bound < 0x1p-900 ? 0x1p200 : 1;
     const int exponent = (int)(bits_of(boost * bound) >> 52 & 0x7ff) - 1022;
     const double scale = double_from((u64)(1023 + 62 - exponent) << 52);
@@ -280,7 +297,7 @@ __global__ void __launch_bounds__(__CUDA_ARCH__ == 900 && sizeof(T) == sizeof(do
     }
 
     __syncthreads();
-    const double unit = (bound - bound + 1) / scale;  // NaN if the bound is not finite.
+    const double unit = (bound - bound + 1) / scale;  // This is NaN if the bound is not finite.
     for (u32 column = threadIdx.x; column < width; column += blockDim.x) {
       T sum;
       sums.get(column, sum);

@@ -1,13 +1,14 @@
-// All pairs of two lists, and the diagonal.
+// These kernels compute dense arrays over all pairs of determinants of two lists (matrix elements,
+// excitation levels and phases), and the diagonal elements of one space.
 #include "../slater.h"
 #include "warp.cuh"
 
 namespace gpuci {
 
-constexpr int tile_columns = 256;  // Also the number of threads in a block.
+constexpr int tile_columns = 256;  // This is also the number of threads in a block.
 
-// A block's part of the output: a few bras, which all threads read from shared memory, against one
-// ket for each thread.
+// A tile is one thread block's part of the output. It pairs a few bras, which all threads read from
+// shared memory, with one ket for each thread.
 struct Tile {
   DeterminantList bras;
   i64 first_row, column;
@@ -41,7 +42,8 @@ __global__ void pair_excitations(DeterminantList bra, DeterminantList ket, int t
   }
 }
 
-// Nearly all pairs are zero. Each warp queues the few others, and evaluates them 32 at a time.
+// Nearly all matrix elements are zero. Each warp queues the few coupled pairs, and evaluates them
+// 32 at a time.
 template <class T, int W>
 __global__ void pair_elements(Tables<T> tables, DeterminantList bra, DeterminantList ket,
                               int tile_rows, double shift, T* out) {
@@ -70,7 +72,7 @@ __global__ void pair_elements(Tables<T> tables, DeterminantList bra, Determinant
       corner[i * ket.size + j] =
           matrix_element(tables, tile.bras.at<W>(i), ket.at<W>(first_column + j), shift);
     }
-    __syncwarp();  // The places just read are filled again.
+    __syncwarp();  // The queue entries just read are about to be overwritten.
   }
 }
 

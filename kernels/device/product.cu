@@ -1,5 +1,5 @@
-// The layout of a block of a product space (../product.h): its diagonal, and moves between it and
-// the whole space.
+// These kernels compute the diagonal of a symmetry block of a product space (../product.h), convert
+// vectors between the block and the whole space, and fill the mirror under spin flip.
 #include "../product.h"
 #include "warp.cuh"
 
@@ -10,7 +10,7 @@ struct Tiling {
   i64 count, tiles;
 };
 
-// The element of a thread when each warp has one tile of one row.
+// This is the element of C that a thread handles, when each warp takes one tile of one row.
 struct Element {
   i64 row, column;
 

@@ -1,4 +1,5 @@
-// Density matrices. Scattered terms are added as integers, whose total has no order.
+// These kernels compute reduced density matrices (../rdm.h). The terms are added in fixed point, so
+// the totals do not depend on the order of the threads.
 #include "../rdm.h"
 #include "mma.cuh"
 #include "neighbours.cuh"
@@ -9,7 +10,7 @@ struct AtomicAdd {
   GPUCI_INLINE void operator()(u64* sum, u64 value) const { atomicAdd(sum, value); }
 };
 
-// A gpuci.backends.density.FixedSums.
+// The fields are those of a gpuci.backends.density.FixedSums, and `array` holds its sums.
 struct FixedSums {
   i64* array;
   double scale;
@@ -21,8 +22,9 @@ struct FixedSums {
   }
 };
 
-// A row of `width` coefficients for each bra and each ket: one for a list, and in a product space
-// one for each string of the other spin. A pair weighs the dot product of its rows.
+// Each bra and each ket has a row of `width` CI coefficients: one in a list, and one for each
+// string of the other spin in a product space. The weight of a pair is the dot product of its two
+// rows.
 struct Coefficients {
   const double* left;
   const double* right;
@@ -31,7 +33,7 @@ struct Coefficients {
 
 constexpr int columns_per_lane = 8;
 
-// A warp's columns of one bra's row, held in registers.
+// A piece is the columns of one bra's row that a warp holds in registers.
 struct RowPiece {
   double left[columns_per_lane];
   const double* right;
@@ -47,7 +49,8 @@ struct RowPiece {
     }
   }
 
-  // All lanes call this together. Long rows are read by the whole warp, one after another.
+  // Returns the piece's dot product with each lane's ket. All lanes call this together, since the
+  // whole warp reads long rows, one after another.
   GPUCI_INLINE double weight(bool wanted, i32 ket) const {
     if (width == 1) return wanted ? left[0] * right[ket] : 0;
     double own = 0;
@@ -65,7 +68,8 @@ struct RowPiece {
   }
 };
 
-// A warp for each piece of each row. The weight of a row's own determinant goes to `diagonal`.
+// Adds the single and double excitations, with a warp for each piece of each row. The weight of a
+// bra with the ket that equals it goes to `diagonal`, for add_diagonals.
 template <int W>
 __global__ void add_excitations(Neighbours index, DeterminantList bra, Coefficients coefficients,
                                 FixedSums totals, u64* diagonal) {
@@ -73,7 +77,7 @@ __global__ void add_excitations(Neighbours index, DeterminantList bra, Coefficie
   if (piece * columns_per_lane * warp_size >= coefficients.width) return;
   const RowPiece own(coefficients, row, piece, totals.scale);
   const DensitySums<AtomicAdd> sums = totals.view();
-  // Half of the pairs, chosen so that every row keeps about half of its own.
+  // With `half`, each pair is taken in one order, such that every row keeps about half its pairs.
   const auto takes = [&](i32 column) {
     return !totals.half || (column < row) == ((column ^ row) & 1);
   };
@@ -99,9 +103,9 @@ __global__ void add_excitations(Neighbours index, DeterminantList bra, Coefficie
   if (lane() == 0) atomicAdd(diagonal + row, to_fixed(totals.half ? weight / 2 : weight));
 }
 
-// Nearly all determinants share their lowest orbitals, so adding each diagonal on its own would
-// queue every warp at a few addresses. Instead a warp sums `chunk` rows for one spin-orbital p,
-// with a lane for each of 32 spin-orbitals k.
+// Nearly all determinants share their lowest orbitals, so adding each diagonal term separately
+// would make all warps contend for a few addresses. Instead a warp sums `chunk` rows for one
+// spin-orbital p, with a lane for each of 32 spin-orbitals k.
 __global__ void add_diagonals(DeterminantList dets, const u64* weights, i64 chunk,
                               FixedSums totals) {
   const int norb = totals.norb, blocks = (norb + warp_size - 1) / warp_size;
@@ -131,18 +135,19 @@ __global__ void add_diagonals(DeterminantList dets, const u64* weights, i64 chun
   if (sum) totals.view().add_occupied(spin, p, other, block * warp_size + lane(), sum);
 }
 
-// The replacements between the alpha strings of two product spaces, in chunks of 40 for each row.
+// These are the single excitations between the alpha strings of two product spaces. Those of one
+// bra string are taken in chunks of 40.
 struct AlphaLinks {
-  const i64* start;   // By bra string.
-  const Link* links;  // To the ket string, with p * norb + q as the index.
+  const i64* start;   // This is the first link of each bra string.
+  const Link* links;  // The target is the ket string, and the index is p * norb + q.
   i64 rows;
   i32 chunks;
 };
 
-// Some of the beta pairs that occur, in chunks of 32.
+// These are some of the beta orbital pairs that have single excitations, in chunks of 32.
 struct BetaPairs {
   const i32* pairs;     // The padding repeats a pair, and reaches no string.
-  const u32* replaced;  // Replaced[chunk][step of 4 ket strings][lane]: the bra string.
+  const u32* replaced;  // Replaced[chunk][step of 4 ket strings][lane] holds the bra strings.
   i32 chunks;
 };
 
@@ -153,8 +158,9 @@ struct Matrix {
 
 constexpr int link_tiles = 5, chunk_links = link_tiles * tile_width;
 
-// The opposite-spin density of two product spaces. For one row of the bra, a warp multiplies that
-// row as 32 beta pairs rearrange it by the rows of the ket that 40 alpha replacements name.
+// Adds the alpha-beta two-particle density matrix between two product spaces. A warp takes one row
+// of the bra's C, and applies the excitations of 32 beta pairs to it. It multiplies the results by
+// the rows of the ket's C that 40 alpha single excitations reach.
 __global__ void __launch_bounds__(128)
     add_mixed(AlphaLinks alpha, BetaPairs beta, Matrix left, Matrix right, double scale, i64 pairs,
               u64* mixed) {

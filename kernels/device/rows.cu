@@ -1,4 +1,5 @@
-// The rows of <bra|O|ket>, a warp for each: counted, written or multiplied.
+// These kernels count, store or multiply by the rows of the sparse matrix <bra|O|ket> of two lists.
+// Each warp handles one row.
 #include "../rows.h"
 #include "bundle.cuh"
 #include "neighbours.cuh"
@@ -11,7 +12,8 @@ struct Coupling {
   Tables<T> tables;
   Neighbours index;
   DeterminantList bra;
-  const T* diagonal;  // Computed beforehand by a thread per row; here it would idle 31 lanes.
+  // The diagonal is computed beforehand, with a thread per row. Here it would leave 31 lanes idle.
+  const T* diagonal;
 };
 
 template <class T, int W>
@@ -34,7 +36,7 @@ GPUCI_INLINE void for_each_entry(const Coupling<T>& c, i64 row, double shift, Vi
   visit(lane() == 0 && twin >= 0, twin, c.diagonal[row] + shift, true);
 }
 
-// `size` rows: those that are listed or, without a list, consecutive ones from `first`.
+// This names `size` rows: those in `listed` or, if that is null, consecutive ones from `first`.
 struct RowList {
   GPUCI_NULLABLE const i64* listed;
   i64 first, size;
@@ -42,7 +44,8 @@ struct RowList {
   GPUCI_INLINE i64 operator[](i64 i) const { return listed ? listed[i] : first + i; }
 };
 
-// Consecutive rows in the order of the traversal. Row r begins at indptr[r] - skipped.
+// These are consecutive rows whose entries are in the order in which they were found. Row r begins
+// at indptr[r] - skipped.
 template <class T>
 struct UnsortedRows {
   GPUCI_NULLABLE const i64* indptr;
@@ -69,7 +72,8 @@ __global__ void select_entries(Coupling<T> coupling, EntryFilter selection, RowL
   if (counts && lane() == 0) counts[task] = next;
 }
 
-// Only the columns go through the sort. Each value then finds its place by bisection.
+// Sorts each row by column. Only the columns go through the sorting network, and each value then
+// finds its position by bisection.
 template <class T, class I>
 __global__ void sort_rows(UnsortedRows<T> from, RowList rows, I* indices, T* data) {
   if (warp_number() >= rows.size) return;

@@ -1,8 +1,8 @@
-// The terms of a product that act on one spin: H_alpha C and C H_beta^T (../product.h).
+// These kernels compute the same-spin terms of sigma, H_alpha C and C H_beta^T (../product.h).
 //
 // Neighbouring strings couple to many of the same strings. So the sparse matrix of a spin is cut
 // into groups of 32 rows, and each group is multiplied as a dense matrix over the columns in which
-// it has any entry. Every element of a result has one writer, and a fixed order of summation.
+// it has any entry. Each element of sigma is written by one thread, in a fixed order of summation.
 #include "../product.h"
 #include "mma.cuh"
 
@@ -11,8 +11,8 @@ namespace gpuci {
 constexpr int group_size = warp_size;
 constexpr int tiles_down = group_size / tile_height, tiles_across = group_size / tile_width;
 
-// One column of a group: bit r of `rows` says that row r has an entry, and those entries follow one
-// another from `values`.
+// This is one column of a group. Bit r of `rows` is set if row r has an entry in it, and those
+// entries are stored consecutively from the offset `values`.
 struct alignas(16) GroupColumn {
   i32 string;
   u32 rows;
@@ -24,12 +24,14 @@ template <class T>
 struct GroupedMatrix {
   const i64* edges;
   GPUCI_NULLABLE const i64* column_start;
-  GPUCI_NULLABLE const u64* columns;  // Of GroupColumn.
-  GPUCI_NULLABLE const T* values;     // With one to spare, which may be read but is not used.
+  GPUCI_NULLABLE const u64* columns;  // This is an array of GroupColumn.
+  // This array has one spare element at its end, which may be read but is not used.
+  GPUCI_NULLABLE const T* values;
   i64 groups;
 };
 
-// A warp merges the rows of a group, a lane for each. With `counts`, the columns are only counted.
+// A warp merges the sparse rows of one group, with a lane for each row. If `counts` is given, the
+// columns are only counted.
 template <class T>
 __global__ void group_columns(SpinMatrix<T> matrix, GroupedMatrix<T> grouped,
                               GPUCI_NULLABLE i64* counts, GPUCI_NULLABLE u64* columns,
@@ -54,19 +56,21 @@ __global__ void group_columns(SpinMatrix<T> matrix, GroupedMatrix<T> grouped,
   if (counts && lane() == 0) counts[group] = place;
 }
 
-// 32 positions by the 32 strings of a group.
+// A square is one warp's part of sigma: the 32 strings of a group by 32 positions. A position is a
+// string of the other, spectator spin.
 template <class T>
 struct Square {
   Tile<T> tiles[tiles_down][tiles_across];
 
-  // Sums matrix[string][source] * line_of(source)[position], for the first `length` positions.
+  // Sums matrix[string][source] * line_of(source)[position] over the source strings, for the first
+  // `length` positions. line_of(source) points to the CI coefficients of that string.
   template <class LineOf>
   GPUCI_INLINE void multiply(const GroupedMatrix<T>& matrix, i64 group, int length,
                              LineOf line_of) {
     const GroupColumn* columns = reinterpret_cast<const GroupColumn*>(matrix.columns);
     const i64 begin = matrix.column_start[group], end = matrix.column_start[group + 1];
     if (begin == end) return;
-    // Positions past the last repeat it. A branch would keep the loads from overlapping.
+    // Padding positions repeat the last one, since a branch would keep the loads from overlapping.
     u32 positions[2 * tiles_down];
 #pragma unroll
     for (int i = 0; i < 2 * tiles_down; ++i) positions[i] = min(8 * i + quad(), length - 1);
@@ -83,8 +87,8 @@ struct Square {
     }
   }
 
-  // read(position, string, value) and then write(...), for half of the positions at a time. The
-  // reads of a half overlap, which they could not if each followed a write.
+  // Calls read(position, string, value) and then write(...), for half of the positions at a time.
+  // The reads of one half overlap, which they could not if each followed a write.
   template <class Read, class Write>
   GPUCI_INLINE void finish(Read read, Write write) {
 #pragma unroll
@@ -134,8 +138,9 @@ struct Square {
   static GPUCI_INLINE u32 bit_of_row(int tile) { return 1u << (tile_width * tile + quad()); }
 };
 
-// The square of a warp. Blocks go through all groups for a few runs of 32 positions before they
-// take the next few, so that the part of C in use stays in the cache.
+// This assigns a square to each warp, as a group and a run of 32 positions. The thread blocks go
+// through all groups for a few runs before they take the next few, so that the part of C in use
+// stays in the cache.
 struct Squares {
   i64 groups, runs;
   i32 block_runs;
@@ -153,12 +158,13 @@ struct Squares {
   GPUCI_INLINE u32 blocks_down() const { return (u32)((groups - 1) / block_groups() + 1); }
 };
 
-// Where a vector stores a square of rows from `top` and columns from `left`. Each lane knows a row.
+// This locates, in a vector, the square with rows from `top` and columns from `left`. Each lane
+// holds the offset of one row.
 struct StoredRows {
   struct Place {
     i64 index;
     bool exists;
-    double factor;  // As folding_factor.
+    double factor;  // This is the folding_factor of ../product.h.
   };
 
   GPUCI_INLINE StoredRows(const BlockLayout& layout, i64 top, i64 bottom, i64 left,
@@ -181,7 +187,7 @@ struct StoredRows {
   int count_, diagonal_;
 };
 
-// Up to 32 consecutive rows of one class, and the most columns that any stores.
+// A piece is up to 32 consecutive rows of one class. `width` is the most columns that any stores.
 struct Piece {
   i64 begin, end, width;
 
@@ -191,8 +197,8 @@ struct Piece {
 
 constexpr int transposing_warps = 8;
 
-// panels[piece][column][row of the piece] = C, so that the beta term reads whole lines too. A block
-// takes 32 columns of a piece.
+// Transposes C into panels[piece][column][row of the piece], so that the beta term reads whole
+// cache lines, as the alpha term does. Each thread block takes 32 columns of a piece.
 template <class T>
 __global__ void transpose_pieces(BlockLayout layout, const i64* pieces, i64 tiles, SourceRows<T> c,
                                  T* panels) {
@@ -215,7 +221,8 @@ __global__ void transpose_pieces(BlockLayout layout, const i64* pieces, i64 tile
 #define GPUCI_SQUARE_BOUNDS(T) \
   __launch_bounds__(128, __CUDA_ARCH__ == 900 && sizeof(T) == sizeof(double) ? 3 : 1)
 
-// out = C H_beta^T + shift C. A run is a piece, and groups are counted within the piece's class.
+// Writes out = C H_beta^T + shift C. Here each run is a piece, and the groups are numbered within
+// the class of beta strings that the piece's rows cover.
 template <class T>
 __global__ void GPUCI_SQUARE_BOUNDS(T)
     multiply_beta(BlockLayout layout, Squares squares, const i64* pieces, const T* panels,
@@ -239,7 +246,7 @@ __global__ void GPUCI_SQUARE_BOUNDS(T)
   });
 }
 
-// out += H_alpha C. A run is 32 columns, counted from the first that is present.
+// Adds H_alpha C to `out`. Here each run is 32 columns, counted from the first that may be read.
 template <class T>
 __global__ void GPUCI_SQUARE_BOUNDS(T)
     multiply_alpha(BlockLayout layout, Squares squares, SourceRows<T> c, GroupedMatrix<T> alpha,

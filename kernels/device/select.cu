@@ -1,14 +1,19 @@
-// Heat-bath screening: warps spread the large terms of their sources into a table, which is then
-// read for new determinants or for the second-order energy.
+// These kernels do heat-bath screening; ../select.h cites the methods. Warps add the large terms of
+// their source determinants to a hash table (term_table.cuh), which is then read for the candidate
+// determinants or for the second-order energy.
 #include "term_table.cuh"
 
 namespace gpuci {
 
-constexpr int warps_per_block = 4;  // As per_warp launches them.
+// This must agree with per_warp in gpuci/backends/cuda/launcher.py.
+constexpr int warps_per_block = 4;
 constexpr int slots_per_warp = 256;
-constexpr int sum_limbs = 67;  // 32 bits apart, they span all doubles. The last counts infinities.
+// An exact sum consists of limbs: integers whose units lie 32 bits apart, and together span the
+// range of a double. The last limb counts the infinite terms.
+constexpr int sum_limbs = 67;
 
-// A thread for each determinant of the space.
+// Enters the determinants of the variational space into the table, one for each thread, so that
+// they are not taken for external ones.
 template <int W>
 __global__ void mark_inside(TermTable table) {
   const i64 row = thread_number();
@@ -17,17 +22,20 @@ __global__ void mark_inside(TermTable table) {
   if (table.covers(det)) table.claim(Recipe::of(row, Recipe::inside, 0, 0), det);
 }
 
-// The lists of moves that every source walks: `Run` in gpuci/backends/cuda/heat_bath.py.
+// A run is the part of one list of SortedExcitations that a source reads. Its kinds must agree with
+// `Run` in gpuci/backends/cuda/heat_bath.py.
 enum RunKind { alpha_single, beta_single, opposite_spins, alpha_double, beta_double };
 
 template <class T>
 struct Spread {
   const T* amplitudes;
   const double* cutoffs;
-  const u32* runs;  // Kind << 24 | electron << 12 | second electron, or particle.
+  // A run is coded as kind << 24 | electron << 12 | x, where x is the second electron of a
+  // same-spin double, or the alpha particle orbital of an opposite-spin double.
+  const u32* runs;
   int run_count;
-  int warps_each;  // So many warps share the runs of a source.
-  // If this is given, the terms are only counted, with those that occupied orbitals forbid.
+  int warps_each;  // This many warps share the runs of one source.
+  // If this is given, the terms are only counted, including those that the occupations forbid.
   GPUCI_NULLABLE u64* term_count;
 };
 
@@ -40,7 +48,8 @@ GPUCI_INLINE int orbital_of(Bits<W> string, int electron) {
   return 64 * w + lowest_bit(rest);
 }
 
-// The entries of one list that are above the cutoff, and the orbitals that the list is for.
+// A Run holds the entries of one list that exceed the cutoff. `pair` is the orbitals that choose
+// the list.
 struct Run {
   i64 first;
   int count, kind;
@@ -61,7 +70,8 @@ GPUCI_INLINE Run find_run(const Tables<T>& t, const SortedExcitations<T>& moves,
   return {moves.start[list], moves.count_above(list, cutoff), kind, orbital_pair(other, q)};
 }
 
-// The recipe for one entry of a run; zero if the source's occupation forbids it.
+// Returns the recipe (term_table.cuh) of the target that one entry of a run gives, or zero if the
+// source's occupations forbid the excitation.
 template <int W>
 GPUCI_INLINE Recipe recipe_for(i64 row, Target<W> det, int kind, u32 fixed, u32 entry,
                                int either_way) {
@@ -75,8 +85,10 @@ GPUCI_INLINE Recipe recipe_for(i64 row, Target<W> det, int kind, u32 fixed, u32 
                     entry);
 }
 
-// Lists are short and uneven, so each lane measures one, and the lanes then stride over all 32 laid
-// end to end. Allowed moves are compacted into a queue, and a full warp takes them to the table.
+// Adds the large terms of each source to the table. The runs are short and uneven, so each lane
+// finds the length of one, and the lanes then stride over all 32 laid end to end. Allowed
+// excitations are queued until there is one for every lane, and are then added to the table
+// together.
 template <class T, int W>
 __global__ void spread_terms(Tables<T> tables, SortedExcitations<T> moves, Spread<T> work,
                              TermTable table) {
@@ -140,7 +152,7 @@ __global__ void spread_terms(Tables<T> tables, SortedExcitations<T> moves, Sprea
   if (lane() < queued) deliver(lane());
 }
 
-// Compacts the warp's slots that hold a determinant outside the space, and returns their number.
+// Lists those of the warp's hash slots that hold a determinant outside the space, and counts them.
 GPUCI_INLINE int outside_slots(const TermTable& table, i32* found) {
   int count = 0;
   for (int offset = lane(); offset < slots_per_warp; offset += warp_size) {
@@ -154,7 +166,8 @@ GPUCI_INLINE int outside_slots(const TermTable& table, i32* found) {
   return count;
 }
 
-// Adds to `count`; and writes the determinants and their largest squares, if there are arrays.
+// Adds the number of candidates to `count`. If the arrays are given, it also writes the candidates
+// and their largest squared terms.
 template <int W>
 __global__ void list_candidates(TermTable table, u64* count, GPUCI_NULLABLE u64* alpha,
                                 GPUCI_NULLABLE u64* beta, GPUCI_NULLABLE double* squares) {
@@ -170,8 +183,8 @@ __global__ void list_candidates(TermTable table, u64* count, GPUCI_NULLABLE u64*
   }
 }
 
-// A block's sum of doubles, without rounding. Limb k counts units of 2^(32 k - 1075), and has room
-// for 2^31 terms.
+// This is one thread block's sum of doubles, without rounding. Limb k counts units of
+// 2^(32 k - 1075), and has room for 2^31 terms.
 struct Limbs {
   u32 low[sum_limbs], high[sum_limbs];
 
@@ -190,6 +203,7 @@ struct Limbs {
   }
 };
 
+// Adds the Epstein-Nesbet terms of the table's external determinants to the exact sum in `limbs`.
 template <int W>
 __global__ void sum_second_order(TermTable table, OccupationEnergies energies, double energy,
                                  u64* limbs) {

@@ -1,6 +1,6 @@
 // A warp sorts one array of any length, with Batcher's bitonic network.
 //
-// Every comparison puts the smaller key first, so keys past the end can be imagined as infinite.
+// Every comparison puts the smaller key first, so keys past the end can be treated as infinite.
 // Stages within a chunk of 256 keys run in registers, and only those between chunks in memory.
 #pragma once
 #include "warp.cuh"
@@ -34,7 +34,7 @@ struct KeyChunk {
     }
   }
 
-  // The stages at distances below 2^level.
+  // Runs the stages that compare keys less than 2^level apart.
   GPUCI_INLINE void finish_merge(int level) {
 #pragma unroll
     for (int bit = 7; bit >= 0; --bit)

@@ -1,4 +1,4 @@
-// S^2: its expectation value over a list, and its product in a product space.
+// These kernels compute <S^2> over a list (../spin.h), and apply S^2 in a product space.
 #include "../spin.h"
 #include "warp.cuh"
 
@@ -16,7 +16,7 @@ __global__ void raising_terms(RowTable table, const T* vector, T* out) {
   if (row < table.dets.size) out[row] = table.raising_term<W>(row, vector);
 }
 
-// The fields of gpuci.backends.protocol.Replacements.
+// These single-excitation lists have the fields of gpuci.backends.protocol.Replacements.
 struct Replacements {
   const i64* start;
   const i32* other;
@@ -24,7 +24,8 @@ struct Replacements {
   const double* sign;
 };
 
-// out = (shift - sum of (p+ q)alpha (q+ p)beta) vector, with a block for each alpha string.
+// Computes out = (shift - sum of (p+ q)alpha (q+ p)beta) vector, which is S^2 for a suitable shift.
+// Each thread block handles one alpha string.
 template <class T>
 __global__ void exchange_spins(Replacements alpha, Replacements beta, i64 columns, double shift,
                                const T* vector, T* out) {
@@ -33,7 +34,8 @@ __global__ void exchange_spins(Replacements alpha, Replacements beta, i64 column
   for (i64 n = threadIdx.x; n < columns; n += blockDim.x)
     sums[n] = shift * vector[row * columns + n];
   for (i64 a = alpha.start[row]; a < alpha.start[row + 1]; ++a) {
-    // Within one orbital pair the targets differ, but the last pair's had other writers.
+    // The threads write different elements for one orbital pair, but other threads may have written
+    // the same elements for the previous pair.
     __syncthreads();
     const T* source = vector + alpha.ket[a] * columns;
     const double sign = -alpha.sign[a];

@@ -1,9 +1,10 @@
-// Products with a stored matrix, and the layout of the vectors that sparse products read.
+// These kernels compute sigma vectors from a stored CSR matrix, and interleave the vectors that all
+// sparse products read (bundle.cuh).
 #include "bundle.cuh"
 
 namespace gpuci {
 
-// Turns `count` vectors into bundles of K, padded with zeros; a thread for each number.
+// Interleaves `count` vectors into a bundle of K, padded with zeros. Each thread writes one number.
 template <class T, int K>
 __global__ void bundle_vectors(const T* vectors, int count, i64 size, T* bundles) {
   const i64 i = thread_number();
@@ -17,11 +18,11 @@ struct Csr {
   const T* data;
 };
 
-// A warp for each row.
+// Each warp computes one row of (matrix + shift) times the bundled vectors.
 template <class T, int K>
 __global__ void multiply_stored(Csr<T> matrix, double shift, i64 rows, const T* bundles, int count,
                                 T* out) {
-  constexpr int at_once = K == 1 ? 4 : 2;  // Loads that are under way together.
+  constexpr int at_once = K == 1 ? 4 : 2;  // This many loads overlap, to hide their latency.
   const i64 row = warp_number();
   if (row >= rows) return;
   const i64 end = matrix.indptr[row + 1];

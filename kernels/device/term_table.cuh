@@ -1,5 +1,6 @@
-// A hash table of the determinants that terms reach. Sums are kept in fixed point, so that integer
-// atomics give the same bits in any order of threads.
+// This hash table holds the target determinants of heat-bath screening (../select.h), and their
+// combined terms. Sums are in fixed point, so that integer atomics give the same bits in any order
+// of threads.
 #pragma once
 #include "../select.h"
 #include "warp.cuh"
@@ -17,10 +18,12 @@ struct Target {
   GPUCI_INLINE u64 hash() const { return scrambled(beta.hash(scrambled(alpha.hash()))); }
 };
 
-// A determinant of any width in one word, which one compare-and-swap can claim: a row of the
-// sources and two pairs of orbitals to toggle, or a row of the space. No recipe is zero.
+// A recipe names a determinant by a row of the sources and two pairs of orbitals to toggle, or by a
+// row of the variational space. It takes one word however many orbitals there are, so that one
+// compare-and-swap can claim a hash slot. No recipe is zero, which marks an empty slot.
 struct Recipe {
-  static constexpr int inside = 3;  // Otherwise `kind` counts the pairs that are beta's.
+  // This `kind` marks a row of the space. Any other counts the pairs that act on the beta string.
+  static constexpr int inside = 3;
   u64 code;
 
   static GPUCI_INLINE Recipe of(i64 row, int kind, u32 first, u32 second) {
@@ -48,21 +51,21 @@ struct Recipe {
   }
 };
 
-// Holds the determinants whose alpha string has a string_hash from `first_hash` to `last_hash`, and
-// whose own hash is `share` modulo `shares`, a power of two.
+// The table holds the determinants whose alpha string has a string_hash from `first_hash` to
+// `last_hash`, and whose own hash is `share` modulo `shares`, a power of two.
 struct TermTable {
   static constexpr int most_probes = 96;
 
   DeterminantList space, sources;
-  // For each slot a recipe and `parts` sums, two if complex. They share a sector, since the speed
-  // is that of random access to memory.
+  // Each slot has a recipe and `parts` sums, two if complex. They are adjacent so that one memory
+  // access serves them, since random access limits the speed.
   GPUCI_NULLABLE u64* words;
   i32* overflowed;
   i64 slots;
   u32 first_hash, last_hash, share, shares;
   int parts;
   int combine;
-  double unit;  // Of the fixed-point numbers.
+  double unit;  // This is the value of one unit of the fixed-point sums.
 
   GPUCI_INLINE u64* recipe(i64 slot) const { return words + slot * (1 + parts); }
   GPUCI_INLINE u64* sums(i64 slot) const { return recipe(slot) + 1; }
@@ -79,7 +82,8 @@ struct TermTable {
     return recipe.applied_to(Target<W>::load(inside ? space : sources, recipe.row()));
   }
 
-  // The slot of a determinant, or -1 if it is in the space or the table is too full.
+  // Finds or claims the slot of a determinant. Returns -1 if the determinant is in the space or the
+  // table is too full.
   template <int W>
   GPUCI_INLINE i64 claim(Recipe recipe, Target<W> det) const {
     i64 slot = (i64)((det.hash() >> 32) * slots >> 32);
@@ -105,11 +109,11 @@ struct TermTable {
       add_fixed(sums(slot), term);
   }
 
-  // |sum|^2, or the sum of squares.
+  // Returns the numerator of the second-order term: |sum of terms|^2, or the sum of their squares.
   GPUCI_INLINE double numerator(i64 slot) const {
     const double re = (double)(i64)sums(slot)[0] * unit;
     const double im = parts == 2 ? (double)(i64)sums(slot)[1] * unit : 0.0;
-    // Spelled out, so that the last bit does not depend on what a compiler fuses.
+    // The fma is explicit, so that the last bit does not depend on what the compiler fuses.
     return combine == coherent_sum ? fma(re, re, im * im) : re;
   }
 

@@ -1,6 +1,8 @@
-// The eigensolver's work on whole vectors, which are the rows of (count, size) arrays.
+// This is the vector algebra of Davidson's method (J. Comput. Phys. 17, 87 (1975)). The vectors are
+// the rows of (count, size) arrays.
 //
-// A sum over a vector is split into slices, which a second launch adds up in a fixed order.
+// A sum over a vector is split into slices, the parts that single warps compute. A second launch
+// adds them up in a fixed order, so the results are reproducible.
 #include "warp.cuh"
 
 namespace gpuci {
@@ -14,12 +16,13 @@ struct Vectors {
   GPUCI_INLINE T at(int vector, i64 column) const { return data[vector * size + column]; }
 };
 
-// These are the vectors that one warp or thread handles at once, as in vectors.py.
+// One warp or thread handles this many vectors at once. gpuci/backends/cuda/vectors.py must agree.
 constexpr int left_group = 4, right_group = 2, combined_group = 8, corrected_group = 4;
 
 GPUCI_INLINE int groups_in(int count, int group) { return (count + group - 1) / group; }
 
-// parts[i][j][slice] of <left i|right j>. Adjacent warps read the same slice, for the cache.
+// Writes each slice of <left i|right j> to parts[i][j][slice]. Adjacent warps read the same slice,
+// so that they share it in the cache.
 template <class T>
 __global__ void overlap_slices(Vectors<T> left, Vectors<T> right, int slices, T* parts) {
   const int across = groups_in(right.count, right_group);
@@ -48,7 +51,7 @@ __global__ void overlap_slices(Vectors<T> left, Vectors<T> right, int slices, T*
     }
 }
 
-// A warp for each of `count` sums.
+// Each warp adds up the slices of one of the `count` sums.
 template <class T>
 __global__ void add_slices(const T* parts, i64 count, int slices, T* sums) {
   const i64 entry = warp_number();
@@ -59,8 +62,9 @@ __global__ void add_slices(const T* parts, i64 count, int slices, T* sums) {
   if (lane() == 0) sums[entry] = sum;
 }
 
-// out (count, width) = weights @ those columns of `from` that start at `first`. A thread owns a
-// column and reads all of it before it writes a group, so one group may overwrite `from`.
+// Computes the (count, width) array out = weights times the columns of `from` that start at
+// `first`. A thread owns a column, and reads all of it before it writes a group of results. So
+// `out` may overwrite `from` if there is only one group.
 template <class T>
 __global__ void combine_vectors(const T* weights, int count, Vectors<T> from, i64 first, i64 width,
                                 T* out) {
@@ -82,7 +86,7 @@ __global__ void combine_vectors(const T* weights, int count, Vectors<T> from, i6
   }
 }
 
-// The fields of gpuci.backends.protocol.RitzPairs.
+// The fields are those of gpuci.backends.protocol.RitzPairs; `images` are the sigma vectors.
 template <class T>
 struct RitzPairs {
   Vectors<T> basis;
@@ -93,7 +97,8 @@ struct RitzPairs {
   int count;
 };
 
-// Preconditioned residuals into `out`, and parts[pair][slice] of their plain squared norms.
+// Writes Davidson's correction vectors, the preconditioned residuals, to `out`. The squared norms
+// of the residuals before preconditioning go to parts[pair][slice].
 template <class T>
 __global__ void correct_pairs(RitzPairs<T> pairs, const double* diagonal, int slices, T* out,
                               double* parts) {
@@ -132,7 +137,7 @@ __global__ void correct_pairs(RitzPairs<T> pairs, const double* diagonal, int sl
   }
 }
 
-// An integer modulo 2^128.
+// A Wide is an integer modulo 2^128.
 struct Wide {
   u64 low, high;
 };
@@ -142,7 +147,7 @@ GPUCI_INLINE Wide multiply_add(Wide a, Wide b, Wide c) {
   return {low, __umul64hi(a.low, b.low) + a.low * b.high + a.high * b.low + c.high + (low < c.low)};
 }
 
-// The step x -> factor x + increment of a linear congruential generator.
+// This is the step x -> factor x + increment of a linear congruential generator.
 struct Step {
   Wide factor, increment;
 
@@ -152,8 +157,8 @@ struct Step {
 
 constexpr int numbers_per_thread = 32;
 
-// The numbers that NumPy's PCG64 gives from this state, so that every backend starts alike. Each
-// thread jumps ahead to its first one, and then takes every 32nd.
+// Writes the random numbers that NumPy's PCG64 gives from this state, so that all backends have the
+// same start vectors. Each thread jumps ahead to its first number, and then takes every 32nd.
 __global__ void fill_uniform(Wide state, Step step, i64 size, double* out) {
   const i64 first = warp_number() * warp_size * numbers_per_thread + lane();
   Step stride = step;

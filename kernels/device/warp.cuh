@@ -1,4 +1,5 @@
-// Work within one warp. All 32 lanes must make each collective call together.
+// These helpers work within a warp: 32 threads, called lanes, that execute together. All lanes must
+// make each collective call together.
 #pragma once
 #include "../portable.h"
 
@@ -16,11 +17,11 @@ GPUCI_INLINE int lane() { return threadIdx.x % warp_size; }
 GPUCI_INLINE i64 thread_number() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
 GPUCI_INLINE i64 warp_number() { return thread_number() / warp_size; }
 
-// A load from device memory that no thread of this launch writes.
+// Loads through the read-only cache. No thread of the launch may write to this address.
 GPUCI_INLINE double read_only(const double* from) { return __ldg(from); }
 GPUCI_INLINE Complex read_only(const Complex* from) { return {__ldg(&from->re), __ldg(&from->im)}; }
 
-// The sum over the lanes, added in a fixed order. Every lane gets the same bits.
+// Returns the sum over the lanes, added in a fixed order. Every lane gets the same bits.
 template <class T>
 GPUCI_INLINE T warp_sum(T value) {
   for (int step = warp_size / 2; step; step /= 2) value += __shfl_xor_sync(all_lanes, value, step);
@@ -40,7 +41,7 @@ GPUCI_INLINE u64 warp_xor(u64 value) {
   return value;
 }
 
-// The sum over this lane and those below it.
+// Returns the sum over this lane and those below it.
 GPUCI_INLINE int warp_running_sum(int value) {
   for (int step = 1; step < warp_size; step *= 2) {
     const int below = __shfl_up_sync(all_lanes, value, step);
@@ -49,7 +50,7 @@ GPUCI_INLINE int warp_running_sum(int value) {
   return value;
 }
 
-// The first lane whose `end` is above `position`, or the last lane. The ends must ascend.
+// Returns the first lane whose `end` is above `position`, or the last lane. The ends must ascend.
 GPUCI_INLINE int lane_holding(int position, int end) {
   int found = 0;
   for (int step = warp_size / 2; step; step /= 2)
@@ -57,7 +58,7 @@ GPUCI_INLINE int lane_holding(int position, int end) {
   return found;
 }
 
-// Ballot compaction: consecutive places, from `size` on, for the lanes that want one.
+// Gives consecutive positions, from `size` on, to the lanes that want one, and advances `size`.
 template <class Index>
 GPUCI_INLINE Index claim_place(bool wanted, Index& size) {
   const u32 wanting = __ballot_sync(all_lanes, wanted);
