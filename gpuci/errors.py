@@ -1,5 +1,6 @@
 """The errors that gpuci raises on purpose, and messages whose remedy is held as data."""
 
+import re
 from collections.abc import Callable
 from enum import Enum
 from functools import partial
@@ -87,6 +88,14 @@ class Message(str):
     def __reduce__(self) -> tuple[Any, ...]:
         template, values, arguments = self.parts
         return partial(Message, **arguments), (template, *values)
+
+
+def note_as_message(note: str) -> Message:
+    """A result's notes are plain text, since files store them. One may begin with `name=value`."""
+    found = re.match(r"(nroots|max_determinants)=(\d+)(.*)", note, re.S)
+    if not found:
+        return Message("{}", note)
+    return Message(f"{{{found[1]}}}{{}}", found[3], **{found[1]: int(found[2])})
 
 
 def text_of(error: BaseException) -> str:

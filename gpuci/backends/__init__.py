@@ -16,7 +16,7 @@ from .protocol import Array, Backend, Block, EntryFilter, Multiplier, Sector
 
 BACKEND_NAMES = ("cuda", "native", "numpy")
 # "auto" uses a GPU for work that would take the CPU more than this many seconds. That repays even
-# a first start, with its compiling and self-test. docs/cuda.md has the measurements.
+# a first start, with its compiling and self-test. docs/acceptance.md has the measurements.
 CUDA_FROM_SECONDS = 5.0
 _THREAD_SCALING = 0.7  # The native backend's speed grows about as this power of its threads.
 _NUMPY_SLOWDOWN = 50  # The numpy backend takes about this many times as long as one native thread.

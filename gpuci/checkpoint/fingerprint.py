@@ -14,6 +14,7 @@ _PROBES = 3
 # Sums may differ by this fraction of a table's norm, since freezing orbitals on another machine
 # changes the integrals' last digits.
 _ROUNDING = 1e-13
+_FLAGGED = "nroots", "spin", "irrep", "tol", "max_iterations", "max_determinants", "epsilon"
 _REFINE = " (to build on its work, run it as before, save its result, and start from that)"
 
 
@@ -50,7 +51,7 @@ class JobFingerprint:
             if (theirs := other.options.get(name)) != (ours := self.options.get(name)):
                 remedy = _REFINE if name in ("tol", "max_iterations") else ""
                 there = f"{name}={_shown(theirs)}"
-                if name in self.options.keys() - {"start", "orbsym"}:  # These two have no flag.
+                if name in _FLAGGED:
                     there = Message(f"{{{name}:s}}", **{name: _shown(theirs)})
                 return Message(
                     "other options: {} there, and {} here{}", there, _shown(ours), remedy

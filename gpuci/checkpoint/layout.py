@@ -1,4 +1,4 @@
-"""The bytes of a checkpoint. The format is described in docs/checkpoints.md."""
+"""The bytes of a checkpoint. The format is described in docs/results.md."""
 
 import json
 import zipfile

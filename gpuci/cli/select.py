@@ -6,7 +6,7 @@ from itertools import product
 
 from ..checkpoint import CheckpointStore, open_store
 from ..determinants import Determinants
-from ..errors import InputError
+from ..errors import InputError, note_as_message
 from ..integrals import Integrals
 from ..io import Wavefunction
 from ..io.plot import check_plot, plot_convergence
@@ -54,7 +54,7 @@ def run(args: Namespace) -> int:
         result = selection.result(store, _show_round)
         del selection
         for note in result.notes:
-            console.tell(f"note: {console.in_options(note)}")
+            console.tell(f"note: {console.in_options(note_as_message(note))}")
         report.add_problem(ints, result.determinants, result.backend)
         report.add_field("epsilon", f"{result.epsilon:g}", epsilon=result.epsilon)
         add_states(report, result, ints, args.leading)

@@ -49,7 +49,7 @@ class Size:
 
     @cached_property
     def entries(self) -> int | None:
-        """Those that the matrix stores, from a sample of its rows."""
+        """The number of entries that the matrix stores, from a sample of its rows."""
         if isinstance(self.space, ProductSpace) and self.dimension > _LARGEST_LISTED:
             return None
         try:

@@ -1,7 +1,4 @@
-"""Occupation strings: (N, words) arrays of uint64 in which bit p is orbital p.
-
-Strings as people write them: text of 0 and 1, and lists of occupied orbitals.
-"""
+"""Occupation strings: (N, words) arrays of uint64 in which bit p is orbital p, and their text."""
 
 import math
 import numbers

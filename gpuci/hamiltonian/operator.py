@@ -17,7 +17,7 @@ from ..integrals import Integrals, Tables
 from ..runtime import SERIAL, LocalIndices
 from .sectors import determinant_labels
 
-_BUNDLE_BYTES = 32  # A stored matrix multiplies a copy of four vectors, which takes this a column.
+_BUNDLE_BYTES = 32  # A product with a stored matrix copies four vectors: this for each column.
 _SAMPLING_ERROR = 1.25  # The sampled count of a matrix's entries may be too low by this factor.
 
 

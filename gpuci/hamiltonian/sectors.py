@@ -15,8 +15,8 @@ from ..integrals import IRREP_BITS, Integrals, irrep_readings
 
 # The first three constants fix the layout of vectors in checkpoints, so they must not change.
 _UNSPLIT = 128  # A space of at most this many determinants is solved as one sector.
-_FEW_STRINGS = 64  # With at most this many strings of one spin, a list may be the smaller form.
-_LARGE_MATRIX = 1 << 24  # It is, if the other spin's strings have more matrix entries than this.
+_FEW_STRINGS = 64  # With at most this many strings of one spin, a list takes less memory
+_LARGE_MATRIX = 1 << 24  # if the matrix of the other spin's strings has more entries than this.
 _MOST_LABELS = 32  # A space gets at most this many parity labels; the search covers the rest.
 _NEGLIGIBLE = 1e-4  # Integrals below this fraction of the tolerance break no symmetry,
 _LARGEST_NEGLIGIBLE = 1e-9  # provided that they are also below this, in hartree.

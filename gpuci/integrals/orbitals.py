@@ -1,7 +1,4 @@
-"""Callers' choices of orbitals: coefficients, overlaps, and frozen and active sets.
-
-An operator's tables over other orbitals: rotated, partly frozen, or as spinors.
-"""
+"""Changes of orbitals: the checks of a caller's choice, and the integrals in the new orbitals."""
 
 import numbers
 from collections.abc import Sequence

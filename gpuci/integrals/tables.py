@@ -1,7 +1,4 @@
-"""Integrals in the layout that every kernel reads.
-
-Abelian symmetry, found from the zeros of the integrals rather than from labels.
-"""
+"""Integrals in the layout that kernels read, and the abelian symmetry that their zeros show."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,4 @@
-"""Arrays as MPI messages, and waiting for them.
-
-Memory that is used again from product to product, since fresh memory is slow to touch.
-"""
+"""Arrays as MPI messages, and their buffers, which are reused since fresh memory is slow."""
 
 import math
 import time

@@ -1,7 +1,4 @@
-"""Communication between ranks, through host memory.
-
-The eigensolver's vector algebra, where each rank holds a part of every vector.
-"""
+"""Communication between MPI ranks through host memory, and vector algebra across them."""
 
 import pickle
 import sys
@@ -23,7 +20,7 @@ from ..runtime.threads import usable_cores
 from .launch import import_mpi, launched_local_rank
 from .messages import ByRank, Messages, NonblockingComm, Pending, Scratch, as_bytes
 
-_ALL_PAYLOADS_BYTES = 1 << 13  # From all ranks together.
+_ALL_PAYLOADS_BYTES = 1 << 13  # The data within the records of all ranks total at most this.
 _HEADER = 5  # Bytes before the payload: the state, and a checksum of what the rank has come for.
 _READY, _LEAVING, _FAILED = range(3)
 _INTERRUPTED = 130
@@ -40,7 +37,7 @@ class Stage:
 
 
 def communicator_of(comm: Any) -> "MpiCommunicator | None":
-    """The comm of a communicator, which is made once; None if it has a single rank."""
+    """Return gpuci's one wrapper of an mpi4py communicator, or None if it has a single rank."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is None or not isinstance(comm, mpi.Intracomm) or comm == mpi.COMM_NULL:
         raise InputError(f"comm must be a communicator such as mpi4py.MPI.COMM_WORLD, not {comm!r}")
@@ -236,7 +233,7 @@ class CollectiveGuard:
     Attributes
     ----------
     payload_bytes
-        The most that can travel within an record.
+        The most that can travel within a record.
     in_flight
         Whether others count on this rank's messages, so that it may not fail.
     poll
@@ -322,7 +319,7 @@ class CollectiveGuard:
         return error
 
     def _is_known_to_all(self, error: BaseException | None, *, reworded: bool) -> bool:
-        """Whether a roll call has just raised it, or with `reworded` what it was raised `from`."""
+        """Whether this guard has just raised the error or, with `reworded`, the error's cause."""
         while error is not None and vars(error).get(_SHARED_AT) != self._entered:
             error = error.__context__ if reworded and error.__suppress_context__ else None
         return error is not None

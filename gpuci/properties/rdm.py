@@ -15,7 +15,7 @@ from ..runtime import require_memory
 from ..runtime.checks import as_flag, as_one_particle, check_equal
 
 MAX_ORBITALS = 255  # A kernel addresses the two-particle density with 32 bits.
-_ADJOINT_AXES = (0, 2, 1), (0, 2, 1), (1, 0, 3, 2)  # Of `one`, `same` and `mixed` of a Density.
+_ADJOINT_AXES = (0, 2, 1), (0, 2, 1), (1, 0, 3, 2)  # These transpose each part of a Density.
 
 
 def rdm1(

@@ -13,7 +13,9 @@ from .memory import format_bytes, require_memory
 
 @dataclass(frozen=True)
 class Context:
-    """Each public method makes one from its arguments, and passes it to its steps.
+    """`solve`, `select` and `pt2` each make one from their arguments, and pass it to their steps.
+
+    The command's `--max-memory` limits the whole process instead; see `memory.capped`.
 
     Attributes
     ----------

@@ -15,7 +15,7 @@ from ..errors import Message, Remedy, TooLargeError
 _ALWAYS_GRANTED = 32 << 20
 # Kept free under a cap for those requests, and for temporaries, thread stacks and late imports.
 _CAP_RESERVE = 48_000_000
-RESIDENT_SCATTER = 6_000_000  # Between runs of one job; added to any cap that is advised.
+RESIDENT_SCATTER = 6_000_000  # A job's peak varies by this, so any advised cap includes it.
 _OWN_STATUS = Path("/proc/self/status")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")

@@ -163,7 +163,10 @@ class Selection:
         kept = dets[:0] if start is None else dets.spin_complete() if spin_complete else dets
         cap = math.inf
         if max_determinants is not None:
-            cap = as_integer(max_determinants, "max_determinants", minimum=max(nroots, len(kept)))
+            cap = as_integer(max_determinants, "max_determinants", minimum=-(2**62))
+            if cap < (least := max(nroots, len(kept))):
+                template = "{max_determinants} must be at least {}, not {}"
+                raise InputError(Message(template, least, cap))
         # The size that a threshold leads to is unknown, but it is seldom below this.
         size = min(dimension, cap, 10 / max(schedule[-1], 1e-9))
         chosen = select_backend(backend, partial(work.selecting, size))
@@ -236,7 +239,9 @@ def _as_schedule(epsilon: Any) -> tuple[float, ...]:
     values = list(epsilon) if np.iterable(epsilon) and not isinstance(epsilon, str) else [epsilon]
     schedule = tuple(as_real(value, "epsilon", minimum=0) for value in values)
     if not schedule or any(later > earlier for earlier, later in pairwise(schedule)):
-        raise InputError(f"epsilon must be a threshold or a falling sequence of them, not {values}")
+        raise InputError(
+            Message("{epsilon} must be one or more falling thresholds, not {}", values)
+        )
     return schedule
 
 

@@ -22,7 +22,6 @@ from .result import SelectedResult
 from .screening import joined, screened, take
 from .state import Plan, SectorStates, SelectionState
 
-_BISECTIONS = 10  # So many thresholds are tried where not all candidates fit in memory.
 _UNSAVED_SIZE = 2000  # Solves of up to this many determinants take less time than saving them.
 
 
@@ -85,7 +84,7 @@ def _all_candidates(state: SelectionState, epsilon: float) -> list[Scored]:
 def _enough_to_fill(state: SelectionState, epsilon: float) -> list[Scored]:
     """Look for a higher threshold whose candidates fit in memory and still fill the cap."""
     low, high = epsilon, state.plan.settings.epsilon_ratio * state.threshold
-    for _ in range(_BISECTIONS if math.isfinite(state.free_slots) else 0):
+    for _ in range(state.plan.settings.bisections if math.isfinite(state.free_slots) else 0):
         middle = math.sqrt(low * high)
         try:
             found = _all_candidates(state, middle)
@@ -179,8 +178,7 @@ def finished_stage(
     ]
     stage = _combined(plan, results, state.threshold if left_out is None else left_out)
     if left_out is not None:
-        template = "{max_determinants} stopped the selection at epsilon={:.2g}"
-        note = Message(template, left_out, max_determinants=plan.cap)
+        note = f"max_determinants={plan.cap} stopped the selection at epsilon={left_out:.2g}"
         stage = replace(stage, notes=(note, *stage.notes))
     pairs = zip(state.sectors, results, strict=True)
     return replace(
@@ -269,8 +267,8 @@ def _combined(plan: Plan, results: Sequence[Result], epsilon: float) -> Selected
     chosen, others = np.split(np.argsort(energies, kind="stable"), [plan.nroots])
     notes = []
     if len(others) and energies[others[0]] - energies[chosen[-1]] <= DEGENERATE:
-        template = "{nroots} cuts a degenerate level; ask for more roots to get it all"
-        notes.append(Message(template, nroots=plan.nroots))
+        note = f"nroots={plan.nroots} cuts a degenerate level; ask for more roots to get it all"
+        notes.append(note)
     used = np.unique(owners[chosen])
     own = joined(*(results[i].determinants for i in used))
     dets = plan.kept.union(own)

@@ -49,9 +49,10 @@ def _next_epsilon(state: SelectionState) -> float:
     """Return the next value of a geometric series that falls to the stage's target."""
     settings, ratio = state.plan.settings, state.plan.settings.epsilon_ratio
     last_step = settings.last_epsilon_ratio * max(state.target, settings.smallest_epsilon)
-    if state.threshold < 1.2 * last_step:
+    slack, last_slack = settings.schedule_slack
+    if state.threshold < last_slack * last_step:
         return state.target
-    return last_step * ratio ** math.floor(math.log(state.threshold / (1.1 * last_step), ratio))
+    return last_step * ratio ** math.floor(math.log(state.threshold / (slack * last_step), ratio))
 
 
 def _is_converged(state: SelectionState, found: list[Scored], epsilon: float) -> bool:

@@ -235,8 +235,9 @@ class Perturbation:
         scatter looks small would give error bars that are too short.
         """
         vector, epsilon, target = self._vectors[root], self._epsilon, self._target
-        sizes = np.sort(np.abs(vector[np.abs(vector) > 1e-12])) if target else np.zeros(1)
-        split = 0.1 * float(sizes[len(sizes) // 2])  # Terms above this are summed in full.
+        sizes = np.abs(vector)
+        sizes = np.sort(sizes[sizes > SETTINGS.zero_coefficient]) if target else sizes
+        split = SETTINGS.deterministic_split * float(sizes[len(sizes) // 2])
         size = max(SETTINGS.least_sample, SETTINGS.pilot_fraction * len(sizes))
         batches, rng = SETTINGS.pilot_batches, np.random.default_rng([self._seed, root])
         while target and split > epsilon and 2 * size * SETTINGS.batches < len(sizes):

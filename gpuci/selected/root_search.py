@@ -81,7 +81,7 @@ def _starts_by_sector(
         rows = in_start == label
         low, threshold = _with_neighbours(plan, _with_partners(plan, take(pool, in_pool == label)))
         dets = take(start, rows).union(low)
-        part = None if guess is None else _nonzero(guess[:, rows])
+        part = None if guess is None else _nonzero(plan, guess[:, rows])
         starts.append(
             _Start(int(label), dets, min(count, state_count(plan, dets)), part, threshold)
         )
@@ -97,11 +97,13 @@ def _single_start(
         size += 1
         dets = plan.completed(start.union(pool[:size]))
     count = min(plan.nroots, state_count(plan, dets))
-    return _Start(plan.irrep, dets, count, None if guess is None else _nonzero(guess), _scale(plan))
+    return _Start(
+        plan.irrep, dets, count, None if guess is None else _nonzero(plan, guess), _scale(plan)
+    )
 
 
-def _nonzero(guess: np.ndarray) -> np.ndarray | None:
-    rows = np.linalg.norm(guess, axis=1) > 1e-3
+def _nonzero(plan: Plan, guess: np.ndarray) -> np.ndarray | None:
+    rows = np.linalg.norm(guess, axis=1) > plan.settings.least_guess_norm
     return guess[rows] if rows.any() else None
 
 

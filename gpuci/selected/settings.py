@@ -21,6 +21,9 @@ class SelectionSettings:
     # A solve that only serves to select stops at a residual of this many ε, or at this energy.
     rough_residual_ratio: float = 10
     largest_rough_residual: float = 3e-3
+    schedule_slack: tuple[float, float] = (1.1, 1.2)  # ε skips values closer than these factors.
+    bisections: int = 10  # So many thresholds are tried where not all candidates fit in memory.
+    least_guess_norm: float = 1e-3  # A guess with a smaller norm in a sector is not used there.
     searched_size: int = 2000  # Up to this size, a stage's last solve makes random restarts too.
     symmetry_noise: float = 1e-9  # Integrals below this energy do not join two sectors.
 
@@ -59,6 +62,8 @@ class SelectionSettings:
     leading: float = 0.3  # Pruning keeps all coefficients above this fraction of the largest.
 
     # Semistochastic PT2. A change here needs a new SAMPLING_VERSION in perturbation.py.
+    deterministic_split: float = 0.1  # Terms above this times the median |c| are summed in full.
+    zero_coefficient: float = 1e-12  # Smaller coefficients do not count for that median.
     pilot_batches: int = 8  # These size the sample, and are then discarded.
     batches: int = 16
     least_sample: int = 40  # A pilot's batch has this size, or `pilot_fraction` of the space.

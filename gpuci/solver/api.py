@@ -10,7 +10,7 @@ import numpy as np
 from ..checkpoint import Checkpoint, CheckpointSlot, open_store
 from ..checkpoint.fingerprint import identify, space_digest
 from ..determinants import Determinants, ProductSpace
-from ..errors import InputError, Message, Remedy
+from ..errors import InputError, Message, Remedy, note_as_message
 from ..hamiltonian import Hamiltonian, SpaceOperator, operator_of
 from ..runtime import Communicator, Context, as_instance, as_integer, as_numbers, as_real
 from .driver import lowest_states
@@ -117,7 +117,7 @@ def solve(
             slot = CheckpointSlot(store, "solve", is_whole_job=True, saves_steps=bool(store))
             result = lowest_states(hamiltonian, request, context, slot)
         for note in result.notes:
-            warnings.warn(note, UserWarning, stacklevel=2)
+            warnings.warn(note_as_message(note), UserWarning, stacklevel=2)
         if not result.converged.all():
             warnings.warn(_not_converged(result, request), ConvergenceWarning, stacklevel=2)
     return result

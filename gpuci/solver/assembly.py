@@ -32,11 +32,10 @@ def assemble(hamiltonian: Hamiltonian, request: Request, search: Search) -> Resu
     values = np.array([states.values[k] for _, states, k in roots])
     notes = []
     if len(roots) > nroots and values[nroots] - values[nroots - 1] <= request.degenerate:
-        template = (
-            "{nroots} cuts a degenerate level: a further state has the energy of the last root; "
-            "ask for more roots to get the whole level"
+        notes.append(
+            f"nroots={nroots} cuts a degenerate level: a further state has the energy of the "
+            "last root; ask for more roots to get the whole level"
         )
-        notes.append(Message(template, nroots=nroots))
     roots, values = roots[:nroots], values[:nroots]
     if penalty := request.penalty:
         for place, (problem, states, k) in enumerate(roots):

@@ -31,7 +31,7 @@ class Subspace:
     problem
         The operator.
     storage
-        A flat array with needed for two `capacity` × size blocks.
+        A flat array with space for two `capacity` × size blocks.
     capacity
         The most vectors.
     spin

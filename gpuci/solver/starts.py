@@ -10,7 +10,7 @@ from .problem import SectorProblem
 from .request import EXTREME
 
 _GUESS_SHARE = 1e-2  # The weight from which a guess counts as lying in a sector.
-# Far above the amplitude that an exclusion bound allows, so that a random restart cannot
+# The least weight of noise is far above what an exclusion bound allows, so a random restart cannot
 # overlook even a state that is made of high determinants alone.
 _LEAST_WEIGHT = 0.05
 

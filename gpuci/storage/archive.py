@@ -1,7 +1,4 @@
-"""Reading arrays from .npz files that may be damaged or hostile.
-
-One .npz file for an array of which each rank holds some columns.
-"""
+"""Arrays in .npz files, which may be damaged, or be written by several ranks together."""
 
 import math
 import warnings

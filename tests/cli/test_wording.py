@@ -4,7 +4,7 @@ import json
 
 import pytest
 from support import dialects as d
-from support.commands import assert_refused, run
+from support.commands import N2, assert_refused, run
 
 import gpuci
 from gpuci.cli.console import in_options
@@ -116,3 +116,19 @@ def test_a_guess_without_coefficients(path, tmp_path):
     check_library(error, path, "use read_determinants")
     gpuci.write_fcidump(tmp_path / "dimer", gpuci.hubbard(2, u=4.0, nelec=(1, 1)))
     assert_refused(run("solve", tmp_path / "dimer", "--guess", path), "saved with -o")
+
+
+def test_a_cap_below_the_roots_is_named_by_its_flag():
+    assert_refused(
+        run("select", N2, "--max-dets", 1, "--roots", 2), "--max-dets must be at least 2"
+    )
+
+
+@pytest.mark.parametrize(
+    ("job", "note"),
+    [("select --max-dets 50", "--max-dets 50 "), ("solve --roots 2", "--roots 2 cuts")],
+)
+def test_notes_name_flags_even_from_a_checkpoint(tmp_path, job, note):
+    command, *options = job.split()
+    for _ in range(2):
+        assert note in run(command, N2, *options, "--checkpoint", tmp_path / "job").err

@@ -12,7 +12,7 @@ import cupy
 import numpy as np
 
 from ...determinants import Determinants
-from ...errors import TooLargeError
+from ...errors import Message, TooLargeError
 from ...integrals import Tables
 from ...runtime import progress
 from ..heat_bath import Candidates, PartialSum, Sources, sort_excitations
@@ -24,13 +24,13 @@ from .launcher import WARP_SIZE, Grid, KernelFile, per_thread, per_warp
 from .neighbours import moves_both_spins
 from .transfers import download, upload
 
-MAX_DETERMINANTS = 2**26 - 1  # A recipe holds a row in 26 bits.
+MAX_DETERMINANTS = 2**26 - 1  # The hash table names a determinant's source in 26 bits.
 _PADDED_WORDS = (1, 6)  # The template argument W: strings are padded to so many words.
 _SLOTS_PER_WARP, _SUM_LIMBS = 256, 67  # As in select.cu.
 _LEAST_SLOTS, _MOST_SLOTS = 256, 2**30
-_SURE_SLOTS = 1 << 16  # So few are allocated without asking the driver what is free.
+_SURE_SLOTS = 1 << 16  # A table this small is allocated without asking what is free.
 _BUSY_WARPS = 1 << 12  # With fewer sources, several warps share each.
-_TERMS_PER_SLOT = 8  # A hopeful guess: most terms are forbidden, or reach a known determinant.
+_TERMS_PER_SLOT = 8  # Most terms need no new slot: they are forbidden, or reach a known one.
 
 # As in the kernels.
 Combine = IntEnum("Combine", "LARGEST_SQUARE COHERENT_SUM SUM_OF_SQUARES", start=0)
@@ -121,12 +121,10 @@ class CudaHeatBath:
     def _shares(
         self, space: Determinants, sources: Sources, combine: int, memory: int
     ) -> Iterator[_TermTable]:
-        """Yield the table, filled with each share of the determinants in turn."""
+        """Yield the table, filled with each share of the external determinants in turn."""
         if len(space) > MAX_DETERMINANTS:
-            raise TooLargeError(
-                f"{len(space):,} determinants pass the limit of {MAX_DETERMINANTS:,} for selection "
-                'and PT2 on a GPU; pass backend="native"'
-            )
+            template = "{:,} determinants pass a GPU's limit of {:,} for screening; pass {backend}"
+            raise TooLargeError(Message(template, len(space), MAX_DETERMINANTS, backend="native"))
         count, is_complex = len(sources.cutoffs), self._tables.dtype.kind == "c"
         terms = self._largest * np.abs(sources.amplitudes)
         bound = np.sum(terms if combine == Combine.COHERENT_SUM else terms**2)

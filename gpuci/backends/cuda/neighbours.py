@@ -26,7 +26,7 @@ from .transfers import upload
 
 _MAX_INDEX = 2**31 - 1  # Columns and cliques are numbered in 31 bits.
 _PASS_PARENTS = 1 << 27  # The most parents that are sorted at once, in one pass.
-_PASS_BYTES = 24 + device.SORT_BYTES  # Bytes per parent: its key, source and mark, and the sort's.
+_PASS_BYTES = 24 + device.SORT_BYTES  # Each parent takes this while the parents are sorted.
 _SEEDS = range(1, 9)  # Hash seeds, tried in turn. About one full pass in 2,000 has a collision.
 
 _SOURCE = KernelFile("cliques.cu")

@@ -20,7 +20,7 @@ from .transfers import upload
 _TILE_HEIGHT, _TILE_WIDTH, _DOUBLE_STEP = 16, 8, 8  # These are as in the kernels.
 _PASS_TERMS = {"f": 72, "c": 32}
 _STATIC_BYTES = 3 << 10  # A block's static shared memory, and what the driver reserves for it.
-_FEWEST_TILES = 4  # Of pairs in one pass. With fewer, reading C again would cost too much.
+_FEWEST_TILES = 4  # A pass over C takes at least so many tiles of β pairs, to repay reading C.
 _THREADS, _MOST_THREADS = 192, 384
 
 _FILE = KernelFile("opposite_spin.cu")
@@ -29,7 +29,7 @@ _ROW_MEMORY = _FILE.struct("RowMemory")
 
 
 class OppositeSpin:
-    """What all blocks share, on the current device: the argument for an OppositeSpin."""
+    """The excitations and integrals that all symmetry blocks share, on the current device."""
 
     def __init__(self, factors: Factors, tables: Tables) -> None:
         alpha, beta = factors.alpha.links, factors.beta.links

@@ -15,7 +15,7 @@ from .inputs import cut, uploaded
 from .launcher import WARP_SIZE, Grid, KernelFile, per_thread
 from .transfers import upload
 
-SCRATCH_BYTES = 128 << 20  # For the transposed rows; or a quarter of a vector, if that is more.
+SCRATCH_BYTES = 128 << 20  # Transposed rows of C may take this, or a quarter of a vector.
 _GROUP_SIZE, _TRANSPOSING_WARPS = 32, 8  # As in the kernels.
 _BLOCK_GROUPS, _BLOCK_RUNS = 1, 4
 

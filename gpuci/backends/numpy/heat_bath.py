@@ -10,7 +10,7 @@ from ...integrals import Tables
 from ...runtime import progress
 from ..heat_bath import ALL_HASHES, Candidates, PartialSum, Sources
 
-_BYTES_PER_TERM = 128  # For each word of a string, with the copies that sorting makes.
+_BYTES_PER_TERM = 128  # A term takes this for each word of a string, with the copies of a sort.
 _CHUNK_TERMS = 1 << 19
 
 Terms = tuple[np.ndarray, np.ndarray]  # Determinants as rows (α words, β words), and values.
@@ -53,7 +53,7 @@ class NumpyHeatBath:
         each: Callable[[np.ndarray], np.ndarray],
         combine: np.ufunc,
     ) -> Iterator[Terms]:
-        """The determinants outside the space, share by share, with `combine` over `each` term."""
+        """Yield batches of external determinants, with `each(term)` reduced by `combine`."""
         inside = np.hstack([space.alpha, space.beta])
         limit = max(256, memory // (2 * _BYTES_PER_TERM * space.alpha.shape[1]))
         step = max(1, min(limit, _CHUNK_TERMS) // excitation_count(space.norb, space.nelec, 2))

@@ -9,9 +9,17 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ...determinants import CIVector
-from .. import Array, Backend, EntryFilter, Multiplier, Sector
 from ..heat_bath import Sources
-from ..protocol import ExchangeLinks, Replacements, RitzPairs
+from ..protocol import (
+    Array,
+    Backend,
+    EntryFilter,
+    ExchangeLinks,
+    Multiplier,
+    Replacements,
+    RitzPairs,
+    Sector,
+)
 from .problems import Problem
 
 Check = Callable[[Backend, Problem], Iterator[Array]]
@@ -80,7 +88,7 @@ def _densities(backend: Backend, problem: Problem) -> Iterator[Array]:
         CIVector(own, problem.vectors(1, len(own))[0])
         for own in (problem.dets, problem.others, problem.space)
     )
-    particles = 2 if problem.tables.norb < 64 else 1  # Or the result alone takes 150 MB.
+    particles = 2 if problem.tables.norb < 64 else 1  # A 2-RDM of 64 orbitals takes 150 MB.
     for bra, ket in ((others, dets), (space, space)):
         density = backend.density(bra, ket, particles)
         yield from (density.one, density.same, density.mixed)

@@ -291,7 +291,7 @@ class _Piece(NamedTuple):
 
     tile: Tile
     rows: slice
-    columns: Any  # A slice, or for a gap their numbers.
+    columns: Any  # The columns are a slice in a strip, and an array of indices in a gap.
 
 
 class Unfolding:

@@ -80,7 +80,7 @@ def read_npz(source: Source, request: Request) -> Listing:
     is_product = has_product and (not has_list or _lists_product(spins))
     alpha, beta = (spins[name] for name in (_PRODUCT if is_product else _LIST))
     count = len(alpha) * len(beta) if is_product else len(alpha)
-    stored = read_arrays(source, ["vectors"], copies=2)  # Dropping rows takes the second.
+    stored = read_arrays(source, ["vectors"], copies=2)  # Dropping rows makes a copy.
     vectors = _as_vectors(stored["vectors"], count) if "vectors" in stored else None
     return Listing("npz", norb, alpha, beta, lambda row: f"row {row}", vectors, is_product)
 
