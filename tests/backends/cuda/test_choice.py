@@ -14,7 +14,8 @@ from threadpoolctl import threadpool_limits
 import gpuci
 from gpuci import backends
 from gpuci.backends import selftest, work
-from gpuci.backends.cuda import approval, detection, pairs
+from gpuci.backends.cuda import approval, detection
+from gpuci.backends.cuda.backend import CudaBackend
 
 pytestmark = pytest.mark.cuda
 
@@ -120,8 +121,8 @@ def test_the_sampled_number_of_coupled_pairs(count):
 
 
 def test_a_device_that_computes_wrongly_is_not_used(monkeypatch, tmp_path):
-    right = pairs.elements
-    monkeypatch.setattr(pairs, "elements", lambda *given: right(*given[:3], given[3] + 1e-8))
+    right = CudaBackend.elements
+    monkeypatch.setattr(CudaBackend, "elements", lambda *given: right(*given[:4], given[4] + 1e-8))
     monkeypatch.setattr(selftest, "CHECKS", {"dense elements": selftest.CHECKS["dense elements"]})
     with pytest.warns(RuntimeWarning, match="CPU instead of the GPU.*dense elements.*differs"):
         assert backends.select_backend("auto", long_work).name == "native"

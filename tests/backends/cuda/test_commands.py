@@ -11,7 +11,7 @@ import cupy
 import numpy as np
 import pytest
 
-from gpuci.backends.cuda import pairs
+from gpuci.backends.cuda.backend import CudaBackend
 from gpuci.backends.selftest import CHECKS
 from gpuci.cli import main
 
@@ -24,8 +24,10 @@ def doctor(capsys):
 
 
 def test_doctor_names_the_operation_that_is_wrong(capsys, monkeypatch):
-    right = pairs.excitations
-    monkeypatch.setattr(pairs, "excitations", lambda bra, ket: right(bra, ket[::-1]))
+    right = CudaBackend.excitations
+    monkeypatch.setattr(
+        CudaBackend, "excitations", lambda self, bra, ket: right(self, bra, ket[::-1])
+    )
     for name in set(CHECKS) - {"levels and phases", "diagonal"}:  # test_kernels runs them all.
         monkeypatch.delitem(CHECKS, name)
     status, finding = doctor(capsys)

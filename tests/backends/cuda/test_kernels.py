@@ -20,7 +20,8 @@ SOURCES = sorted(path.name for path in Path(__file__).parents[3].glob("kernels/d
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_kernel_is_declared(source):
     written = re.findall(
-        r"__global__\s+void\s+(?:(?:__|GPUCI_)\w+\(.*\)\s+)?(\w+)", source_text(source)
+        r"__global__\s+void\s+(?:(?:__|GPUCI_)\w+\([^;{]*?\)\s+(?=\w+\())?(\w+)",
+        source_text(source),
     )
     assert set(written) == {kernel.name for kernel, _ in ladder.instances(source).values()}
 
