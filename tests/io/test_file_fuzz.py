@@ -6,6 +6,9 @@ import random
 
 import numpy as np
 import pytest
+
+pytest.importorskip("hypothesis")  # The two modules of samples need it.
+
 import test_determinant_files as lists
 import test_fcidump as dumps
 
