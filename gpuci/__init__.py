@@ -30,7 +30,7 @@ from .io.results import load, save
 from .properties.energy import energy_parts
 from .properties.expectation import expectation, overlap, sparse_elements
 from .properties.rdm import natural_orbitals, rdm1, rdm12
-from .selected import extrapolate, pt2, select
+from .selected import extrapolate, optimize_orbitals, pt2, select, variance
 from .solver import ConvergenceWarning, Result, solve
 
 __version__ = "0.1.0"
@@ -59,6 +59,7 @@ __all__ = [
     "lowest_determinant",
     "matrix_elements",
     "natural_orbitals",
+    "optimize_orbitals",
     "overlap",
     "plot_convergence",
     "product_space",
@@ -72,6 +73,7 @@ __all__ = [
     "select",
     "solve",
     "sparse_elements",
+    "variance",
     "write_determinants",
     "write_fcidump",
 ]

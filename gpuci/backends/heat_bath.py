@@ -53,10 +53,11 @@ class SortedExcitations:
 def sort_excitations(tables: Tables, nelec: tuple[int, int]) -> SortedExcitations:
     _require_bytes(sorting_bytes(tables, nelec))
     orbitals = np.arange(tables.norb)
-    bounds = [_single_bounds(tables, spin, nelec) for spin in (0, 1)]
+    splits = list(higher_sz(nelec, tables.norb)) if tables.spin_free else [nelec]
+    bounds = [_single_bounds(tables, spin, splits) for spin in (0, 1)]
     parts = list(_opposite_spin(tables, all(nelec)))
     parts += [_sorted_lists(bound.T.astype(tables.dtype), orbitals, 0) for bound in bounds]
-    for spin, count in enumerate([max(nelec)] if tables.spin_free else nelec):
+    for spin, count in enumerate([max(splits[-1])] if tables.spin_free else nelec):
         parts += _same_spin(tables, spin, count > 1 and tables.same_spin_level > 1)
     _require_bytes(sum(part[2].nbytes for part in parts) * 1.5)
     lengths, pairs, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
@@ -100,16 +101,25 @@ def _same_spin(tables: Tables, spin: int, needed: bool) -> Iterator[Lists]:
         yield _sorted_lists(values, p, r)
 
 
-def _single_bounds(tables: Tables, spin: int, nelec: tuple[int, int]) -> np.ndarray:
-    """[p, q]: no determinant has a larger element for p ← q."""
+def higher_sz(nelec: tuple[int, int], norb: int) -> Iterator[tuple[int, int]]:
+    """Yield `nelec` and those of higher |Sz|, which spin-free lists serve too."""
+    step = 1 if nelec[0] >= nelec[1] else -1
+    for flips in range(min(min(nelec), norb - max(nelec)) + 1):
+        yield nelec[0] + step * flips, nelec[1] - step * flips
+
+
+def _single_bounds(tables: Tables, spin: int, splits: list[tuple[int, int]]) -> np.ndarray:
+    """Return [p, q], a bound on the element of p ← q in determinants of any of these (nα, nβ)."""
     bound = np.zeros((tables.norb, tables.norb))
     for part in (np.real, np.imag) if tables.dtype.kind == "c" else (np.real,):
         low = high = part(tables.h1[spin])
         for other in (0, 1):
-            ranked, count = np.sort(part(tables.fields[spin, other])), nelec[spin ^ other]
-            low = low + ranked[:, :count].sum(axis=1)[tables.pair]
-            high = high + ranked[:, tables.norb - count :].sum(axis=1)[tables.pair]
-        bound = np.hypot(bound, np.maximum(-low, high))
+            ranked = np.sort(part(tables.fields[spin, other]))
+            sums = np.pad(np.cumsum(ranked, axis=1), [(0, 0), (1, 0)]).T
+            counts = np.array(splits)[:, spin ^ other]
+            low = low + sums[counts][:, tables.pair]
+            high = high + (sums[-1] - sums[tables.norb - counts])[:, tables.pair]
+        bound = np.hypot(bound, np.maximum(-low, high).max(axis=0))
     np.fill_diagonal(bound, 0)
     return bound * (1 + 1e-9)  # The kernels add the same numbers in another order.
 

@@ -263,7 +263,7 @@ class Backend(Hashable, Protocol):
         """Products of the spin-exchange part of S² with real or complex vectors."""
 
     def heat_bath(self, tables: Tables, nelec: tuple[int, int]) -> HeatBath:
-        """Heat-bath screening for Hermitian tables."""
+        """Heat-bath screening for Hermitian tables; if spin-free, at any higher |Sz| too."""
 
     def stored(self, matrix: csr_array) -> Multiplier:
         """Products with a square matrix that `sparse.build_csr` made."""

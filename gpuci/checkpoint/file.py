@@ -23,7 +23,7 @@ _WORK_PER_SAVE = 20  # Saves are also at least this many times their own duratio
 
 
 class Checkpoint:
-    """A file that `solve`, `select` or `pt2` keeps its state in, and resumes from if it exists.
+    """A file in which a long calculation keeps its state, and from which it resumes.
 
     Parameters
     ----------

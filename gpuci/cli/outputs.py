@@ -11,7 +11,7 @@ from ..storage.source import as_path
 from . import console
 
 _INPUTS = ("fcidump", "dets", "beta_dets")
-_OUTPUTS = ("output", "plot", "checkpoint")
+_OUTPUTS = ("output", "plot", "checkpoint", "write_fcidump")
 
 
 def check_outputs(args: Namespace) -> None:

@@ -2,19 +2,20 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from itertools import product
+from itertools import filterfalse, product
 
 from ..checkpoint import CheckpointStore, open_store
 from ..determinants import Determinants
 from ..errors import InputError, note_as_message
 from ..integrals import Integrals
-from ..io import Wavefunction
+from ..io import Wavefunction, write_fcidump
 from ..io.plot import check_plot, plot_convergence
 from ..runtime import UNLIMITED
 from ..selected import extrapolate
-from ..selected.api import Selection
+from ..selected.api import DEFAULT_THRESHOLD, Selection, is_doubt
+from ..selected.orbitals import DEFAULT_SIZE, Optimization
 from ..selected.perturbation import DEFAULT_EPSILON, Perturbation
-from ..selected.result import Correction, Extrapolation, Round, SelectedResult
+from ..selected.result import Correction, Extrapolation, OptimizedOrbitals, Round, SelectedResult
 from ..selected.screening import Screener
 from . import bar, console
 from .outputs import check_outputs, checkpoint_of
@@ -32,34 +33,31 @@ def run(args: Namespace) -> int:
     if args.plot is not None:
         check_plot(args.plot)
     extrapolating = args.extrapolate or args.plot is not None
-    schedule = _schedule(args.epsilon, extrapolating)
+    schedule = args.epsilon
+    if not args.optimize_orbitals:
+        schedule = _schedule(schedule or [DEFAULT_THRESHOLD], extrapolating)
+    if args.write_fcidump is not None and not args.optimize_orbitals:
+        raise InputError("--write-fcidump writes the optimised orbitals; add --optimize-orbitals")
     report = Report(args)
-    screener = Screener(ints := read_integrals(args))
-    selection = Selection(
-        screener,
-        UNLIMITED,
-        epsilon=schedule,
-        nroots=args.roots,
-        start=_start(args, ints),
-        max_determinants=args.max_dets,
-        spin_complete=args.spin_complete,
-        spin=args.spin,
-        irrep=args.irrep,
-        search=True,
-        tol=args.tol,
-        backend=args.backend,
-    )
+    screener = Screener(read_integrals(args))
+    job = _job(args, screener, schedule)
     # The selection and its corrections share one checkpoint, and the sorted integrals.
-    with open_store(checkpoint, selection.fingerprint, UNLIMITED.comm) as store:
-        result = selection.result(store, _show_round)
-        del selection
-        for note in result.notes:
+    with open_store(checkpoint, job.fingerprint, UNLIMITED.comm) as store:
+        result = job.result(store, _show_round)
+        del job
+        if isinstance(result, OptimizedOrbitals):
+            screener, result = Screener(result.integrals), result.result
+        ints = screener.ints
+        for note in filterfalse(is_doubt, result.notes):  # The others were warnings.
             console.tell(f"note: {console.in_options(note_as_message(note))}")
         report.add_problem(ints, result.determinants, result.backend)
         report.add_field("epsilon", f"{result.epsilon:g}", epsilon=result.epsilon)
         add_states(report, result, ints, args.leading)
         try:
             save_if_asked(report, result, args.output)
+            if args.write_fcidump is not None:
+                write_fcidump(args.write_fcidump, ints)
+                report.add_field("integrals in", args.write_fcidump, fcidump=args.write_fcidump)
             if extrapolating or args.pt2 is not None or args.pt2_error is not None:
                 stages = result.stages if extrapolating else [result]
                 corrections = [_correct(screener, stage, args, store) for stage in stages]
@@ -72,6 +70,18 @@ def run(args: Namespace) -> int:
         finally:
             report.show()  # What is already known survives a failure or Ctrl-C in a later step.
     return exit_status(result)
+
+
+def _job(args: Namespace, screener: Screener, schedule: list[float]) -> Selection | Optimization:
+    options = {"nroots": args.roots, "spin": args.spin, "irrep": args.irrep, "tol": args.tol}
+    options |= {"spin_complete": args.spin_complete, "backend": args.backend}
+    options |= {"start": _start(args, screener.ints), "max_determinants": args.max_dets}
+    if not args.optimize_orbitals:
+        return Selection(screener, UNLIMITED, epsilon=schedule, search=True, **options)
+    if len(schedule or ()) > 1:
+        raise InputError("--optimize-orbitals selects up to --max-dets; give one --epsilon at most")
+    options |= {"max_determinants": args.max_dets or DEFAULT_SIZE, "epsilon": schedule or 0}
+    return Optimization(screener.ints, UNLIMITED, None, args.seed, **options)
 
 
 def _schedule(thresholds: list[float], extrapolating: bool) -> list[float]:

@@ -163,13 +163,34 @@ def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Distinct rows are numbered in ascending order, the last word being the most significant.
     """
-    order = np.lexsort(rows.T)
-    ordered = rows[order]
-    is_new = np.ones(len(rows), bool)
-    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    if not len(rows):
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    keys = _packed(rows)
+    # Sorting single words is several times faster, but it leaves equal ones in any order.
+    order = np.argsort(keys[0]) if len(keys) == 1 else np.lexsort(keys)
+    is_new = np.zeros(len(rows), bool)
+    is_new[0] = True
+    for key in keys:
+        ordered = key[order]
+        is_new[1:] |= ordered[1:] != ordered[:-1]
     ids = np.empty(len(rows), np.int64)
     ids[order] = np.cumsum(is_new) - 1
-    return order[is_new], ids
+    return np.minimum.reduceat(order, np.flatnonzero(is_new)), ids
+
+
+def _packed(rows: np.ndarray) -> list[np.ndarray]:
+    """The columns in the same order of significance, joined wherever their bits fit in a word."""
+    keys: list[np.ndarray] = []
+    used = 65
+    for column in rows.T:
+        width = int(column.max()).bit_length()
+        if used + width <= 64:
+            keys[-1] = keys[-1] | column << np.uint64(used)
+            used += width
+        else:
+            keys.append(column)
+            used = width
+    return keys
 
 
 def first_occurrences(rows: np.ndarray) -> np.ndarray:

@@ -257,6 +257,14 @@ def trusted_integrals(
     return ints
 
 
+def relabelled(new: Integrals, old: Integrals, sets: np.ndarray) -> Integrals:
+    """Give freshly rotated integrals the `orbsym` of `old`, if `sets` mix no two irreps."""
+    labels = np.array(old.orbsym or ())
+    if len(labels) and not (sets * (labels[:, None] != labels)).any():
+        new._orbsym = old.orbsym
+    return new
+
+
 def _assembled(arrays: Arrays, core: float, spinors: bool, **options: Any) -> Integrals:
     options |= {"core": as_real(core, "core") + arrays.constant.real, "spinors": spinors}
     return Integrals(arrays.h1, arrays.eri, symmetry=arrays.symmetry, **options)

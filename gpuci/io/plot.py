@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -59,16 +60,20 @@ def plot_convergence(points: Iterable[Correction], path: str | os.PathLike[str])
     """
     kind = check_plot(path)
     from matplotlib.figure import Figure
+    from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
     points = list(points) if isinstance(points, Iterable) else []
     corrections, totals, errors = as_curves(points)
     sizes, fit = [point.dimension for point in points], None
-    with contextlib.suppress(InputError):
+    with contextlib.suppress(InputError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The picture shows it.
         fit = extrapolate(points)
     figure = Figure(figsize=(10, 0.6 + 3.2 * len(totals)), layout="constrained")
     for root, (by_size, by_pt2) in enumerate(figure.subplots(len(totals), 2, squeeze=False)):
         x, y = -1e3 * corrections[root], totals[root]
         by_size.semilogx(sizes, y - corrections[root], "s-", color="C1", label="variational")
+        by_size.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=8))
+        by_size.xaxis.set(major_formatter=EngFormatter(sep=""), minor_formatter=NullFormatter())
         by_size.errorbar(sizes, y, errors[root], fmt="o-", color="C0", label="with PT2")
         by_pt2.errorbar(x, y, errors[root], fmt="o", color="C0", label="with PT2")
         if fit:

@@ -22,6 +22,7 @@ from ..storage.archive import (
     write_columns,
 )
 from ..storage.source import FilePath, opened
+from .lists.npz import as_rotation
 
 _LIST = ("alpha", "beta")
 _PRODUCT = ("alpha_strings", "beta_strings")
@@ -69,7 +70,11 @@ def save(path: FilePath, result: Result) -> None:
         _check_fields(arrays, len(result.rows))
         for name in _PRODUCT if isinstance(dets, ProductSpace) else _LIST:
             arrays[name] = getattr(dets, name)
-        arrays |= {"format": RESULT, "format_version": VERSIONS[RESULT], "norb": dets.norb}
+        # Version 2 adds `rotation`, which an older gpuci must not overlook.
+        version = 1 if result.rotation is None else VERSIONS[RESULT]
+        arrays |= {"format": RESULT, "format_version": version, "norb": dets.norb}
+        if result.rotation is not None:
+            arrays["rotation"] = as_rotation(result.rotation, dets.norb)
         vectors = arrays.pop("vectors")
         write_columns(comm, path, arrays, "vectors", vectors)
 
@@ -122,7 +127,7 @@ def load(path: FilePath) -> Result:
                 "it is not a saved result; read a list with gpuci.read_determinants, "
                 "or a matrix with gpuci.load_matrix"
             )
-        arrays = read_arrays(source, ["norb", *_LIST, *_PRODUCT])
+        arrays = read_arrays(source, ["norb", "rotation", *_LIST, *_PRODUCT])
         arrays |= read_arrays(source, _FIELDS, copies=1)
         try:
             return _as_result(arrays)
@@ -152,6 +157,7 @@ def _as_result(arrays: dict[str, np.ndarray]) -> Result:
         iterations=int(arrays["iterations"]),
         backend=str(arrays["backend"]),
         notes=tuple(arrays["notes"].tolist()),
+        rotation=as_rotation(arrays["rotation"], dets.norb) if "rotation" in arrays else None,
     )
 
 

@@ -1,5 +1,6 @@
-"""Heat-bath selected CI, its second-order correction, and the limit that they approach."""
+"""Heat-bath selected CI, orbitals that suit it, its PT2 correction, and the full-CI limit."""
 
 from .api import select
 from .extrapolation import extrapolate
-from .perturbation import pt2
+from .orbitals import optimize_orbitals
+from .perturbation import pt2, variance

@@ -27,11 +27,13 @@ from .screening import Screener, as_wavefunction
 from .settings import SETTINGS
 from .state import Plan, SelectionState
 
+DEFAULT_THRESHOLD = 1e-4
+
 
 def select(
     ints: Integrals,
     *,
-    epsilon: float | Sequence[float] = 1e-4,
+    epsilon: float | Sequence[float] = DEFAULT_THRESHOLD,
     nroots: int = 1,
     start: Any = None,
     max_determinants: int | None = None,
@@ -48,9 +50,7 @@ def select(
     """Heat-bath CI: add each determinant a with some |⟨a|H|i⟩cᵢ| > epsilon, solve, and repeat.
 
     The method is that of Holmes, Tubman and Umrigar, J. Chem. Theory Comput. 12, 3674 (2016). With
-    `search`, it starts from the lowest determinants of every symmetry. In local or weakly coupled
-    orbitals it also starts from a loosely converged full CI, if that has at most 200,000
-    determinants.
+    `search`, many mean-field solutions of every symmetry and spin compete to be its start.
 
     Parameters
     ----------
@@ -64,7 +64,9 @@ def select(
         Determinants to begin with and keep, or an earlier result or wave function, whose
         vectors are then the first guess. By default, the lowest determinant.
     max_determinants
-        Stop at this size, having added the most important determinants.
+        If the threshold selects more, the space grows to at most three times this size and is
+        trimmed back, until it settles. That ends the schedule, and `.epsilon` is then the smallest
+        term that the last growth considered.
     spin_complete
         Add each determinant's spin partners, which gives pure spin states.
     spin
@@ -72,7 +74,7 @@ def select(
     irrep
         Only states of this irrep, numbered as in the integrals' `orbsym`.
     search
-        Look for lower states of other symmetry or spin. False follows those of `start`.
+        Look for lower states than those that `start` leads to. False follows those.
     tol
         The largest residual norm of the final states.
     max_memory
@@ -98,6 +100,9 @@ def select(
 
     Warns
     -----
+    UserWarning
+        If another state is close, or a root is far from converged or has no pure spin. The
+        result's `notes` say the same.
     ConvergenceWarning
         If a root did not converge. The result is still returned.
 
@@ -151,7 +156,7 @@ class Selection:
     ) -> None:
         ints, schedule = screener.ints, _as_schedule(epsilon)
         nroots, tol = as_integer(nroots, "nroots", minimum=1), as_tolerance(tol)
-        dets, self._guess = _as_start(ints, start)
+        dets, self.guess = _as_start(ints, start)
         dimension = math.prod(math.comb(ints.norb, count) for count in dets.nelec)
         if nroots > dimension:
             template = "{nroots} is above the dimension of the full space, {}"
@@ -171,8 +176,9 @@ class Selection:
         size = min(dimension, cap, 10 / max(schedule[-1], 1e-9))
         chosen = select_backend(backend, partial(work.selecting, size))
         parities, wanted = _symmetry(ints, irrep)
-        self._start, self._irrep = dets, None if irrep is None else int(irrep)
-        self._plan = Plan(
+        self.start, self._irrep = dets, None if irrep is None else int(irrep)
+        screener.heat_bath(chosen, dets.nelec)  # The baseline counts the sorted integrals.
+        self.plan = Plan(
             ints=ints,
             schedule=schedule,
             nroots=nroots,
@@ -188,12 +194,12 @@ class Selection:
             settings=SETTINGS,
             parities=parities,
             backend=chosen.name,
-            heat_bath=screener.heat_bath(chosen, dets.nelec),
+            screener=screener,
             baseline=cap_needed(0),
         )
 
     def fingerprint(self) -> JobFingerprint:
-        plan, guess = self._plan, self._guess
+        plan, guess = self.plan, self.guess
         # These keys are stored in checkpoints.
         options = {
             "epsilon": list(plan.schedule),
@@ -207,32 +213,48 @@ class Selection:
             "tol": plan.tol,
             "start": "given" if len(plan.kept) else None,
         }
-        return identify("select", plan.ints, self._start, options)
+        return identify("select", plan.ints, self.start, options)
 
     def result(
         self, store: CheckpointStore | None, callback: Callable[[Round], object] | None
     ) -> SelectedResult:
-        plan = replace(self._plan, store=store)
+        plan = replace(self.plan, store=store)
         report = plan.context.reporter("selecting determinants")
 
         def observe(state: SelectionState) -> None:
             # The work of a round grows about as 1/threshold.
             report(min(0.9, plan.schedule[-1] / (2 * state.threshold or 1)))
-            if callback and state.has_changed:
-                energies = np.sort(np.concatenate([s.energies for s in state.sectors]))
-                lowest = energies[: plan.nroots]
-                callback(Round(epsilon=state.threshold, dimension=state.size, energies=lowest))
+            tell_round(callback, state)
 
-        result = run(ResumableSelection(plan, self._start, self._guess), store, observe).stages[-1]
+        result = run(ResumableSelection(plan, self.start, self.guess), store, observe).stages[-1]
         report(1.0)
-        if missed := np.count_nonzero(~result.converged):
-            template = (
-                "{} of {} roots did not converge: the largest residual is {:.1e}; raise {tol}, "
-                "or {}"
-            )
-            values = missed, plan.nroots, result.residuals.max(), Remedy.CONTINUE_SELECTION
-            warnings.warn(Message(template, *values), ConvergenceWarning, stacklevel=3)
+        warn_of(result)
         return result
+
+
+def tell_round(callback: Callable[[Round], object] | None, state: SelectionState) -> None:
+    if callback and state.has_changed:
+        sectors = state.stages[-1:] if state.finished else state.sectors
+        energies = np.sort(np.concatenate([s.energies for s in sectors]))[: state.plan.nroots]
+        size = sum(len(s.determinants) for s in sectors)
+        callback(Round(epsilon=state.threshold, dimension=size, energies=energies))
+
+
+def warn_of(result: SelectedResult) -> None:
+    """Warn the caller of the public function of each doubt about the result."""
+    for note in filter(is_doubt, result.notes):
+        warnings.warn(note, UserWarning, stacklevel=4)
+    if missed := np.count_nonzero(~result.converged):
+        template = (
+            "{} of {} roots did not converge: the largest residual is {:.1e}; raise {tol}, or {}"
+        )
+        values = missed, len(result.energies), result.residuals.max(), Remedy.CONTINUE_SELECTION
+        warnings.warn(Message(template, *values), ConvergenceWarning, stacklevel=4)
+
+
+def is_doubt(note: str) -> bool:
+    """Whether a note questions the states, and does not just say what an option did."""
+    return not note.startswith(("nroots=", "max_determinants="))
 
 
 def _as_schedule(epsilon: Any) -> tuple[float, ...]:

@@ -1,11 +1,16 @@
 """The full-CI limit from results at several thresholds."""
 
+import math
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
 from ..errors import InputError, Message, Remedy
+from .contestants import overlaps
 from .result import Correction, Extrapolation
+from .settings import SETTINGS
+from .state import SectorStates
 
 _NEGLIGIBLE = 1e-12  # A correction below this, in hartree, counts as zero.
 _SAME_ENERGY = 1e-6  # Spaces with no correction must agree in energy to this, in hartree.
@@ -16,9 +21,9 @@ def extrapolate(points: Iterable[Correction]) -> Extrapolation:
 
     The method is that of Holmes, Umrigar and Sharma, J. Chem. Phys. 147, 164111 (2017).
     The fit weights each point by 1/correction², so the largest spaces decide. The uncertainty
-    adds, in quadrature, the fit's standard error, the sampling errors, and the larger of two
-    measures of curvature: the shift that a parabola gives, and half of the distance from the
-    best point.
+    covers the scatter and the bend of the points, their sampling errors, and what lies beyond
+    second order. States are followed from space to space by their overlaps, and come in the order
+    of the last point.
 
     Parameters
     ----------
@@ -35,6 +40,12 @@ def extrapolate(points: Iterable[Correction]) -> Extrapolation:
     InputError
         If there are fewer than three different spaces.
 
+    Warns
+    -----
+    UserWarning
+        If a root's points are not yet on a line, or its state changes between them. The
+        uncertainty is then larger.
+
     Examples
     --------
     >>> import gpuci
@@ -45,26 +56,61 @@ def extrapolate(points: Iterable[Correction]) -> Extrapolation:
     >>> print(abs(limit.energies[0] - exact.energies[0]) < 1e-4)
     True
     """
-    x, y, noise = as_curves(points)
-    if len(x.T) < 3:
+    listed = list(points) if isinstance(points, Iterable) else []
+    curves, is_steady = _followed(listed)
+    if len(listed) < 3:
         template = "extrapolation needs PT2 results at three or more thresholds, not {}; {}"
-        raise InputError(Message(template, len(x.T), Remedy.MORE_STAGES))
-    energies, errors, slopes = np.array([_limit(*root) for root in zip(x, y, noise, strict=True)]).T
+        raise InputError(Message(template, len(listed), Remedy.MORE_STAGES))
+    best = min(listed, key=lambda point: np.abs(point.corrections).sum())
+    fits = [_limit(curves[:, n], steady, best) for n, steady in enumerate(is_steady)]
+    energies, errors, slopes, is_linear = np.array(fits).T
+    if roots := ", ".join(map(str, np.flatnonzero(is_linear == 0))):
+        message = (
+            f"the points of root {roots} are not yet on a line, so its error bar is wide; "
+            "select larger spaces, or optimise the orbitals"
+        )
+        warnings.warn(message, UserWarning, stacklevel=2)
     return Extrapolation(energies=energies, errors=errors, _slopes=slopes)
 
 
 def as_curves(points: Iterable[Correction]) -> np.ndarray:
     """Return the corrections, total energies and errors, each as (roots, points)."""
-    listed = list(points) if isinstance(points, Iterable) else []
-    if not listed or not all(isinstance(point, Correction) for point in listed):
+    return _followed(list(points) if isinstance(points, Iterable) else [])[0]
+
+
+def _followed(points: list[Correction]) -> tuple[np.ndarray, np.ndarray]:
+    """Return `as_curves`, and whether each root is the same state at all points."""
+    if not points or not all(isinstance(point, Correction) for point in points):
         raise InputError("pass a list of the results of gpuci.pt2")
-    if len({len(point.corrections) for point in listed}) > 1:
+    if len({len(point.corrections) for point in points}) > 1:
         raise InputError("the PT2 results have different numbers of roots")
-    return np.array([[p.corrections, p.energies, p.errors] for p in listed]).transpose(1, 2, 0)
+    curves = np.array([[p.corrections, p.energies, p.errors] for p in points]).transpose(1, 2, 0)
+    count, last = len(curves[0]), points[-1]
+    is_steady = np.ones(count, bool)
+    for n, point in enumerate(points[:-1]):
+        # Determinants of other orbitals cannot be compared, so such roots go by their order.
+        if point._states and last._states and point._states[2] == last._states[2]:
+            spaces = [
+                SectorStates(0, p._states[0], p.energies, p._states[1]) for p in (last, point)
+            ]
+            weights = np.abs(overlaps(spaces)[:count, count:]) ** 2
+            if weights.max() > SETTINGS.new_state and count > 1:
+                from scipy.optimize import linear_sum_assignment
+
+                curves[:, :, n] = curves[:, linear_sum_assignment(-weights)[1], n]
+            # The states of a degenerate level may mix freely.
+            is_steady &= weights.sum(axis=1) > SETTINGS.steady_weight
+    return curves, is_steady
 
 
-def _limit(x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> tuple[float, float, float]:
-    """Fit total energies y against corrections x; return the limit, its error and the slope."""
+def _limit(
+    curve: np.ndarray, is_steady: bool, finest: Correction
+) -> tuple[float, float, float, bool]:
+    """Fit the total energies of one root of `as_curves` against its corrections.
+
+    Return the limit, its error, the slope, and whether the line can be trusted.
+    """
+    x, y, noise = curve
     best = np.abs(x).argmin()
     if len(exact := y[np.abs(x) < _NEGLIGIBLE]):
         if np.ptp(exact) > _SAME_ENERGY:
@@ -72,7 +118,7 @@ def _limit(x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> tuple[float, floa
                 "the PT2 correction vanishes in spaces of different energy, so it says nothing "
                 "of the limit; lower the PT2 threshold, or select larger spaces"
             )
-        return y[best], noise[best], 0.0
+        return y[best], noise[best], 0.0, True
     # Thresholds that selected the same space are one point.
     distinct = np.unique(np.round(x / x[best], 4), return_index=True)[1]
     if len(distinct) < 3:
@@ -88,9 +134,19 @@ def _limit(x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> tuple[float, floa
     )
     limit, slope = line @ y
     misfit = np.linalg.norm((y - limit - slope * x) / x) / np.sqrt(len(x) - 2)
+    scatter, sampling = misfit * np.linalg.norm(line[0] * x), np.linalg.norm(line[0] * noise)
+    bend, size = abs(parabola[0] @ y - limit), abs(unit)
+    # A coupling just below ε may lead to a low state that PT2, with its diagonal gaps, hardly sees.
+    hidden = np.clip(finest._epsilon / SETTINGS.hidden_gap, SETTINGS.least_hidden, 1)
     parts = [
-        misfit * np.linalg.norm(line[0] * x),
-        np.linalg.norm(line[0] * noise),
-        max(abs(parabola[0] @ y - limit), abs(limit) / 2),
+        SETTINGS.scatter_factor * scatter,
+        sampling,
+        max(bend, SETTINGS.extrapolated_part * abs(limit)),
+        SETTINGS.higher_orders[finest._has_close_state] * size,
+        hidden * finest._epsilon,
+        0 if is_steady else np.ptp(y),
     ]
-    return origin + limit, float(np.linalg.norm(parts)), slope / unit
+    # On a steep line PT2 finds only a small part of what is missing.
+    is_bent = max(scatter, bend) > SETTINGS.largest_bend * size + 3 * sampling
+    is_linear = is_steady and not is_bent and abs(slope) <= SETTINGS.steepest_line * size
+    return origin + limit, math.hypot(*parts), slope / unit, is_linear

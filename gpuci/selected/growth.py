@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import qr
 
 from ..backends.heat_bath import Sources
 from ..checkpoint.fingerprint import digest, space_digest
 from ..checkpoint.store import NOT_SAVED, CheckpointSlot
 from ..determinants import Determinants, electron_counts, trusted_list
-from ..errors import InputError, Message, TooLargeError
+from ..errors import Message, TooLargeError
 from ..hamiltonian import Hamiltonian
 from ..runtime import format_bytes
 from ..solver import Request, Result, lowest_states
@@ -36,8 +35,13 @@ class Scored:
         return Scored(take(self.determinants, rows), self.scores[rows])
 
 
-def candidates(plan: Plan, dets: Determinants, sizes: np.ndarray, threshold: float) -> Scored:
-    """Return the sector's new determinants a, scored by maxᵢ |⟨a|H|i⟩|·sizes[i] > threshold."""
+def candidates(
+    plan: Plan, dets: Determinants, sizes: np.ndarray, threshold: float, most: float = math.inf
+) -> Scored:
+    """Return the sector's new determinants a, scored by maxᵢ |⟨a|H|i⟩|·sizes[i] > threshold.
+
+    If there are more than `most`, only about that many of the best are returned.
+    """
     amplitudes = sizes.astype(plan.ints.tables.dtype)
     # At a threshold of zero even determinants with a zero coefficient select others.
     sources = (
@@ -54,6 +58,10 @@ def candidates(plan: Plan, dets: Determinants, sizes: np.ndarray, threshold: flo
             "raise {epsilon} or set {max_determinants}"
         )
         raise TooLargeError(Message(template, len(dets), threshold, format_bytes(memory))) from None
+    if len(squares) > most + 1:
+        # The slack keeps rounding errors from choosing between symmetry partners.
+        rows = squares >= np.partition(squares, -int(most) - 1)[-int(most) - 1] * (1 - 1e-6)
+        alpha, beta, squares = alpha[rows], beta[rows], squares[rows]
     found = Scored(trusted_list(alpha, beta, dets.norb, dets.nelec), np.sqrt(squares))
     if dets.norb <= 32:
         order = np.argsort(alpha[:, 0] << np.uint64(32) | beta[:, 0])
@@ -64,12 +72,7 @@ def candidates(plan: Plan, dets: Determinants, sizes: np.ndarray, threshold: flo
 
 def screen(state: SelectionState, epsilon: float) -> list[Scored]:
     """Return the determinants that each sector selects at `epsilon`."""
-    try:
-        found = _all_candidates(state, epsilon)
-    except TooLargeError:
-        if found := _enough_to_fill(state, epsilon):
-            return found
-        raise
+    found = [candidates(state.plan, s.determinants, s.sizes, epsilon) for s in state.sectors]
     if epsilon == state.target:
         return found
     least = [state.plan.settings.least_growth * len(s.determinants) for s in state.sectors]
@@ -77,57 +80,22 @@ def screen(state: SelectionState, epsilon: float) -> list[Scored]:
     return [x if len(x.scores) >= count else x.where(np.arange(0)) for x, count in pairs]
 
 
-def _all_candidates(state: SelectionState, epsilon: float) -> list[Scored]:
-    return [candidates(state.plan, s.determinants, s.sizes, epsilon) for s in state.sectors]
+def additions(state: SelectionState, found: Sequence[Scored]) -> list[Determinants] | None:
+    """Return what each sector gains, with any spin partners, or None if that passes the cap."""
+    if sum(len(scored.scores) for scored in found) > state.free_slots:
+        return None
+    added = [state.plan.completed(scored.determinants) for scored in found]
+    return added if sum(map(len, added)) <= state.free_slots else None
 
 
-def _enough_to_fill(state: SelectionState, epsilon: float) -> list[Scored]:
-    """Look for a higher threshold whose candidates fit in memory and still fill the cap."""
-    low, high = epsilon, state.plan.settings.epsilon_ratio * state.threshold
-    for _ in range(state.plan.settings.bisections if math.isfinite(state.free_slots) else 0):
-        middle = math.sqrt(low * high)
-        try:
-            found = _all_candidates(state, middle)
-        except TooLargeError:
-            low = middle
-            continue
-        if sum(len(scored.scores) for scored in found) > state.free_slots:
-            return found
-        high = middle
-    return []
-
-
-def additions(
-    state: SelectionState, found: Sequence[Scored]
-) -> tuple[list[Determinants], float | None]:
-    """Return what each sector gains, and the largest term that the cap left out, if any."""
-    free_slots = state.free_slots
-    if sum(len(scored.scores) for scored in found) <= free_slots:
-        added = [state.plan.completed(scored.determinants) for scored in found]
-        if sum(map(len, added)) <= free_slots:
-            return added, None
-    return best_within(state.plan, found, free_slots)
-
-
-def by_weight(plan: Plan, sector: SectorStates) -> Scored:
-    """Score a sector's determinants by coefficient, and as infinite if they must be kept."""
-    scores = sector.sizes
-    scores[qr(sector.vectors, mode="r", pivoting=True)[1][: len(sector.vectors)]] = np.inf
-    if len(plan.kept):
-        scores[plan.kept.index(sector.determinants) >= 0] = np.inf
-    return Scored(sector.determinants, scores)
-
-
-def best_within(
-    plan: Plan, lists: Sequence[Scored], free_slots: float
-) -> tuple[list[Determinants], float]:
+def best_within(plan: Plan, lists: Sequence[Scored], free_slots: float) -> list[Determinants]:
     """Return the best determinants of each list that fit, with their spin partners, in all.
 
-    The second value is the best score that was left out. Infinite scores are taken in any case.
+    Infinite scores are taken in any case.
     """
     # Rounding lets symmetry partners tie, so that rounding errors do not choose between them.
     scores = np.concatenate([scored.scores for scored in lists])
-    order = np.argsort(-scores.astype(np.float32), kind="stable")
+    order = np.argsort(-np.log(scores + 1e-300).astype(np.float32), kind="stable")
     ranks = np.empty_like(order)
     ranks[order] = np.arange(len(order))
     ranks_by_list = np.split(ranks, np.cumsum([len(scored.scores) for scored in lists])[:-1])
@@ -139,21 +107,7 @@ def best_within(
     count = int(max(0, min(free_slots, len(scores))))
     if plan.spin_complete:
         count = bisect_right(range(1, count + 1), free_slots, key=lambda n: sum(map(len, first(n))))
-    count = max(count, int(np.isinf(scores).sum()))
-    return first(count), float(scores[order[count]]) if count < len(scores) else 0.0
-
-
-def trimmed_to_cap(state: SelectionState) -> SelectionState:
-    """Drop the determinants of least weight that the search for roots has left above the cap."""
-    plan, cap = state.plan, state.cap
-    lists, _ = best_within(plan, [by_weight(plan, sector) for sector in state.sectors], cap)
-    if (needed := sum(map(len, lists))) > cap:
-        template = (
-            "{max_determinants} is too small for the start and the states asked for, which need {}"
-        )
-        raise InputError(Message(template, needed + plan.cap - cap, max_determinants=plan.cap))
-    pairs = zip(state.sectors, lists, strict=True)
-    return replace(state, sectors=tuple(restricted(plan, *pair, state.threshold) for pair in pairs))
+    return first(max(count, int(np.isinf(scores).sum())))
 
 
 def grown(state: SelectionState, added: Sequence[Determinants]) -> SelectionState:
@@ -165,28 +119,6 @@ def grown(state: SelectionState, added: Sequence[Determinants]) -> SelectionStat
             result = diagonalise(state.plan, dets, count, old.vectors, state.threshold)
             sectors[n] = SectorStates.of(old.label, result)
     return replace(state, sectors=tuple(sectors))
-
-
-def finished_stage(
-    state: SelectionState, added: Sequence[Determinants], left_out: float | None
-) -> SelectionState:
-    """Diagonalise to the caller's tolerance, and record the result of the stage."""
-    plan, is_last = state.plan, len(state.stages) + 1 == len(state.plan.schedule)
-    results = [
-        diagonalise(plan, joined(s.determinants, new), len(s.vectors), s.vectors, is_last=is_last)
-        for s, new in zip(state.sectors, added, strict=True)
-    ]
-    stage = _combined(plan, results, state.threshold if left_out is None else left_out)
-    if left_out is not None:
-        note = f"max_determinants={plan.cap} stopped the selection at epsilon={left_out:.2g}"
-        stage = replace(stage, notes=(note, *stage.notes))
-    pairs = zip(state.sectors, results, strict=True)
-    return replace(
-        state,
-        sectors=tuple(SectorStates.of(sector.label, result) for sector, result in pairs),
-        stages=(*state.stages, replace(stage, _earlier=state.stages)),
-        finished=is_last or left_out is not None,
-    )
 
 
 def state_count(plan: Plan, dets: Determinants) -> int:
@@ -252,15 +184,7 @@ def diagonalise(
     return lowest_states(hamiltonian, request, plan.context, slot)
 
 
-def restricted(
-    plan: Plan, sector: SectorStates, dets: Determinants, threshold: float
-) -> SectorStates:
-    """Diagonalise a sector again, in a part of its space."""
-    guess = sector.vectors[:, sector.determinants.index(dets)]
-    return SectorStates.of(sector.label, diagonalise(plan, dets, len(guess), guess, threshold))
-
-
-def _combined(plan: Plan, results: Sequence[Result], epsilon: float) -> SelectedResult:
+def combined(plan: Plan, results: Sequence[Result], epsilon: float) -> SelectedResult:
     """Return the lowest states of all sectors, over their determinants and the caller's."""
     owners = np.repeat(np.arange(len(results)), [len(result.energies) for result in results])
     energies = np.concatenate([result.energies for result in results])

@@ -1,7 +1,7 @@
 """Heat-bath CI: Holmes, Tubman and Umrigar, J. Chem. Theory Comput. 12, 3674 (2016)."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,40 +9,84 @@ import numpy as np
 
 from ..checkpoint import Entry
 from ..determinants import Determinants
-from ..errors import TooLargeError
+from ..errors import InputError, Message, TooLargeError
 from .forecast import require_round_fits, require_run_fits
-from .growth import Scored, additions, finished_stage, grown, screen, trimmed_to_cap
-from .root_search import first_state, is_pruning_due, prune_roots
-from .state import Plan, SelectionState, decode_state, encode_state
+from .growth import Scored, additions, combined, diagonalise, grown, screen
+from .pruning import doubts, is_pruning_due, prune_roots
+from .screening import joined
+from .starts import followed_start, searched_start
+from .state import Plan, SectorStates, SelectionState, decode_state, encode_state
+from .trimming import refined, size_of
 
 
 def hci_round(state: SelectionState) -> SelectionState:
     """Make one pass of the published loop: screen, add, diagonalise, and test convergence."""
     epsilon = _next_epsilon(state)
-    found = screen(state, epsilon)  # Every a with some |⟨a|H|i⟩cᵢ| > ε.
-    added, left_out = additions(state, found)  # The best of them that fit under the cap.
-    count, is_full = sum(map(len, added)), left_out is not None
-    ends_stage = is_full or _is_converged(state, found, epsilon)
-    if state.is_searching and (is_full or (ends_stage and state.size + count > state.cap)):
-        return prune_roots(state, final=True)  # The cap has no room for spare roots.
-    if count or ends_stage:
-        require_round_fits(state, added, finishing=ends_stage)
+    try:
+        found = screen(state, epsilon)  # Every a with some |⟨a|H|i⟩cᵢ| > ε.
+    except TooLargeError:
+        if math.isinf(state.cap):
+            raise
+        return _at_cap(state)
+    if (added := additions(state, found)) is None:
+        return _at_cap(state)
+    is_converged = _is_converged(state, found, epsilon)
+    if is_converged or any(map(len, added)):
+        require_round_fits(state, added, finishing=is_converged)
     state = replace(state, threshold=epsilon)
-    return finished_stage(state, added, left_out) if ends_stage else grown(state, added)
+    return _finished_stage(state, added) if is_converged else grown(state, added)
 
 
 def advance(state: SelectionState) -> SelectionState:
-    """Take the next step: prune the candidate roots, trim to the cap, or make a round."""
+    """Take the next step: prune the candidate roots, refine a full space, or make a round."""
     try:
         if is_pruning_due(state):
             return prune_roots(state)
-        if state.size > state.cap and not state.is_searching:
-            return trimmed_to_cap(state)
-        return hci_round(state)
+        return _at_cap(state) if state.refinements or state.free_slots < 0 else hci_round(state)
     except TooLargeError as error:
         refusal = error.with_traceback(None)  # This frees the round's arrays.
     require_run_fits(state)  # The need of the whole run is more useful than that of one round.
     raise refusal
+
+
+def _at_cap(state: SelectionState) -> SelectionState:
+    """Take a step once the threshold selects more than `max_determinants`."""
+    plan, cap = state.plan, state.cap
+    if state.is_searching:
+        return prune_roots(state, final=True)  # The cap has no room for spare roots.
+    sectors, threshold, change = refined(plan, state.sectors, cap, state.threshold, state.target)
+    if (needed := size_of(sectors)) > cap:
+        template = (
+            "{max_determinants} is too small for the start and the states asked for, which need {}"
+        )
+        raise InputError(Message(template, needed + plan.cap - cap, max_determinants=plan.cap))
+    state = replace(state, sectors=sectors, threshold=threshold, refinements=state.refinements + 1)
+    if (
+        change > plan.settings.settled_fraction
+        and state.refinements < plan.settings.most_refinements
+    ):
+        return state
+    return _finished_stage(state, [sector.determinants[:0] for sector in sectors])
+
+
+def _finished_stage(state: SelectionState, added: Sequence[Determinants]) -> SelectionState:
+    """Diagonalise to the caller's tolerance, and record the result of the stage."""
+    plan, epsilon, notes = state.plan, state.target, []
+    is_last = bool(state.refinements) or len(state.stages) + 1 == len(plan.schedule)
+    results = [
+        diagonalise(plan, joined(s.determinants, new), len(s.vectors), s.vectors, is_last=is_last)
+        for s, new in zip(state.sectors, added, strict=True)
+    ]
+    sectors = tuple(
+        SectorStates.of(s.label, x) for s, x in zip(state.sectors, results, strict=True)
+    )
+    if state.refinements:
+        epsilon = max(epsilon, state.threshold)
+        notes.append(f"max_determinants={plan.cap} stopped the selection at epsilon={epsilon:.2g}")
+    stage = combined(plan, results, epsilon)
+    notes += [*stage.notes, *(doubts(state, results, state.threshold) if is_last else ())]
+    stages = (*state.stages, replace(stage, notes=tuple(notes), _earlier=state.stages))
+    return replace(state, sectors=sectors, stages=stages, finished=is_last)
 
 
 def _next_epsilon(state: SelectionState) -> float:
@@ -65,23 +109,49 @@ def _is_converged(state: SelectionState, found: list[Scored], epsilon: float) ->
 
 @dataclass(eq=False)
 class ResumableSelection:
-    """A selection as a `Resumable`. A round that was broken off is made again."""
+    """A selection as a `Resumable`. A round that was broken off is made again, as is the search.
+
+    A caller's start is first followed to the end as if there were no search. The search's states
+    are selected only if they differ from those, and are returned only if they are lower.
+    """
 
     plan: Plan
     first: Determinants
     guess: np.ndarray | None
     name: str = "selection"
-    version: int = 1
+    version: int = 2
 
     def start(self) -> SelectionState:
         return SelectionState(self.plan, sectors=(), threshold=math.inf)
 
     def steps(self, state: SelectionState) -> Generator[SelectionState, None, None]:
+        coarsest = self.plan.settings.unsearched_epsilon * self.plan.scale
+        searches = self.plan.search and self.plan.schedule[-1] < coarsest
         if not (state.sectors or state.finished):
-            yield (state := first_state(self.plan, self.first, self.guess))
+            if searches and not len(self.plan.kept):
+                state = searched_start(self.plan, self.first)
+            yield (
+                state := state
+                if state.sectors
+                else followed_start(self.plan, self.first, self.guess)
+            )
         while not state.finished:
             before, state = state.sectors, advance(state)
-            yield replace(state, has_changed=state.sectors != before)
+            has_changed = state.sectors != before
+            if state.finished and searches and len(self.plan.kept) and not state.plan.search:
+                state = self._after_following(state)
+            elif state.finished and state.followed:
+                both = state.followed, state.stages
+                state = replace(
+                    state, stages=min(both, key=lambda x: x[-1].energies.sum()), followed=()
+                )
+            yield replace(state, has_changed=has_changed)
+
+    def _after_following(self, state: SelectionState) -> SelectionState:
+        result = state.stages[-1]
+        leading = result.determinants[int(np.abs(result.vectors[0]).argmax())]
+        found = searched_start(self.plan, leading, state.stages)
+        return found if found.sectors else state
 
     def encode(self, state: SelectionState) -> Entry:
         return encode_state(state)

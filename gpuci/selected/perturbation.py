@@ -20,11 +20,13 @@ from ..backends import select_backend, work
 from ..backends.heat_bath import ALL_HASHES, HASH_VERSION, Sources
 from ..checkpoint import Checkpoint, CheckpointStore, Entry, open_store, run
 from ..checkpoint.fingerprint import JobFingerprint, digest, identify, vector_digest
+from ..determinants import Determinants
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian, check_compatible, matrix_elements
 from ..integrals import Integrals
 from ..runtime import Context, as_instance, as_integer, as_real
-from ..solver import Result
+from ..solver import DEFAULT_TOLERANCE, Result
+from .pruning import CLOSE_STATE
 from .result import Correction, SelectedResult
 from .screening import Screener, as_wavefunction, in_type_of, screened, take, workspace
 from .settings import SETTINGS
@@ -33,6 +35,7 @@ DEFAULT_EPSILON = 1e-7
 # A checkpoint's finished sums are matched to the batches by position, so other batches or random
 # draws need another version, or it would resume to a wrong energy.
 SAMPLING_VERSION = 1
+_FOLLOWED = 3000  # A correction keeps so many determinants of each state, to recognise it by.
 _COARSE = 1 / 3  # Above this fraction of the selection's threshold, PT2 misses most of its terms.
 
 
@@ -106,6 +109,83 @@ def pt2(
         return job.correction(store)
 
 
+def variance(
+    ints: Integrals,
+    result: Any,
+    *,
+    epsilon: float = 0.0,
+    max_memory: float | None = None,
+    backend: str = "auto",
+) -> np.ndarray:
+    """Return ⟨H²⟩ − ⟨H⟩² in the full space, which is zero only for an exact eigenstate.
+
+    Parameters
+    ----------
+    ints
+        The integrals.
+    result
+        From `select`, `solve` or `read_wavefunction`. Its vectors are normalised here.
+    epsilon
+        Leave out the terms |⟨a|H|i⟩cᵢ| of at most this size, in hartree, as `pt2` does. That is
+        much faster for a large space.
+    max_memory, backend
+        As in `pt2`.
+
+    Returns
+    -------
+    ndarray
+        (nroots,), in hartree².
+
+    Raises
+    ------
+    InputError
+        If the states do not fit the integrals.
+    TooLargeError
+        If the index of the space does not fit in memory.
+
+    Examples
+    --------
+    A doubly occupied site of the Hubbard dimer couples to two determinants by t = 1.
+
+    >>> import gpuci
+    >>> ints = gpuci.hubbard(2, u=3.0, nelec=(1, 1))
+    >>> state = gpuci.solve(gpuci.Hamiltonian(ints, gpuci.Determinants([1], [1], 2)))
+    >>> gpuci.variance(ints, state).round(10)
+    array([2.])
+    """
+    dets, vectors = as_wavefunction(result, "result")
+    check_compatible(as_instance(ints, Integrals, "ints"), dets, "result.determinants")
+    epsilon, context = as_real(epsilon, "epsilon", minimum=0), Context.of(max_memory)
+    chosen = select_backend(backend, partial(work.perturbing, dets, len(vectors)))
+    heat_bath = chosen.heat_bath(ints.tables, dets.nelec)
+    memory = workspace(dets, context, "the variance", share=0.5)
+    energies, residuals = _measured(ints, result, dets, vectors, chosen.name)
+    # Against so large an energy every PT2 denominator rounds to the same number.
+    largest = max(1.0, *(np.abs(x).max() for x in (energies, *ints.tables.h1, ints.tables.fields)))
+    far = 2.0 ** (math.frexp(largest)[1] + 80)
+    for root, vector in enumerate(vectors):
+        for part in in_type_of(ints, screened(dets, vector, epsilon)):
+            sums = heat_bath.second_order(dets, part, far, memory, True)
+            residuals[root] += far * float(sum(value for _, value in sums))
+    return residuals
+
+
+def _measured(
+    ints: Integrals, result: Any, dets: Determinants, vectors: np.ndarray, backend: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ⟨H⟩ of each vector, and the squared norm of its residual within the space."""
+    sigmas = (Hamiltonian(ints, dets, backend=backend) @ vectors.T).T
+    energies = np.vecdot(vectors, sigmas).real
+    norms = np.linalg.norm(sigmas - energies[:, None] * vectors, axis=1)
+    allowed = 10 * np.max(getattr(result, "residuals", DEFAULT_TOLERANCE)) + DEFAULT_TOLERANCE
+    if getattr(result, "rotation", None) is not None and norms.max() > allowed:
+        raise InputError(
+            "the result is in optimised orbitals, and is no solution for these integrals; pass "
+            "those of optimize_orbitals, or ints.transform(result.rotation)"
+        )
+    return energies, norms**2
+
+
 @dataclass
 class Sums:
     """The progress of a correction, which asks for the same sums in the same order in every run.
@@ -152,7 +232,9 @@ class Perturbation:
             raise InputError(
                 f"target_error must be positive, not {target_error}; None sums exactly"
             )
+        self._has_close_state = CLOSE_STATE in getattr(result, "notes", ())
         is_selected = isinstance(result, SelectedResult)
+        self._selected_at = result.epsilon if is_selected else 0.0
         if is_selected and epsilon > max(_COARSE * result.epsilon, DEFAULT_EPSILON):
             message = (
                 f"the PT2 threshold, {epsilon:g}, is not well below that of the selection, "
@@ -166,8 +248,7 @@ class Perturbation:
         if isinstance(result, Result) and _solves(ints, result, chosen.name):
             self._energies = np.array(result.energies, float)
         else:
-            sigmas = Hamiltonian(ints, dets, backend=chosen.name) @ vectors.T
-            self._energies = np.vecdot(vectors, sigmas.T).real
+            self._energies = _measured(ints, result, dets, vectors, chosen.name)[0]
         self.name, self._sums, self._asked = "", Sums(), 0
 
     @cached_property
@@ -187,7 +268,15 @@ class Perturbation:
             corrections=corrections,
             errors=errors,
             dimension=len(self._space),
+            _states=self._leading_states(),
+            _has_close_state=self._has_close_state,
+            _epsilon=self._selected_at,
         )
+
+    def _leading_states(self) -> tuple[Determinants, np.ndarray, str]:
+        sizes, count = np.abs(self._vectors).max(axis=0), _FOLLOWED * len(self._vectors)
+        rows = np.sort(np.argpartition(-sizes, min(count, len(sizes) - 1))[:count])
+        return take(self._space, rows), self._vectors[:, rows], vector_digest(self._ints.h1)
 
     def start(self) -> Sums:
         return Sums()

@@ -1,9 +1,11 @@
 """What selection and its corrections return."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from ..integrals import Integrals
 from ..solver import Result
 
 
@@ -24,6 +26,27 @@ class SelectedResult(Result):
     def stages(self) -> tuple["SelectedResult", ...]:
         """The result at each threshold of the schedule, ending with this one."""
         return (*self._earlier, self)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OptimizedOrbitals:
+    """Orbitals in which few determinants describe some states well.
+
+    Attributes
+    ----------
+    coefficients
+        (norb, norb), unitary, with a column for each new orbital. For unrestricted integrals there
+        is a first axis (α, β).
+    integrals
+        `ints.transform(coefficients)`, with the `orbsym` of `ints` if that still holds.
+    result
+        The selected states in the new orbitals. Its `stages` are those in the best eighth, quarter
+        and half of its determinants, and in all, so that they can be extrapolated.
+    """
+
+    coefficients: np.ndarray
+    integrals: Integrals
+    result: SelectedResult
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,6 +88,11 @@ class Correction:
     corrections: np.ndarray
     errors: np.ndarray
     dimension: int
+    # `extrapolate` follows the states by their leading determinants, their coefficients there and
+    # a digest of the orbitals. Its error depends on the other two fields.
+    _states: Any = field(default=None, repr=False)
+    _has_close_state: bool = field(default=False, repr=False)
+    _epsilon: float = field(default=0.0, repr=False)  # The selection's threshold, if it is known.
 
     @property
     def energies(self) -> np.ndarray:

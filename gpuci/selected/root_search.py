@@ -1,364 +1,231 @@
-"""The search for the lowest roots during selection. These heuristics are gpuci's own.
+"""The search for the lowest states, in which many cheap starts compete as they grow.
 
-H never leaves a symmetry sector, and within one a state's own determinants say little about a
-state of another spin or angular momentum. So `first_state` starts each sector from its lowest
-determinants, with several candidate roots, and `prune_roots` drops those that PT2 shows to be high.
+Selection only improves the state that it starts from: it never leaves a symmetry sector, and seldom
+changes the spin, the configuration or the sharing of electrons between distant orbitals. So:
+
+1. Mean-field solutions are found in waves, from random determinants and from changes to the
+   best solutions so far. The leading determinant of each starts a small selected CI of its own.
+2. These contestants grow threefold in each round. One drops out when its energy with PT2 is safely
+   above the wanted roots, or when it has become the same state as a better one.
+
+With spin-free integrals, starts also take higher Sz, where a state of high spin needs far fewer
+determinants. The winners are then lowered by S⁻. The method is gpuci's own.
 """
 
-import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import islice, zip_longest
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from ..backends.heat_bath import Sources
-from ..determinants import Determinants, fci_space, occupations
-from ..determinants.strings import electron_counts, first_occurrences, from_bits, unique_rows
-from ..errors import InputError, Message, TooLargeError
-from ..integrals import IRREP_BITS, Tables, lowest_determinant
-from ..integrals.tables import occupied_energy
-from .growth import Scored, best_within, by_weight, candidates, diagonalise, restricted, state_count
-from .screening import ONE_SOURCE_WORKSPACE, in_type_of, joined, partner_counts, screened, take
-from .state import Plan, SectorStates, SelectionState
-
-_MOVES_AT_ONCE = 1 << 18
+from ..backends.heat_bath import higher_sz
+from ..determinants import Determinants, excitation_space, occupations
+from ..errors import TooLargeError
+from ..runtime.threads import serial_blas
+from .contestants import Contestant, Outcome, entered, grown, judged, varied_first
+from .growth import diagonalise, state_count
+from .mean_field import FockBuilder, MeanField, relax
+from .screening import partner_counts, take
+from .state import Plan, SectorStates
+from .trimming import rediagonalised, trimmed
 
 
-@dataclass(frozen=True, eq=False)
-class _Start:
-    """A sector before it is diagonalised for `count` roots. The guess is over its first rows."""
-
-    label: int
-    determinants: Determinants
-    count: int
-    guess: np.ndarray | None
-    threshold: float
-
-
-def first_state(plan: Plan, start: Determinants, guess: np.ndarray | None) -> SelectionState:
-    """Return the state before the first round. Without a search, all sectors count as one."""
-    wanted = plan.has_irrep(start)
-    origin, start = start, plan.completed(take(start, wanted))
-    if guess is not None:
-        guess = np.pad(guess[:, wanted], ((0, 0), (0, len(start) - wanted.sum())))
-    pool = start[:0]
-    if plan.search or state_count(plan, start) < plan.nroots:
-        pool = _low_determinants(plan, origin)
-        pool = take(pool, plan.has_irrep(pool))
-    firsts = np.unique(plan.labels(pool), return_index=True)[1]
-    # If a fine threshold selects nothing, these determinants are eigenstates, but maybe high ones.
-    is_fine = plan.schedule[-1] < plan.settings.finest_neighbour * _scale(plan)
-    leaders = origin[:1], *(pool[i] for i in firsts), pool
-    if plan.search and (is_fine or any(_selects(plan, x) for x in leaders)):
-        pool = pool.union(_extra_starts(plan, pool if len(pool) else origin))
-        starts = _starts_by_sector(plan, start, guess, pool)
-    else:
-        plan = replace(plan, parities=plan.parities % (1 << IRREP_BITS))
-        starts = [_single_start(plan, start, guess, pool)]
-    if (found := sum(each.count for each in starts)) < plan.nroots:
-        template = "{nroots}, but {} states have that spin and symmetry"
-        raise InputError(Message(template, found, nroots=plan.nroots))
-    starts = [each for each in starts if each.count]
-    # A sector that ran out of neighbours says nothing about the size of the elements.
-    thresholds = [each.threshold for each in starts]
-    threshold = max(min(thresholds), max(thresholds) / 10)
-    solve = partial(diagonalise, plan, for_epsilon=threshold, search=plan.search)
-    sectors = tuple(
-        SectorStates.of(s.label, solve(s.determinants, s.count, s.guess)) for s in starts
+def search(plan: Plan, first: Determinants, given: Sequence[SectorStates]) -> Outcome:
+    """Return the states that may be among the lowest. It begins at `first`; `given` compete too."""
+    settings, roots = plan.settings, min(plan.nroots, plan.settings.roots_per_start)
+    plan = replace(
+        plan.on_host(),
+        kept=first[:0],
+        spin_complete=plan.spin is not None,
+        small_workspace=plan.workspace(first) // 2,
+        store=None,
     )
-    return SelectionState(plan, sectors, threshold)
+    size = settings.first_size * roots
+    limit = int(min(max(plan.cap, settings.least_search_size), settings.most_search_size))
+    with serial_blas():
+        small = [rediagonalised(plan, trimmed(plan, (x,), size)[0], plan.scale) for x in given]
+        outcome = _first_round(plan, first, [entered(plan, x, None, size) for x in small], size)
+        while 2 * size <= limit and sum(map(len, outcome.estimates)) > plan.nroots:
+            if all(x.is_exhausted for x in outcome.contestants):
+                break
+            size = min(round(settings.growth * size), limit)
+            order, most = varied_first(plan, outcome.contestants), settings.search_budget // size
+            most = max(roots * most, settings.least_contestants + plan.nroots)
+            dropped = min([outcome.dropped, *(outcome.lower[n][0] for n in order[most:])])
+            try:
+                larger = [grown(plan, outcome.contestants[n], size) for n in order[:most]]
+            except TooLargeError:
+                break
+            outcome = replace(judged(plan, larger, size), dropped=dropped)
+    energies = [x.origin.energy for x in outcome.contestants if x.origin and plan.spin is None]
+    return replace(outcome, mean_field=min([np.inf, *energies]) + plan.ints.core)
 
 
-def _starts_by_sector(
-    plan: Plan, start: Determinants, guess: np.ndarray | None, pool: Determinants
-) -> list[_Start]:
-    in_start, in_pool = plan.labels(start), plan.labels(pool)
-    labels = np.union1d(in_start, in_pool)
-    spare = plan.settings.spare_roots // max(len(labels), 1)
-    count, starts = plan.nroots + max(spare, plan.settings.least_spare_roots), []
-    for label in labels:
-        rows = in_start == label
-        low, threshold = _with_neighbours(plan, _with_partners(plan, take(pool, in_pool == label)))
-        dets = take(start, rows).union(low)
-        part = None if guess is None else _nonzero(plan, guess[:, rows])
-        starts.append(
-            _Start(int(label), dets, min(count, state_count(plan, dets)), part, threshold)
-        )
-    return starts
+def _first_round(
+    plan: Plan, start: Determinants, contestants: list[Contestant], size: int
+) -> Outcome:
+    """Make waves of starts, until the waves bring no new state that may be among the lowest."""
+    settings, rng = plan.settings, np.random.default_rng(plan.seed)
+    tolerance = settings.mean_field_tolerance * plan.scale
+    splitting = 1e-7 * plan.scale * np.unique(plan.parities, return_inverse=True)[1]
+    relaxed = partial(relax, FockBuilder(plan.ints.tables), settings, tolerance, splitting)
+    seen: set[bytes] = set()
+    parents = lowest = relaxed([first := MeanField.of(occupations(start))])
+    contestants += [x for s in (*parents, first) if (x := _contestant_of(plan, s, size, seen))]
+    idle, outcome, everyone = 0, Outcome([], [], []), list(contestants)
+    for wave in range(settings.most_waves + plan.nroots // 4):
+        # Most starts lack a wanted irrep, of which there are up to eight.
+        starts = islice(_new_starts(plan, parents, rng), 16 * settings.starts_per_wave)
+        fitting = (x for x in starts if plan.has_irrep(x.leading_determinant)[0])
+        solutions = relaxed(list(islice(fitting, settings.starts_per_wave)))
+        solutions.sort(key=lambda solution: solution.energy)
+        entries = solutions + _low_excitations(plan, contestants, seen)
+        new = [x for entry in entries if (x := _contestant_of(plan, entry, size, seen))]
+        outcome = judged(plan, contestants + new, size) if contestants or new else outcome
+        contestants, everyone = outcome.contestants, everyone + new
+        # Small spaces rank some states badly, and the mean field others, so both choose parents.
+        lowest = sorted(lowest + solutions, key=lambda solution: solution.energy)
+        gaps = np.diff([-np.inf, *(x.energy for x in lowest[: settings.starts_per_wave])])
+        lowest = [lowest[n] for n in np.flatnonzero(gaps > 10 * tolerance)]
+        ranked = zip_longest(lowest, (x.origin for x in contestants))
+        parents = [x for pair in ranked for x in pair if x]
+        is_short = sum(map(len, outcome.estimates)) < plan.nroots
+        idle = 0 if is_short or set(new) & set(contestants) else idle + 1
+        if idle >= (1 if wave == 0 and len(contestants) <= plan.nroots else settings.idle_waves):
+            break
+    # A state of several configurations looks high in so small a space, so near misses go on too.
+    return judged(plan, everyone, size, settings.first_margin) if everyone else outcome
 
 
-def _single_start(
-    plan: Plan, start: Determinants, guess: np.ndarray | None, pool: Determinants
-) -> _Start:
-    """Return the start, with as few determinants of `pool` as give it enough states."""
-    dets, size = start, 0
-    while state_count(plan, dets) < plan.nroots and size < len(pool):
-        size += 1
-        dets = plan.completed(start.union(pool[:size]))
-    count = min(plan.nroots, state_count(plan, dets))
-    return _Start(
-        plan.irrep, dets, count, None if guess is None else _nonzero(plan, guess), _scale(plan)
-    )
-
-
-def _nonzero(plan: Plan, guess: np.ndarray) -> np.ndarray | None:
-    rows = np.linalg.norm(guess, axis=1) > plan.settings.least_guess_norm
-    return guess[rows] if rows.any() else None
-
-
-def _selects(plan: Plan, dets: Determinants) -> bool:
-    """Whether any of `dets`, with a coefficient of 1, would select a new determinant."""
-    if not len(dets):
-        return False
-    ones = np.ones(len(dets), plan.ints.tables.dtype)
-    sources = Sources(dets, ones, np.full(len(dets), plan.schedule[-1]))
-    try:
-        return len(plan.heat_bath.candidates(dets, sources, plan.workspace(dets))[2]) > 0
-    except MemoryError:
-        return True
-
-
-def _with_partners(plan: Plan, pool: Determinants) -> Determinants:
-    """Add the spin partners of as many of the first determinants as is cheap."""
-    if plan.spin_complete or plan.ints.kind == "spinor":
-        return plan.completed(pool)
-    rows = first_occurrences(np.hstack([pool.alpha & pool.beta, pool.alpha ^ pool.beta]))
-    rows = rows[np.cumsum(partner_counts(pool)[rows]) <= plan.settings.most_partners]
-    return pool.union(pool[rows].spin_complete()) if len(rows) else pool
-
-
-def _with_neighbours(plan: Plan, pool: Determinants) -> tuple[Determinants, float]:
-    """Add the determinants that mix most with `pool`, and return the threshold that found them.
-
-    Low determinants alone can put states in the wrong order: among local orbitals, exchange
-    favours high spin until the ionic determinants are there.
-    """
-    threshold, wanted = _scale(plan), plan.settings.neighbours * len(pool)
-    if not len(pool):
-        return pool, threshold
-    finest = max(plan.schedule[-1], plan.settings.finest_neighbour * threshold)
+def _new_starts(
+    plan: Plan, parents: list[MeanField], rng: np.random.Generator
+) -> Iterator[MeanField]:
+    """Yield changes to the best solutions, and determinants with random occupations, for ever."""
+    settings, allowed = plan.settings, _allowed_nelec(plan)
+    # Relaxation never refills the levels, so the best solution tries HOMO → LUMO in each spin.
+    start = parents[0]
+    for spin in (0, 1):
+        if 0 < start.nelec[spin] < plan.ints.norb and start.nelec in allowed:
+            yield (start := start.excited((spin, spin), 0, 0))
     while True:
-        threshold = max(threshold / 3, finest)
-        found = candidates(plan, pool, np.ones(len(pool)), threshold)
-        if len(found.scores) >= 2 * wanted or threshold == finest:
-            break
-    if len(found.scores) > wanted:
-        low, high = (plan.diagonal(dets) for dets in (pool, found.determinants))
-        mixing = found.scores / np.hypot(np.maximum(high - low.min(), 0), found.scores)
-        found = Scored(found.determinants, mixing)
-    return joined(pool, *best_within(plan, [found], wanted)[0]), threshold
+        start = parents[_near_zero(rng, len(parents), settings.parent_rank)]
+        if rng.random() < settings.random_starts or start.nelec not in allowed:
+            nelec = allowed[_near_zero(rng, len(allowed), settings.spin_flips)]
+            yield _random_determinant(plan, nelec, rng)
+        elif rng.random() < settings.flipping_starts:
+            flipped = _flipped(plan, start, rng)
+            yield flipped if flipped and flipped.nelec in allowed else _excited(plan, start, rng)
+        else:
+            yield _excited(plan, start, rng)
 
 
-def _scale(plan: Plan) -> float:
-    """Estimate the largest that an element between two determinants can be."""
-    tables = plan.ints.tables
-    return float(max(np.abs(array).max() for array in (*tables.h1, tables.fields)))
+def _allowed_nelec(plan: Plan) -> list[tuple[int, int]]:
+    """Return the (nα, nβ) that a start may have, by rising |Sz|."""
+    nelec = plan.kept.nelec
+    counts = list(higher_sz(nelec, plan.ints.norb)) if plan.is_spin_free else [nelec]
+    return [x for x in counts if plan.spin is None or abs(x[0] - x[1]) == 2 * plan.spin]
 
 
-def _low_determinants(plan: Plan, start: Determinants) -> Determinants:
-    """Return the few determinants of lowest energy in each sector, lowest first.
+def _near_zero(rng: np.random.Generator, count: int, mean: float) -> int:
+    """Draw a number below `count` from a geometric distribution."""
+    return int(rng.exponential(mean)) % count
 
-    Single excitations, coupled or not, are applied to the best so far until none is lower.
+
+def _random_determinant(plan: Plan, nelec: tuple[int, int], rng: np.random.Generator) -> MeanField:
+    """Fill the levels of the average mean field, after adding noise of a random size to them."""
+    norb, (single, paired) = plan.ints.norb, plan.ints.tables.occupation_energies()
+    levels = (single + paired @ np.repeat(plan.kept.nelec, norb) / norb).real.reshape(2, norb)
+    size = levels.std() * np.exp(rng.uniform(*np.log(plan.settings.level_noise)))
+    # Half of the starts give both spins the same noise, and so are as closed-shell as can be.
+    noise = rng.normal(size=(rng.integers(1, 3), norb)) * (size + 1e-9 * plan.scale)
+    return MeanField.of((levels + noise).argsort().argsort() < np.array(nelec)[:, None])
+
+
+def _excited(plan: Plan, start: MeanField, rng: np.random.Generator) -> MeanField:
+    """Move one to three electrons between orbitals near the Fermi level, with any spin flips."""
+    norb, allowed, settings = plan.ints.norb, _allowed_nelec(plan), plan.settings
+    for _ in range(1 + _near_zero(rng, 3, settings.further_excitations)):
+        up, down = nelec = start.nelec
+        results = {
+            (0, 0): nelec,
+            (1, 1): nelec,
+            (0, 1): (up - 1, down + 1),
+            (1, 0): (up + 1, down - 1),
+        }
+        moves = [
+            (a, b) for (a, b), x in results.items() if x in allowed and nelec[a] and nelec[b] < norb
+        ]
+        if moves:
+            a, b = moves[rng.integers(len(moves))]
+            hole = _near_zero(rng, nelec[a], settings.excitation_depth)
+            particle = _near_zero(rng, norb - nelec[b], settings.excitation_depth)
+            start = start.excited((a, b), hole, particle)
+    return start
+
+
+def _flipped(plan: Plan, solution: MeanField, rng: np.random.Generator) -> MeanField | None:
+    """Flip the spins of a group of open shells that are bound by exchange, as on one metal atom."""
+    occupied = occupations(solution.leading_determinant).reshape(2, -1)
+    shells = np.flatnonzero(occupied[0] ^ occupied[1])
+    if len(shells) < 2:
+        return None
+    exchange = plan.ints.tables.exchange_integrals()[0].real
+    shells = shells[np.argsort(-exchange[rng.choice(shells), shells].round(9), kind="stable")]
+    # A group that brings the caller's Sz is the likeliest to be useful.
+    alphas = solution.nelec[0] + np.cumsum(1 - 2 * occupied[0, shells])
+    sizes = np.flatnonzero(alphas[:-1] == plan.kept.nelec[0])
+    group = shells[: 1 + (rng.choice(sizes) if len(sizes) else rng.integers(len(shells) - 1))]
+    occupied[:, group] = occupied[::-1, group]
+    return MeanField.of(occupied)
+
+
+def _low_excitations(
+    plan: Plan, contestants: list[Contestant], seen: set[bytes]
+) -> list[MeanField]:
+    """Return new single excitations of the best contestants' leading determinants, lowest first.
+
+    They are not relaxed, since a state that owes its place to correlation may be no minimum of the
+    mean-field energy.
     """
-    norb, width, start = start.norb, 3 * plan.nroots + 12, start[: plan.settings.descent_starts]
-    single, paired = (part.real for part in plan.ints.tables.occupation_energies())
-    if len(plan.kept) and plan.ints.nelec == start.nelec:
-        start = start.union(lowest_determinant(plan.ints))
-    occupied = occupations(start)
-    visited: set[bytes] = set()
-    for _ in range(plan.settings.descent_steps + round(2 * (plan.spin or 0))):
-        fresh = [row for row in occupied if row.tobytes() not in visited]
-        if not fresh:
-            break
-        visited.update(row.tobytes() for row in fresh)
-        step = max(1, _MOVES_AT_ONCE // norb**2)
-        for first in range(0, len(fresh), step):
-            moved = _best_moves(plan, np.array(fresh[first : first + step]), single, paired, width)
-            occupied = _distinct(plan, np.vstack([occupied, moved]))
-            energies = occupied_energy(occupied, single, paired)
-            shells = (occupied[:, :norb] ^ occupied[:, norb:]).sum(axis=1)
-            occupied = occupied[_best(plan, _labels(plan, occupied), shells, energies, width)]
-    alpha, beta = np.hsplit(occupied, 2)
-    return Determinants(from_bits(alpha), from_bits(beta), norb)
-
-
-def _distinct(plan: Plan, occupied: np.ndarray) -> np.ndarray:
-    """Drop repeats, and spin partners if those will be added anyway."""
-    alpha, beta = np.hsplit(occupied, 2)
-    keys = np.hstack([alpha & beta, alpha ^ beta]) if plan.spin_complete else occupied
-    return occupied[unique_rows(from_bits(keys))[0]]
-
-
-def _labels(plan: Plan, occupied: np.ndarray) -> np.ndarray:
-    return np.bitwise_xor.reduce(occupied * np.tile(plan.parities, 2), axis=1)
-
-
-def _best_moves(
-    plan: Plan, occupied: np.ndarray, single: np.ndarray, paired: np.ndarray, width: int
-) -> np.ndarray:
-    """Return the lowest single excitations of these determinants, with repeats."""
-    norb = occupied.shape[1] // 2
-    spin = np.arange(2 * norb) >= norb
-    row, hole, particle = np.nonzero(
-        occupied[:, :, None] & ~occupied[:, None] & (spin[:, None] == spin)
-    )
-    field = single + occupied @ paired
-    energies = ((single + field) * occupied).sum(axis=1)[row] / 2
-    energies += field[row, particle] - field[row, hole] - paired[hole, particle]
-    labels = (
-        _labels(plan, occupied)[row] ^ plan.parities[hole % norb] ^ plan.parities[particle % norb]
-    )
-    unpaired = occupied[:, :norb] ^ occupied[:, norb:]
-    shells = unpaired.sum(axis=1)[row] + 2
-    for orbital in (hole, particle):
-        shells -= 2 * unpaired[row, orbital % norb]
-    best = _best(plan, labels, shells, energies, 8 * width)
-    moved, each = occupied[row[best]], np.arange(len(best))
-    moved[each, hole[best]], moved[each, particle[best]] = False, True
-    return moved
-
-
-def _best(
-    plan: Plan, labels: np.ndarray, shells: np.ndarray, energies: np.ndarray, width: int
-) -> np.ndarray:
-    """Pick the lowest `width` of each low sector, preferring enough open shells for the spin."""
-    lacking = np.maximum(round(2 * (plan.spin or 0)) - shells, 0)
-    order = np.lexsort((np.round(energies, 9), lacking))
-    _, firsts, ids = np.unique(labels[order], return_index=True, return_inverse=True)
-    by_sector = np.argsort(ids, kind="stable")
-    places = np.empty_like(by_sector)
-    places[by_sector] = np.arange(len(ids)) - np.searchsorted(ids[by_sector], ids[by_sector])
-    is_low = np.argsort(np.argsort(firsts)) < plan.settings.most_sectors + plan.nroots
-    return order[is_low[ids] & (places < width)]
-
-
-def _extra_starts(plan: Plan, like: Determinants) -> Determinants:
-    """Return the leading determinants of a loosely converged full CI, if that is needed and cheap.
-
-    In local orbitals, low determinants do not show where the electrons gather. Selection cannot
-    get there either if the way leads through terms below the threshold, as between weakly coupled
-    fragments. Where the full CI is too large, such fragments give a warning.
-    """
-    couplings = _couplings(plan.ints.tables)
-    if not couplings.any():
-        return like[:0]
-    strongest = couplings.max(axis=1)
-    typical, settings = float(np.median(strongest[strongest > 0])), plan.settings
-    is_local = _has_local_orbitals(plan, like[:1])
-    # Moving a pair across a coupling takes about its third order, which must pass the threshold.
-    narrow = is_local * min(settings.strong_coupling, 2 * (plan.schedule[-1] / typical) ** (1 / 3))
-    if plan.dimension > settings.full_ci_size:
-        _warn_of_groups(couplings > max(narrow, settings.negligible_coupling) * typical)
-    elif is_local or _group_count(couplings > settings.weak_coupling * typical) > 1:
-        try:
-            return _leading_in_full_ci(plan, like)
-        except TooLargeError:  # The selection itself may need far less.
-            _warn_of_groups(couplings > max(narrow, settings.weak_coupling) * typical)
-    return like[:0]
-
-
-def _leading_in_full_ci(plan: Plan, like: Determinants) -> Determinants:
-    dets: Determinants = fci_space(like.norb, like.nelec)
-    if plan.irrep or (plan.parities % (1 << IRREP_BITS)).any():
-        dets = take(dets, plan.has_irrep(dets))
-    if not (count := min(plan.nroots, state_count(plan, dets))):
-        return like[:0]
-    sizes = np.abs(diagonalise(plan, dets, count, None, plan.settings.full_ci_epsilon).vectors)
-    sizes /= sizes.max(axis=1, keepdims=True)
-    rows = np.unique(np.argsort(-sizes, kind="stable")[:, : plan.settings.full_ci_starts])
-    return take(dets, rows[sizes[:, rows].max(axis=0) > plan.settings.full_ci_leading])
-
-
-def _couplings(tables: Tables) -> np.ndarray:
-    """Return, for each pair of orbitals, the largest integral that moves an electron between."""
-    blocks = [tables.mixed] if tables.spin_free else [tables.mixed, tables.mixed.T, *tables.same]
-    # The tables are read row by row, since a copy may not fit in memory.
-    by_pair = np.max([[np.abs(row).max() for row in block] for block in blocks], axis=0)
-    couplings = np.maximum(by_pair[tables.pair], np.abs(tables.h1).max(axis=0))
-    np.fill_diagonal(couplings, 0)
-    return couplings
-
-
-def _group_count(are_coupled: np.ndarray) -> int:
-    return connected_components(are_coupled, directed=False)[0]
-
-
-def _has_local_orbitals(plan: Plan, origin: Determinants) -> bool:
-    """Whether elements that move one electron far outweigh those that move two."""
-    terms = screened(
-        origin, np.ones(1, plan.ints.tables.dtype), plan.schedule[-1] / plan.settings.local_ratio
-    )
-    alpha, beta, squares = plan.heat_bath.candidates(origin, terms, ONE_SOURCE_WORKSPACE)
-    moved = electron_counts(alpha & ~origin.alpha) + electron_counts(beta & ~origin.beta)
-    single, double = (np.sqrt(squares[moved == level].max(initial=0)) for level in (1, 2))
-    return single > max(plan.settings.local_ratio * double, plan.schedule[-1])
-
-
-def _warn_of_groups(are_coupled: np.ndarray) -> None:
-    if (groups := _group_count(are_coupled)) > 1:
-        message = (
-            f"the orbitals fall into {groups} groups that exchange few electrons or none at this "
-            "epsilon, so a lower state with other electron counts in them can be missed; lower "
-            "epsilon, or put a determinant of each likely sharing in start"
+    count, found = plan.settings.unrelaxed_starts, []
+    for states in (x.states for x in contestants[:count]):
+        leading = take(states.determinants, np.abs(states.vectors).argmax(axis=1)[:1])
+        singles = excitation_space(leading, level=1)
+        energies, rows = plan.diagonal(singles), states.determinants.index(singles)
+        is_new = plan.has_irrep(singles) & (
+            (rows < 0) | (states.sizes[rows] < plan.settings.leading)
         )
-        warnings.warn(message, UserWarning, stacklevel=8)
+        order = np.flatnonzero(is_new)[np.argsort(energies[is_new].round(9), kind="stable")]
+        new = (row for row in order if _key(plan, take(singles, row[None])) not in seen)
+        shift = states.energies[0] - energies[0]
+        found += [(energies[n] + shift, take(singles, n[None])) for n in islice(new, count)]
+    lowest = sorted(found, key=lambda pair: round(pair[0], 9))[:count]
+    return [MeanField.of(occupations(det)) for _, det in lowest]
 
 
-def is_pruning_due(state: SelectionState) -> bool:
-    growth = 1 + state.plan.settings.least_growth
-    return state.is_searching and state.size >= growth * state.judged_size
+def _key(plan: Plan, det: Determinants) -> bytes:
+    """Return a key by which a start is known to have been tried."""
+    strings = [det.alpha.tobytes(), det.beta.tobytes()]
+    return b"".join(sorted(strings) if plan.is_spin_free else strings)  # Spin flip changes nothing.
 
 
-def prune_roots(state: SelectionState, *, final: bool = False) -> SelectionState:
-    """Drop the roots that PT2 puts safely above the lowest; if `final`, all but `nroots`."""
-    plan, sectors, threshold = state.plan, state.sectors, state.threshold
-    settings = plan.settings
-    energies = np.concatenate([sector.energies for sector in sectors])
-    corrections = np.concatenate([_corrections(plan, sector, threshold) for sector in sectors])
-    gains = np.maximum(-corrections, 0)
-    if final:
-        alive = np.zeros(len(energies), bool)
-        alive[np.argsort(energies - gains, kind="stable")[: plan.nroots]] = True
+def _contestant_of(
+    plan: Plan, solution: MeanField, size: int, seen: set[bytes]
+) -> Contestant | None:
+    """Return the contestant of a mean-field solution, unless it is unfit or known already."""
+    det = solution.leading_determinant
+    if (key := _key(plan, det)) in seen or not plan.has_irrep(det)[0]:
+        return None
+    seen.add(key)
+    if plan.spin_complete and partner_counts(det)[0] > plan.settings.most_partners:
+        return None
+    dets = plan.completed(det)
+    if not state_count(plan, dets):
+        return None
+    label = int(plan.labels(det)[0])
+    if len(dets) > 1:
+        states = SectorStates.of(label, diagonalise(plan, dets, 1, None, plan.scale))
     else:
-        lowest = np.argsort(energies, kind="stable")[: plan.nroots]
-        early = max(len(sector.determinants) for sector in sectors) < settings.early_size
-        least, most = settings.early_gain_range if early else settings.gain_range
-        ceiling = (energies - least * gains)[lowest].max()
-        # In a small space, a small correction may only mean that what matters is two rounds away.
-        doubt = np.maximum(np.abs(corrections), gains[lowest].mean() if early else 0)
-        alive = energies - np.abs(corrections) - (most - 1) * doubt <= ceiling + settings.energy_tie
-        alive[lowest] = True
-    survivors = []
-    for sector in sectors:
-        own, alive = np.split(alive, [len(sector.energies)])
-        if own.any():
-            count = int(own.sum() if final else np.flatnonzero(own)[-1] + 1)
-            survivors.append(
-                sector if count == len(own) else _lowest(plan, sector, count, threshold)
-            )
-    pruned = replace(state, sectors=tuple(survivors), decided=final)
-    return pruned if final else replace(pruned, judged_size=pruned.size)
-
-
-def _corrections(plan: Plan, sector: SectorStates, threshold: float) -> list[float]:
-    """Return the deterministic PT2 correction of each root. It may be infinite."""
-    dets, epsilon = sector.determinants, threshold * plan.settings.pruning_epsilon
-    memory, corrections = plan.workspace(dets), []
-    for vector, energy in zip(sector.vectors, sector.energies - plan.ints.core, strict=True):
-        parts = in_type_of(plan.ints, screened(dets, vector, epsilon))
-        sums = (plan.heat_bath.second_order(dets, part, energy, memory, True) for part in parts)
-        corrections.append(float(sum(value for steps in sums for _, value in steps)))
-    return corrections
-
-
-def _lowest(plan: Plan, sector: SectorStates, count: int, threshold: float) -> SectorStates:
-    """Keep a sector's lowest roots, and drop the determinants that only the others needed."""
-    sector = sector.lowest(count)
-    dets, sizes = sector.determinants, np.abs(sector.vectors)
-    diagonal = plan.diagonal(dets)
-    # In an eigenvector, cₐ(E − Hₐₐ) is the sum of the terms that reach a.
-    needed = sizes * np.abs(sector.energies[:, None] - diagonal) > threshold
-    needed |= sizes > plan.settings.leading * sizes.max(axis=1, keepdims=True)
-    rows = needed.any(axis=0) | np.isinf(by_weight(plan, sector).scores)
-    return restricted(plan, sector, plan.completed(take(dets, rows)), threshold)
+        states = SectorStates(label, dets, plan.diagonal(dets), np.ones((1, 1)))
+    return entered(plan, states, solution, size)

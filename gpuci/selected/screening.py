@@ -26,12 +26,12 @@ class Screener:
 
     def __init__(self, ints: Integrals) -> None:
         self.ints = ints
-        self._sorted: dict[tuple[Backend, tuple[int, int]], HeatBath] = {}
+        self._sorted: dict[tuple[str, tuple[int, int]], HeatBath] = {}
 
     def heat_bath(self, backend: Backend, nelec: tuple[int, int]) -> HeatBath:
-        if (backend, nelec) not in self._sorted:
-            self._sorted[backend, nelec] = backend.heat_bath(self.ints.tables, nelec)
-        return self._sorted[backend, nelec]
+        if (backend.name, nelec) not in self._sorted:
+            self._sorted[backend.name, nelec] = backend.heat_bath(self.ints.tables, nelec)
+        return self._sorted[backend.name, nelec]
 
 
 def screening_bytes(norb: int) -> int:

@@ -22,35 +22,53 @@ class SelectionSettings:
     rough_residual_ratio: float = 10
     largest_rough_residual: float = 3e-3
     schedule_slack: tuple[float, float] = (1.1, 1.2)  # ε skips values closer than these factors.
-    bisections: int = 10  # So many thresholds are tried where not all candidates fit in memory.
     least_guess_norm: float = 1e-3  # A guess with a smaller norm in a sector is not used there.
     searched_size: int = 2000  # Up to this size, a stage's last solve makes random restarts too.
     symmetry_noise: float = 1e-9  # Integrals below this energy do not join two sectors.
 
-    # The descent to the lowest determinants begins from `descent_starts` determinants, and takes
-    # `descent_steps` single excitations in `most_sectors` sectors and one more for each root.
-    descent_starts: int = 16
-    descent_steps: int = 12
-    most_sectors: int = 32
-    spare_roots: int = 8  # So many extra candidate roots are shared between the sectors,
-    least_spare_roots: int = 2  # and each sector gets at least so many.
-    most_partners: int = 600  # A sector starts with at most this many spin partners,
-    neighbours: int = 8  # and with this many coupled determinants for each low one.
-    finest_neighbour: float = 1e-4  # Their elements exceed this fraction of the largest integral.
-    search_size: int = 20_000  # Candidate roots may fill this size, whatever `max_determinants`.
+    descent_width: int = 12  # A start with too few states is filled from so many excitations.
 
-    # A loose full CI gives extra starts in local or weakly coupled orbitals, up to this size.
-    full_ci_size: int = 200_000
-    full_ci_epsilon: float = 1e-4  # It is converged as for a selection at this energy.
-    full_ci_leading: float = 0.03  # Coefficients above this fraction of the largest are taken,
-    full_ci_starts: int = 200  # up to this many for each state.
-    # Orbitals count as local if single excitations exceed doubles by this factor. An ion or a
-    # triplet in the orbitals of its molecule gives 1 to 3.
-    local_ratio: float = 10
-    # Couplings between orbitals, as fractions of the median orbital's strongest one.
-    strong_coupling: float = 0.5
-    weak_coupling: float = 0.02
-    negligible_coupling: float = 1e-4
+    # The search makes waves of `starts_per_wave` mean-field solutions. It stops after `idle_waves`
+    # in a row bring no contender (one, if the first start has no rival), or after `most_waves`.
+    starts_per_wave: int = 18
+    unrelaxed_starts: int = 6  # A wave also has so many determinants of the given orbitals.
+    idle_waves: int = 3
+    most_waves: int = 10
+    unsearched_epsilon: float = 0.2  # Above this fraction of the largest integral, ε has no search.
+    random_starts: float = 0.3  # This fraction is random, and the rest excite earlier solutions,
+    excitation_depth: float = 2.5  # on average this many orbitals away from the HOMO and LUMO.
+    flipping_starts: float = 0.25  # This fraction of the latter flips a group of spins instead.
+    parent_rank: float = 7  # The solution that is excited is, on average, this far from the best.
+    further_excitations: float = 0.9  # These are the means of the number of further excitations,
+    spin_flips: float = 1.2  # and of the spin flips of a random start.
+    level_noise: tuple[float, float] = (0.1, 3)  # Its noise is this times the spread of the levels.
+    momentum: float = 0.7  # A mean-field step repeats this fraction of the one before.
+    mean_field_steps: int = 36
+    mean_field_tolerance: float = 4e-6  # This energy is a fraction of the largest integral,
+    first_threshold: float = 1e-2  # and so is the first guess at a contestant's ε.
+    most_partners: int = 13_000  # With a given spin, no start has more spin arrangements.
+    roots_per_start: int = 3  # A contestant follows `nroots` roots, but at most so many,
+    first_size: int = 40  # and begins with this size for each.
+    # Contestants grow until they are decided, up to the cap but within these sizes.
+    least_search_size: int = 3000
+    most_search_size: int = 100_000
+    search_budget: int = 30_000  # A round has this size in all, or `least_contestants` spare ones.
+    least_contestants: int = 3
+    largest_correction: float = 2  # In small spaces, PT2 counts up to this multiple of the median.
+    drift_factor: float = 1.5  # An energy may yet fall by this multiple of its last fall,
+    first_margin: float = 0.6  # or at the first size by this multiple of that median.
+    # A state is the same as others with this weight in their span, and surely new with that.
+    same_state: float = 0.7
+    new_state: float = 0.2
+    spare_roots: int = 2  # The winners' sectors follow so many more roots, or one for one root.
+
+    # Selection by size grows a space by this factor, choosing from `oversampling` times as many.
+    growth: float = 3
+    oversampling: float = 2
+    enough_fraction: float = 0.7  # This fraction of a wanted number of determinants will do.
+    # At the cap, growing and trimming is repeated until it replaces less than this fraction.
+    settled_fraction: float = 0.03
+    most_refinements: int = 12
 
     # A root's exact energy lies below its variational one by this range of multiples of its PT2
     # correction. The range is wider in spaces below `early_size`.
@@ -60,6 +78,43 @@ class SelectionSettings:
     pruning_epsilon: float = 1 / 30  # That PT2 correction is screened at this fraction of ε.
     energy_tie: float = 1e-6  # Candidate roots within this energy of the cut are kept.
     leading: float = 0.3  # Pruning keeps all coefficients above this fraction of the largest.
+
+    # A root is far from converged if PT2 exceeds this fraction of its correlation energy so far.
+    far_fraction: float = 0.25
+    doubt_sample: int = 10_000  # That correction is sampled, at the cost of a space of this size.
+    impure_spin: float = 0.1  # A note is made if ⟨S²⟩ is this far from any S(S+1).
+
+    # Orbitals are optimised at sizes from `first_rotation_size` for each root to this one.
+    first_rotation_size: int = 30
+    most_rotation_size: int = 30_000
+    # The energy has local minima, so up to `attempt_size` for each root there are `attempts`: from
+    # the given orbitals, from natural ones, and from ones turned by about `attempt_angle` radians.
+    attempts: int = 5
+    attempt_size: int = 1200
+    attempt_angle: float = 0.03
+    # Up to `early_size` and above it, selection and rotation take so many turns at each size,
+    rotation_cycles: tuple[int, int] = (8, 2)
+    rotation_steps: tuple[int, int] = (8, 12)  # and a rotation has at most so many steps.
+    rotation_settled: float = 0.2  # A turn's selection ends when it replaces less than this.
+    rotation_epsilon: float = 3e-5  # The CI vectors are converged as for a selection at this ε.
+    # These energies are fractions of the largest integral. They are the gains at which a rotation
+    # and the turns stop, and the least curvature that scales an angle.
+    rotation_tolerance: float = 1e-6
+    cycle_tolerance: float = 1e-5
+    least_curvature: float = 1e-4
+    smaller_stages: tuple[int, ...] = (2, 4, 8)  # The final space is also trimmed by these factors.
+
+    # These are the parts of an extrapolation's error, which docs/theory.md lists.
+    scatter_factor: float = 2  # The fit's own error rests on very few points.
+    extrapolated_part: float = 0.35  # This is a fraction of the way from the best point.
+    higher_orders: tuple[float, float] = (0.03, 2)  # Times the least PT2; with a close state.
+    hidden_gap: float = 0.05  # ε counts with the factor ε / `hidden_gap`, or with `least_hidden`.
+    least_hidden: float = 0.02
+    # Points are off a line if their scatter or bend is this fraction of the least PT2, if the
+    # slope is this steep, or if a state has less than this weight in those of another space.
+    largest_bend: float = 0.5
+    steepest_line: float = 0.7
+    steady_weight: float = 0.5
 
     # Semistochastic PT2. A change here needs a new SAMPLING_VERSION in perturbation.py.
     deterministic_split: float = 0.1  # Terms above this times the median |c| are summed in full.

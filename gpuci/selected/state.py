@@ -1,22 +1,28 @@
 """The fixed facts of one selection, its state between rounds, and that state in a checkpoint."""
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..backends import load_backend
 from ..backends.heat_bath import HeatBath
 from ..checkpoint import CheckpointStore, Entry
 from ..determinants import Determinants, trusted_list
+from ..errors import BackendError
 from ..hamiltonian import Hamiltonian
 from ..hamiltonian.sectors import determinant_labels
 from ..integrals import IRREP_BITS, Integrals
 from ..runtime import Context
 from ..solver import Result
 from .result import SelectedResult
-from .screening import workspace
+from .screening import Screener, workspace
 from .settings import SelectionSettings
 
+_SMALL = 2000  # The index of so many determinants fits in the reserve that every limit keeps.
 # These stored keys are also public fields of a result, so neither can be renamed.
 _SECTOR_ARRAYS = "energies", "vectors"
 _STAGE_ARRAYS = *_SECTOR_ARRAYS, "spin_square", "residuals", "converged"
@@ -44,6 +50,8 @@ class Plan:
         The size of the full-CI space.
     baseline
         The bytes that the process needed before the first round.
+    small_workspace
+        If not 0, the workspace of small spaces, since finding the free memory outlasts their work.
     """
 
     ints: Integrals
@@ -61,12 +69,38 @@ class Plan:
     settings: SelectionSettings
     parities: np.ndarray
     backend: str
-    heat_bath: HeatBath
+    screener: Screener
     baseline: int
+    seed: int = 0
+    small_workspace: int = 0
     store: CheckpointStore | None = None
+
+    @cached_property
+    def heat_bath(self) -> HeatBath:
+        return self.screener.heat_bath(load_backend(self.backend), self.kept.nelec)
+
+    @cached_property
+    def scale(self) -> float:
+        """About the largest that an element between two determinants can be."""
+        tables = self.ints.tables
+        return float(max(np.abs(array).max() for array in (*tables.h1, tables.fields)))
+
+    @property
+    def is_spin_free(self) -> bool:
+        """Whether each state of higher Sz has a partner of equal energy at the caller's Sz."""
+        return self.ints.kind == "restricted"
+
+    def on_host(self) -> "Plan":
+        """Return the plan for many tiny spaces, which the CPU solves sooner than a GPU starts."""
+        with suppress(BackendError):
+            if self.backend == "cuda":
+                return replace(self, backend=load_backend("native").name)
+        return self
 
     def workspace(self, dets: Determinants) -> int:
         """Return the bytes for the terms that are screened from `dets`."""
+        if self.small_workspace and len(dets) < _SMALL:
+            return self.small_workspace
         return workspace(dets, self.context, "selecting", share=1)
 
     def labels(self, dets: Determinants) -> np.ndarray:
@@ -93,12 +127,15 @@ class SectorStates:
         The XOR of the plan's `parities` over the electrons of any of the determinants.
     energies
         The variational energies, ascending, with the core energy.
+    wanted
+        The number of roots to follow once the space has that many, if that is more than now.
     """
 
     label: int
     determinants: Determinants
     energies: np.ndarray
     vectors: np.ndarray
+    wanted: int = 0
 
     @staticmethod
     def of(label: int, result: Result) -> "SectorStates":
@@ -129,6 +166,14 @@ class SelectionState:
         Whether the candidate roots have been cut to `nroots` for lack of space.
     has_changed
         Whether the last step changed `sectors`. The caller's callback hears only of such steps.
+    refinements
+        How often the space has been grown beyond the cap and trimmed back.
+    followed
+        The stages that the caller's start led to without a search, once those are finished.
+    has_rival
+        Whether a state has been dropped although it was not ruled out.
+    mean_field
+        The lowest mean-field energy that the search found, with the core energy.
     """
 
     plan: Plan
@@ -139,6 +184,10 @@ class SelectionState:
     decided: bool = False
     finished: bool = False
     has_changed: bool = False
+    refinements: int = 0
+    followed: tuple[SelectedResult, ...] = ()
+    has_rival: bool = False
+    mean_field: float = math.inf
 
     @property
     def size(self) -> int:
@@ -163,7 +212,7 @@ class SelectionState:
     @property
     def free_slots(self) -> float:
         """How many determinants may still be added."""
-        return max(self.cap, self.is_searching * self.plan.settings.search_size) - self.size
+        return self.cap - self.size
 
 
 def encode_state(state: SelectionState) -> Entry:
@@ -171,15 +220,25 @@ def encode_state(state: SelectionState) -> Entry:
     arrays, sectors = {"parities": state.plan.parities}, () if state.finished else state.sectors
     for n, sector in enumerate(sectors):
         arrays |= _stored_states(f"branch{n}.", sector, _SECTOR_ARRAYS)
-    for n, stage in enumerate(state.stages):
-        arrays |= _stored_states(f"stage{n}.", stage, _STAGE_ARRAYS)
+    listed = {}
+    for key, prefix, stages in (
+        ("stages", "stage", state.stages),
+        ("followed", "followed", state.followed),
+    ):
+        listed[key] = [{fact: getattr(stage, fact) for fact in _STAGE_FACTS} for stage in stages]
+        for n, stage in enumerate(stages):
+            arrays |= _stored_states(f"{prefix}{n}.", stage, _STAGE_ARRAYS)
     metadata = {
         "threshold": float(state.threshold),
         "judged_size": state.judged_size,
         "decided": bool(state.decided),
         "finished": bool(state.finished),
         "branches": [{"label": int(sector.label)} for sector in sectors],
-        "stages": [{key: getattr(stage, key) for key in _STAGE_FACTS} for stage in state.stages],
+        "search": state.plan.search,
+        "refinements": state.refinements,
+        "has_rival": bool(state.has_rival),
+        "mean_field": state.mean_field if math.isfinite(state.mean_field) else None,
+        **listed,
     }
     return Entry(metadata, arrays, replaces_all=True, is_urgent=state.finished)
 
@@ -196,16 +255,26 @@ def decode_state(plan: Plan, entry: Entry) -> SelectionState:
         SectorStates(label=sector["label"], **states(f"branch{n}.", _SECTOR_ARRAYS))
         for n, sector in enumerate(metadata["branches"])
     )
-    stages: tuple[SelectedResult, ...] = ()
-    for n, stage in enumerate(metadata["stages"]):
-        fields = states(f"stage{n}.", _STAGE_ARRAYS) | {key: stage[key] for key in _STAGE_FACTS}
-        fields["notes"] = tuple(stage["notes"])
-        stages += (SelectedResult(**fields, _earlier=stages),)
+
+    def stages_of(key: str, prefix: str) -> tuple[SelectedResult, ...]:
+        stages: tuple[SelectedResult, ...] = ()
+        for n, stage in enumerate(metadata.get(key, ())):
+            fields = states(f"{prefix}{n}.", _STAGE_ARRAYS) | {x: stage[x] for x in _STAGE_FACTS}
+            fields["notes"] = tuple(stage["notes"])
+            stages += (SelectedResult(**fields, _earlier=stages),)
+        return stages
+
+    # The keys that are read with `get` came with version 2.
+    mean_field = metadata.get("mean_field")
     return SelectionState(
-        plan=replace(plan, parities=arrays["parities"]),
+        plan=replace(plan, parities=arrays["parities"], search=metadata.get("search", plan.search)),
+        refinements=metadata.get("refinements", 0),
+        followed=stages_of("followed", "followed"),
+        has_rival=metadata.get("has_rival", False),
+        mean_field=math.inf if mean_field is None else mean_field,
         sectors=sectors,
         threshold=metadata["threshold"],
-        stages=stages,
+        stages=stages_of("stages", "stage"),
         judged_size=metadata["judged_size"],
         decided=metadata["decided"],
         finished=metadata["finished"],

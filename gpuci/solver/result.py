@@ -37,6 +37,9 @@ class Result:
         The name of the backend that did the work.
     notes
         Sentences that a user should read, such as that `nroots` cuts a degenerate level.
+    rotation
+        If `optimize_orbitals` made the result, the orbitals that its determinants are of, as
+        `Integrals.transform` takes them. Otherwise None.
     """
 
     determinants: Determinants
@@ -48,6 +51,7 @@ class Result:
     iterations: int = 0
     backend: str = ""
     notes: tuple[str, ...] = ()
+    rotation: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def rows(self) -> range:

@@ -19,7 +19,7 @@ from .source import FilePath, Source, check_expansion, opened, quoted
 LIST, RESULT, MATRIX, SHARDS = None, "gpuci result", "csr", "gpuci shards"
 CHECKPOINT = "gpuci checkpoint"
 # The version of each that is written, and the newest that is read.
-VERSIONS = {LIST: 1, RESULT: 1, MATRIX: 1, SHARDS: 1, CHECKPOINT: 1}
+VERSIONS = {LIST: 1, RESULT: 2, MATRIX: 1, SHARDS: 1, CHECKPOINT: 1}
 WRITE_AGAIN = "; write it again"
 
 _PIECE_BYTES = 1 << 24

@@ -99,7 +99,7 @@ def test_a_version_1_file_still_loads():
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format_version": 2, "vectors": None}, "version is 2.*newer gpuci"),
+        ({"format_version": 3, "vectors": None}, "version is 3.*newer gpuci"),
         ({"format_version": None}, "lacks format_version"),
         ({"format": None}, "not a saved result"),
         ({"residuals": None}, "damaged: it lacks residuals"),

@@ -6,6 +6,7 @@ a thousand more iterations, which only a job that resumes can carry into its res
 
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,7 +15,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support.commands import report_of
 
 import gpuci
-from gpuci.storage import archive
 
 pytestmark = pytest.mark.filterwarnings("ignore:nroots=")
 
@@ -103,10 +103,14 @@ def test_pickles(stored):
 
 
 @pytest.mark.parametrize("job", [jobs.select_water, jobs.select_nitrogen, jobs.select_lattice])
-def test_selection_chooses_the_same_determinants(stored, job):
-    result, expected = job(), gpuci.load(stored / f"{job.__name__}.npz")
-    assert_same_space(result.determinants, expected.determinants)
-    assert_allclose(result.energies, expected.energies, rtol=0, atol=1e-9)
+def test_selection_finds_the_same_states_or_lower_ones(stored, job):
+    result, old = job(), gpuci.load(stored / f"{job.__name__}.npz")
+    # The search reaches the threshold by another path, so the spaces differ at the margin.
+    assert len(result.determinants) == pytest.approx(len(old.determinants), rel=0.05)
+    assert (result.energies < old.energies + result.epsilon / 10).all()
+    if job is not jobs.select_lattice:  # Its cap is too small to fix the state.
+        rows = old.determinants.index(result.determinants)
+        assert abs(result.vectors[0] @ (old.vectors[0, rows] * (rows >= 0))) > 0.99
 
 
 @pytest.mark.parametrize(
@@ -196,9 +200,9 @@ def test_sums_of_another_hash_or_sampling_are_done_again(stored, marked, name, j
     assert_allclose(resumed.corrections, job(state).corrections, rtol=0, atol=1e-13)
 
 
-def test_each_format_has_its_own_version(stored, monkeypatch, tmp_path):
-    monkeypatch.setitem(archive.VERSIONS, archive.RESULT, 2)
-    gpuci.save(tmp_path / "result.npz", gpuci.load(stored / "result_list.npz"))
+def test_each_format_has_its_own_version(stored, tmp_path):
+    plain = gpuci.load(stored / "result_list.npz")
+    gpuci.save(tmp_path / "result.npz", replace(plain, rotation=np.eye(plain.determinants.norb)))
     dets = gpuci.read_determinants(tmp_path / "result.npz")
     gpuci.write_determinants(tmp_path / "list.npz", dets)
     with np.load(tmp_path / "result.npz") as result, np.load(tmp_path / "list.npz") as listed:
@@ -213,9 +217,12 @@ def test_the_command_keeps_a_selection_and_its_corrections(stored, marked, tmp_p
         if name.startswith("pt2"):
             facts["sums"][0] -= 1e-6
 
+    job = *jobs.SELECT_AND_PT2, "--checkpoint", tmp_path / "job.npz"
+    marked("command")
+    expected = report_of(*job)
+    assert expected["energies"] == pytest.approx(report_of(*job[:-2])["energies"], abs=1e-5)
     marked("command", mark)
-    resumed = report_of(*jobs.SELECT_AND_PT2, "--checkpoint", tmp_path / "job.npz")
-    expected = report_of(*jobs.SELECT_AND_PT2)
+    resumed = report_of(*job)
     assert resumed["pt2"]["corrections"] == pytest.approx(
         [expected["pt2"]["corrections"][0] - 1e-6], abs=1e-10
     )

@@ -143,9 +143,38 @@ def test_extrapolation_is_a_weighted_line_whose_uncertainty_sees_curvature_and_n
     slope, limit = np.polyfit(x, y, 1, w=1 / -x)
     np.testing.assert_allclose([curved.energies[0], curved._slopes[0]], [limit, slope], rtol=1e-10)
     assert abs(limit + 5) <= curved.errors[0] < 2 * abs(limit + 5)
-    assert gpuci.extrapolate([point(c, -5.0) for c in x]).errors[0] < 1e-12
+    # Even on a flat line, the orders beyond the second leave a part of the least correction.
+    assert 1e-4 < gpuci.extrapolate([point(c, -5.0) for c in x]).errors[0] < 1e-3
     assert gpuci.extrapolate([point(c, -5.0, 1e-3) for c in x]).errors[0] > 1e-3
     assert gpuci.extrapolate([point(-0.1, -4), point(0, -5), point(0, -5)]).energies == -5
+
+
+def test_points_that_are_off_a_line_are_warned_of_and_widen_the_bar():
+    x = np.array([-0.08, -0.04, -0.02, -0.01])
+    with pytest.warns(UserWarning, match="not yet on a line"):
+        limit = gpuci.extrapolate(map(point, x, [-5, -5, -5.001, -5.03]))
+    assert limit.errors[0] > abs(limit.energies[0] + 5.03) > 0.005
+
+
+def test_states_are_followed_by_their_overlaps():
+    ints = gpuci.read_fcidump(N2)
+    stages = gpuci.select(ints, epsilon=[1e-2, 5e-3, 2e-3], nroots=2, spin=0, irrep=1).stages
+    expected = gpuci.extrapolate([gpuci.pt2(ints, stage) for stage in stages])
+    swapped = SimpleNamespace(determinants=stages[1].determinants, vectors=stages[1].vectors[::-1])
+    limit = gpuci.extrapolate([gpuci.pt2(ints, x) for x in (stages[0], swapped, stages[2])])
+    np.testing.assert_allclose(limit.energies, expected.energies, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_variance_is_that_of_the_full_matrix(backend, kind):
+    ints, raw = random_integrals(*((7, (3, 0)) if kind == "spinor" else (4, (2, 2))), kind)
+    every, rng = random_list(ints.norb, ints.nelec, 10**6), np.random.default_rng(0)
+    vectors = rng.normal(size=(2, 9)) + 1j * rng.normal(size=(2, 9))
+    state = SimpleNamespace(determinants=every[:9], vectors=vectors)
+    units = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    images = units @ by_operators(raw, every, every[:9]).T
+    expected = np.vecdot(images, images).real - np.vecdot(units, images[:, :9]).real ** 2
+    np.testing.assert_allclose(gpuci.variance(ints, state, backend=backend), expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize("count", [0, 2, 3])

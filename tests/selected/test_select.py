@@ -12,11 +12,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support.locations import ROOT
 from support.oracles import by_operators
-from support.problems import KINDS, embedded_integrals, random_arrays, random_integrals, random_list
+from support.problems import (
+    KINDS,
+    chain,
+    embedded_integrals,
+    random_arrays,
+    random_integrals,
+    random_list,
+)
 
 import gpuci
-from gpuci.selected import api, hci
-from gpuci.selected.settings import SelectionSettings
+from gpuci.selected import hci
 
 N2 = ROOT / "examples" / "n2.fcidump"
 N2_FCI = -107.6528287306  # PySCF
@@ -84,13 +90,6 @@ def test_a_start_that_is_a_high_eigenstate_is_left(epsilon):
     assert gpuci.select(ints, epsilon=epsilon, start=start).energies == pytest.approx([2])
 
 
-def chain(hoppings, levels, u, nelec):
-    h1 = np.diag(levels) - np.diag(hoppings, 1) - np.diag(hoppings, -1)
-    eri = np.zeros((len(levels),) * 4)
-    np.einsum("pppp->p", eri)[:] = u
-    return gpuci.Integrals(h1, eri, nelec=nelec)
-
-
 def dimers(count, nelec, between=0):
     """The strongest bonds are on the highest sites."""
     hoppings = np.ravel([[0.2 + 0.5 * i, between] for i in range(count)])[:-1]
@@ -129,24 +128,11 @@ def test_electrons_cross_links_that_are_weak_for_the_threshold(between, epsilon)
     assert gpuci.select(ints, epsilon=epsilon).energies[0] == pytest.approx(exact, abs=epsilon)
 
 
-@pytest.mark.parametrize(("between", "epsilon"), [(0, 0.1), (0.03, 1e-3)])
-def test_fragments_in_a_large_space_are_warned_of(between, epsilon):
-    with pytest.warns(UserWarning, match=r"\d+ groups"):
-        gpuci.select(dimers(9, (3, 3), between), epsilon=epsilon, max_determinants=100)
-
-
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_a_molecule_or_an_even_chain_is_no_set_of_fragments(monkeypatch):
-    monkeypatch.setattr(api, "SETTINGS", SelectionSettings(full_ci_size=0))
-    for ints in (nitrogen(), gpuci.hubbard(8, u=4.0, nelec=(3, 3))):
-        gpuci.select(ints, epsilon=0.03)
-
-
-@pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("nelec", [(5, 4), (6, 4), (4, 4)])
-def test_an_ion_or_triplet_in_the_orbitals_of_its_molecule_is_no_set_of_fragments(nelec, shared):
+@pytest.mark.parametrize("nelec", [(5, 4), (6, 4), (5, 5)])
+def test_a_plain_molecule_or_its_ion_raises_no_doubt(nelec, shared):
     ints = gpuci.read_fcidump(shared / "bench/h2o_631g.fcidump", nelec=nelec)
-    gpuci.select(ints, epsilon=1e-2)
+    assert gpuci.select(ints, epsilon=2e-3).notes == ()
 
 
 def test_a_spread_out_state_does_not_start_from_most_of_the_full_space():
@@ -154,11 +140,10 @@ def test_a_spread_out_state_does_not_start_from_most_of_the_full_space():
     assert len(result.determinants) < 48_400 / 10
 
 
-def test_a_limit_that_holds_the_selection_need_not_hold_a_rough_full_ci():
-    ints, options = gpuci.hubbard(11, u=4.0, nelec=(5, 4)), {"max_memory": 8e6}
-    assert len(gpuci.select(ints, epsilon=0.03, max_determinants=300, **options).determinants) > 200
-    with pytest.warns(UserWarning, match="groups"):
-        gpuci.select(dimers(6, (4, 3), 0.01), epsilon=0.03, max_determinants=300, **options)
+def test_a_limit_that_holds_the_selection_holds_its_search():
+    ints = gpuci.hubbard(11, u=4.0, nelec=(5, 4))
+    result = gpuci.select(ints, epsilon=0.03, max_determinants=300, max_memory=8e6)
+    assert len(result.determinants) > 200
 
 
 def test_the_space_holds_the_large_terms_and_not_the_rest():

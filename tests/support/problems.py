@@ -74,3 +74,11 @@ def random_list(norb, nelec, count, seed=0, orbitals=None):
     return gpuci.Determinants(
         [alpha[i // len(beta)] for i in picks], [beta[i % len(beta)] for i in picks], norb
     )
+
+
+def chain(hoppings, levels, u, nelec):
+    """A Hubbard chain with these bonds and site energies."""
+    h1 = np.diag(levels) - np.diag(hoppings, 1) - np.diag(hoppings, -1)
+    eri = np.zeros((len(levels),) * 4)
+    np.einsum("pppp->p", eri)[:] = u
+    return gpuci.Integrals(h1, eri, nelec=nelec)

@@ -81,7 +81,6 @@ class CudaHeatBath:
             spin_free=int(tables.spin_free),
             either_way=int(tables.packed),
         )
-        self._runs = upload(_runs(tables, nelec))
         single, paired = (upload(x.real.copy()) for x in tables.occupation_energies())
         self._energies = SimpleNamespace(single=single, paired=paired, norb=tables.norb)
         device.keep(self)
@@ -138,12 +137,13 @@ class CudaHeatBath:
             first_hash=sources.hashes[0],
             last_hash=sources.hashes[-1],
         )
+        runs = upload(_runs(self._tables, space.nelec))
         work = SimpleNamespace(
             amplitudes=upload(sources.amplitudes),
             cutoffs=upload(sources.cutoffs),
-            runs=self._runs,
-            run_count=len(self._runs),
-            warps_each=max(1, min(_BUSY_WARPS // count, len(self._runs) // (2 * WARP_SIZE))),
+            runs=runs,
+            run_count=len(runs),
+            warps_each=max(1, min(_BUSY_WARPS // count, len(runs) // (2 * WARP_SIZE))),
             term_count=cupy.zeros(1, np.uint64),
         )
         self._spread(work, table)

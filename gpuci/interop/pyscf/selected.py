@@ -113,6 +113,8 @@ class SelectedCISolver(Solver):
         with warnings.catch_warnings():
             # PySCF's solvers report that in `converged`.
             warnings.simplefilter("ignore", ConvergenceWarning)
+            if not job.search:  # CASSCF would repeat each doubt in every iteration.
+                warnings.simplefilter("ignore", UserWarning)
             return select(
                 job.ints,
                 epsilon=self.epsilon,

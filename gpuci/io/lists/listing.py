@@ -90,6 +90,7 @@ class Listing:
     place: Callable[[int], str]
     vectors: np.ndarray | None = None
     is_product: bool = False
+    rotation: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
 
     @property

@@ -1,5 +1,6 @@
 """Lists in NumPy's .npz files."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -80,9 +81,12 @@ def read_npz(source: Source, request: Request) -> Listing:
     is_product = has_product and (not has_list or _lists_product(spins))
     alpha, beta = (spins[name] for name in (_PRODUCT if is_product else _LIST))
     count = len(alpha) * len(beta) if is_product else len(alpha)
-    stored = read_arrays(source, ["vectors"], copies=2)  # Dropping rows makes a copy.
+    stored = read_arrays(source, ["vectors", "rotation"], copies=2)  # Dropping rows makes a copy.
     vectors = _as_vectors(stored["vectors"], count) if "vectors" in stored else None
-    return Listing("npz", norb, alpha, beta, lambda row: f"row {row}", vectors, is_product)
+    listing = Listing("npz", norb, alpha, beta, lambda row: f"row {row}", vectors, is_product)
+    if "rotation" in stored:
+        return replace(listing, rotation=as_rotation(stored["rotation"], norb))
+    return listing
 
 
 def _lists_product(spins: dict[str, np.ndarray]) -> bool:
@@ -92,6 +96,14 @@ def _lists_product(spins: dict[str, np.ndarray]) -> bool:
         return False
     alpha, beta = (spins[name].reshape(len(up), len(down), up.shape[1]) for name in _LIST)
     return bool((alpha == up[:, None]).all() and (beta == down).all())
+
+
+def as_rotation(values: Any, norb: int) -> np.ndarray:
+    """Check the orbitals that a saved result of `optimize_orbitals` holds."""
+    rotation = as_numbers(values, "rotation")
+    if rotation.shape not in ((norb, norb), (2, norb, norb)):
+        raise InputError(f"rotation has the shape {rotation.shape} instead of {(norb, norb)}")
+    return rotation
 
 
 def _as_vectors(values: Any, count: int) -> np.ndarray:

@@ -28,10 +28,13 @@ class Wavefunction:
         The N determinants, in the file's order.
     vectors
         The coefficients, of shape (states, N), as they were stored. They are not normalised.
+    rotation
+        The optimised orbitals that a saved result is in, or None.
     """
 
     determinants: Determinants
     vectors: np.ndarray
+    rotation: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,7 @@ class DeterminantFile:
     format: str
     dropped: int
     notes: tuple[str, ...]
+    rotation: np.ndarray | None = None
 
 
 def read_determinants(
@@ -156,7 +160,7 @@ def read_wavefunction(
     if loaded.vectors is None:
         raise InputError(Message("{}: this list has no coefficients; {}", path, Remedy.READ_LIST))
     _warn_if_dropped(path, loaded)
-    return Wavefunction(loaded.determinants, loaded.vectors)
+    return Wavefunction(loaded.determinants, loaded.vectors, loaded.rotation)
 
 
 def load_determinants(path: FilePath, request: Request) -> DeterminantFile:
@@ -169,7 +173,7 @@ def load_determinants(path: FilePath, request: Request) -> DeterminantFile:
         checks = _RowFilter(listing, request)
         dets, vectors = checks.determinants(listing, request.nelec)
     notes = (*listing.notes, *checks.notes)
-    return DeterminantFile(dets, vectors, listing.format, checks.dropped, notes)
+    return DeterminantFile(dets, vectors, listing.format, checks.dropped, notes, listing.rotation)
 
 
 def _load_pair(alpha: FilePath, beta: FilePath, request: Request) -> DeterminantFile:
@@ -185,7 +189,7 @@ def _load_pair(alpha: FilePath, beta: FilePath, request: Request) -> Determinant
         ProductSpace(up, down, listing.norb, unique=False),
         (*listing.notes, *checks.notes),
     )
-    return DeterminantFile(dets, None, listing.format, checks.dropped, notes)
+    return DeterminantFile(dets, None, listing.format, checks.dropped, notes, listing.rotation)
 
 
 def _checked(request: Request) -> Request:

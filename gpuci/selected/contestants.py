@@ -1,0 +1,209 @@
+"""The contestants of the search for the lowest states: how they grow, and how they are compared."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..determinants import trusted_list, unique_rows
+from ..determinants.strings import electron_counts, orbital_masks, row_hashes, to_bits
+from .mean_field import MeanField
+from .pruning import corrections, energy_range
+from .screening import take
+from .state import Plan, SectorStates
+from .trimming import enlarged
+
+_LEADING = 1000  # So many determinants for each state tell it from others.
+
+
+@dataclass(frozen=True, eq=False)
+class Contestant:
+    """A few states in a space of their own.
+
+    Attributes
+    ----------
+    threshold
+        The smallest term that its last growth looked at.
+    corrections
+        The PT2 correction of each state.
+    origin
+        The mean-field solution that it came from, whose energy bounds that of its lowest state.
+    nelec
+        The caller's electron counts. The determinants may have a higher Sz.
+    is_exhausted
+        Whether the selection's own threshold adds next to nothing more.
+    drift
+        How far each energy with PT2 fell in the last round. In local orbitals it falls for many.
+    """
+
+    states: SectorStates
+    threshold: float
+    corrections: np.ndarray
+    origin: MeanField | None
+    nelec: tuple[int, int]
+    is_exhausted: bool = False
+    drift: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    @cached_property
+    def lowered(self) -> SectorStates:
+        """The states at the caller's Sz."""
+        return _lowered(self.states, self.nelec, lambda size: 2 * size + _LEADING)
+
+    @cached_property
+    def leading(self) -> SectorStates:
+        """Their largest terms, which are enough for overlaps."""
+        return _lowered(self.states, self.nelec, lambda _: _LEADING * len(self.states.vectors))
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The contestants that are left.
+
+    Attributes
+    ----------
+    estimates, lower
+        For each, the likely energies of its states that may be wanted, and their lower bounds.
+    dropped
+        The lower bound of the states that were dropped only for lack of time.
+    mean_field
+        The lowest energy of their mean-field solutions, with the core energy.
+    """
+
+    contestants: list[Contestant]
+    estimates: list[np.ndarray]
+    lower: list[np.ndarray]
+    dropped: float = np.inf
+    mean_field: float = np.inf
+
+
+def entered(plan: Plan, states: SectorStates, origin: MeanField | None, size: int) -> Contestant:
+    """Return a new contestant, grown to its first size."""
+    states = replace(states, wanted=min(plan.nroots, plan.settings.roots_per_start))
+    threshold = plan.settings.first_threshold * plan.scale
+    return grown(plan, Contestant(states, threshold, np.zeros(0), origin, plan.kept.nelec), size)
+
+
+def grown(plan: Plan, old: Contestant, size: int) -> Contestant:
+    """Grow a contestant to about `size` determinants, and find its PT2 corrections."""
+    if old.is_exhausted:
+        return old
+    states, threshold, floor = old.states, old.threshold, plan.schedule[-1]
+    floor = max(floor, plan.settings.smallest_epsilon)
+    size = max(size, 2 * len(states.determinants))
+    enough = plan.settings.enough_fraction * size
+    # Where each determinant has few neighbours, as on a lattice, one step is not enough.
+    while (before := len(states.determinants)) < enough:
+        (states,), threshold = enlarged(plan, (states,), size, threshold / 2, floor)
+        if len(states.determinants) < (1 + plan.settings.converged_growth) * before + 1:
+            break
+    is_exhausted = threshold == floor and len(states.determinants) < enough
+    pt2 = corrections(plan, states, threshold)
+    drift = np.zeros(len(pt2))
+    if known := len(old.corrections) * (not is_exhausted):
+        earlier = old.states.energies - np.abs(old.corrections)
+        drift[:known] = np.maximum(earlier - (states.energies - np.abs(pt2))[:known], 0)
+    return Contestant(states, threshold, pt2, old.origin, old.nelec, is_exhausted, drift)
+
+
+def judged(plan: Plan, contestants: list[Contestant], size: int, margin: float = 0) -> Outcome:
+    """Keep the distinct states that may be among the lowest, in order of their likely energy.
+
+    Each may fall by a further `margin` times the usual PT2 correction.
+    """
+    settings = plan.settings
+    owners = np.repeat(np.arange(len(contestants)), [len(x.corrections) for x in contestants])
+    roots = np.concatenate([np.arange(len(x.corrections)) for x in contestants])
+    energies = np.concatenate([x.states.energies for x in contestants])
+    pt2 = np.concatenate([x.corrections for x in contestants])
+    bounds = np.full(len(energies), np.inf)
+    bounds[roots == 0] = [x.origin.energy if x.origin else np.inf for x in contestants]
+    if plan.spin is not None:  # A mean-field solution is a mixture of spins.
+        bounds[:] = np.inf
+    bounds += plan.ints.core
+    # A determinant of nearly a root's energy inflates its correction, above all in a high root.
+    usual = np.median(np.abs(pt2[np.argsort(energies, kind="stable")[: len(pt2) // 2 + 1]]))
+    limit = settings.largest_correction * usual if size < settings.early_size else np.inf
+    lower = energy_range(plan, energies, pt2.clip(-2 * limit, 2 * limit), size, bounds)[0]
+    _, estimates, upper = energy_range(plan, energies, pt2.clip(-limit, limit), size, bounds)
+    drift = np.concatenate([x.drift for x in contestants])
+    lower -= settings.drift_factor * np.maximum(drift, energies - bounds) + margin * usual
+    order = np.argsort(np.minimum(energies, bounds), kind="stable")
+    gram = overlaps([x.leading for x in contestants])
+    best = list(islice(_distinct(gram, order, settings.new_state), plan.nroots))
+    ceiling = upper[best].max() + settings.energy_tie if len(best) == plan.nroots else np.inf
+    counts = np.zeros(len(contestants), int)
+    for i in _distinct(gram, order[lower[order] <= ceiling], settings.same_state):
+        counts[owners[i]] = max(counts[owners[i]], roots[i] + 1)
+    left = sorted(np.flatnonzero(counts), key=lambda n: estimates[owners == n][0])
+    rows = [np.flatnonzero(owners == n)[: counts[n]] for n in left]
+    return Outcome(
+        [contestants[n] for n in left], [estimates[x] for x in rows], [lower[x] for x in rows]
+    )
+
+
+def varied_first(plan: Plan, contestants: list[Contestant]) -> list[int]:
+    """Order contestants by energy, but put those that resemble a better one after the rest."""
+    gram = overlaps([x.leading.lowest(1) for x in contestants])
+    first = list(_distinct(gram, range(len(gram)), plan.settings.new_state))
+    return first + [n for n in range(len(gram)) if n not in first]
+
+
+def overlaps(spaces: Sequence[SectorStates]) -> np.ndarray:
+    """Return the overlaps between all the vectors of these spaces, once they are normalised."""
+    strings = np.vstack([np.hstack([x.determinants.alpha, x.determinants.beta]) for x in spaces])
+    # A collision of 64-bit hashes would only add one stray product to an overlap.
+    columns = np.unique(row_hashes(strings), return_inverse=True)[1]
+    parts = np.split(columns, np.cumsum([len(x.determinants) for x in spaces])[:-1])
+    rows = [(part, vector) for part, x in zip(parts, spaces, strict=True) for vector in x.vectors]
+    values = np.concatenate([vector / np.linalg.norm(vector) for _, vector in rows])
+    start = np.cumsum([0, *(len(part) for part, _ in rows)])
+    matrix = csr_array((values, np.concatenate([part for part, _ in rows]), start))
+    return (matrix.conj() @ matrix.T).toarray()
+
+
+def _distinct(gram: np.ndarray, order: Iterable[int], limit: float) -> Iterator[int]:
+    """Yield each state whose weight in the span of those before it is at most `limit`."""
+    rest = gram.copy()  # These are the overlaps outside that span, as in a Cholesky decomposition.
+    for i in order:
+        if rest[i, i].real >= 1 - limit:
+            yield i
+            rest -= np.outer(rest[:, i], rest[i] / rest[i, i])
+
+
+def _lowered(
+    states: SectorStates, nelec: tuple[int, int], most: Callable[[int], int]
+) -> SectorStates:
+    """Bring the states to `nelec`. Each step from n determinants keeps the `most(n)` largest."""
+    while (dets := states.determinants).nelec != nelec:
+        states = _lowered_once(_largest(states, most(len(dets))), nelec)
+        states = _largest(states, most(len(dets)))
+    return states
+
+
+def _largest(states: SectorStates, count: int) -> SectorStates:
+    if len(states.determinants) <= count:
+        return states
+    rows = np.argsort(-states.sizes, kind="stable")[:count]
+    dets = take(states.determinants, rows)
+    return replace(states, determinants=dets, vectors=states.vectors[:, rows])
+
+
+def _lowered_once(states: SectorStates, nelec: tuple[int, int]) -> SectorStates:
+    """Apply S⁻, or S⁺ if β is the majority."""
+    dets = states.determinants
+    step = 1 if dets.nelec[0] > nelec[0] else -1
+    major, minor = (dets.alpha, dets.beta)[::step]
+    masks = orbital_masks(dets.norb)
+    row, orbital = np.nonzero(to_bits(major & ~minor, dets.norb))
+    below = np.bitwise_or.accumulate(masks) ^ masks
+    signs = 1.0 - 2 * (electron_counts((major ^ minor)[row] & below[orbital]) & 1)
+    strings = [side[row] ^ masks[orbital] for side in (dets.alpha, dets.beta)]
+    first, column = unique_rows(np.hstack(strings))
+    vectors = states.vectors @ csr_array((signs, (row, column)), (len(dets), len(first)))
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    counts = dets.nelec[0] - step, dets.nelec[1] + step
+    lowered = trusted_list(strings[0][first], strings[1][first], dets.norb, counts)
+    return replace(states, determinants=lowered, vectors=vectors)

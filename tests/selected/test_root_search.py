@@ -1,0 +1,123 @@
+"""The search for the lowest states, the use of a cap, and what a selection says of its doubts."""
+
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support.commands import N2, run
+from support.problems import KINDS, chain, random_integrals, random_list
+
+import gpuci
+from gpuci.determinants import occupations
+from gpuci.selected import trimming
+from gpuci.selected.contestants import Contestant
+from gpuci.selected.mean_field import FockBuilder, MeanField, relax
+from gpuci.selected.settings import SETTINGS
+from gpuci.selected.state import SectorStates
+
+
+def full_ci(ints, nroots=1):
+    space = gpuci.fci_space(ints.norb, ints.nelec)
+    return gpuci.solve(gpuci.Hamiltonian(ints, space), nroots=nroots)
+
+
+def sizes_of(kind):
+    return (8, (4, 0)) if kind == "spinor" else (6, (3, 2))
+
+
+@pytest.mark.parametrize("number", range(13))
+def test_hard_molecules_and_wells(shared, number):
+    case = json.loads((shared / "select" / "manifest.json").read_text())[number]
+    ints = gpuci.read_fcidump(shared / "select" / case["file"])
+    result = gpuci.select(ints, nroots=len(case["energies"]))
+    np.testing.assert_allclose(result.energies, case["energies"], rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize(("name", "bound"), [("fe2s2", -116.550), ("cr2", -2086.345)])
+def test_clusters_with_their_orbitals_in_any_order(shared, name, bound):
+    ints = gpuci.read_fcidump(shared / "select" / f"{name}.fcidump")
+    order = np.random.default_rng(7).permutation(ints.norb)
+    result = gpuci.select(ints.transform(np.eye(ints.norb)[:, order]), max_determinants=10_000)
+    assert len(result.determinants) == 10_000 and result.energies[0] <= bound
+
+
+@settings(max_examples=6)
+@given(st.floats(0.3, 1.6), st.integers(2, 3), st.sampled_from([1, 4, 8]))
+def test_electrons_are_shared_rightly_with_a_well_behind_a_barrier(depth, width, u):
+    levels = np.zeros(11)
+    levels[:width], levels[width : width + 3] = -depth, 40
+    ints = chain(np.ones(10), levels, u, (3, 2))
+    assert gpuci.select(ints).energies == pytest.approx(full_ci(ints).energies, abs=1e-3)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10**6), st.sampled_from([None, 40]), st.integers(1, 2))
+def test_a_search_never_ends_above_its_own_start(seed, cap, nroots):
+    ints = random_integrals(6, (3, 3), seed=seed)[0]
+    options = {"epsilon": 0.05, "max_determinants": cap, "nroots": nroots}
+    options["start"] = random_list(6, (3, 3), 4, seed)
+    searched, followed = (gpuci.select(ints, search=x, **options) for x in (True, False))
+    assert searched.energies.sum() <= followed.energies.sum() + 1e-9
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_mean_field_solution_has_the_energy_of_its_determinant(kind):
+    ints = random_integrals(*sizes_of(kind), kind)[0]
+    start = random_list(ints.norb, ints.nelec, 1)
+    first = MeanField.of(occupations(start))
+    (found,) = relax(FockBuilder(ints.tables), SETTINGS, 1e-8, np.zeros(ints.norb), [first])
+    rotated = ints.transform(found.orbitals[0] if kind == "spinor" else found.orbitals)
+    det = gpuci.Determinants(*([(1 << count) - 1] for count in ints.nelec), ints.norb)
+    energy = gpuci.matrix_elements(rotated, det, det).item().real
+    assert found.energy + ints.core == pytest.approx(energy, abs=1e-9)
+    assert energy < gpuci.matrix_elements(ints, start, start).item().real
+
+
+@pytest.mark.parametrize(("high", "low"), [((4, 1), (3, 2)), ((5, 1), (3, 3)), ((1, 4), (2, 3))])
+def test_lowering_sz_keeps_an_eigenstate(high, low):
+    ints = random_integrals(6, low)[0]
+    state = gpuci.solve(gpuci.Hamiltonian(ints, random_list(6, high, 10**6)))
+    lowered = Contestant(SectorStates.of(0, state), 0, np.zeros(1), None, low).lowered
+    assert lowered.determinants.nelec == low
+    vector = lowered.vectors[0]
+    image = gpuci.Hamiltonian(ints, lowered.determinants) @ vector
+    np.testing.assert_allclose(image, state.energies[0] * vector, atol=1e-5)
+    assert np.linalg.norm(vector) == pytest.approx(1)
+
+
+def test_a_cap_is_spent_nearly_as_well_as_the_exact_state_would_spend_it(monkeypatch):
+    ints, sizes, diagonalise = gpuci.read_fcidump(N2), [], trimming.diagonalise
+    monkeypatch.setattr(
+        trimming, "diagonalise", lambda *x: sizes.append(len(x[1])) or diagonalise(*x)
+    )
+    result = gpuci.select(ints, epsilon=0, max_determinants=100, search=False)
+    assert 100 < max(sizes) <= 300
+    exact = full_ci(ints)
+    heaviest = exact.determinants[np.argsort(-np.abs(exact.vectors[0]))[:100]]
+    best = gpuci.solve(gpuci.Hamiltonian(ints, heaviest)).energies[0] - exact.energies[0]
+    assert result.energies[0] - exact.energies[0] < 1.1 * best
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_backend_trims_alike(backend, kind):
+    ints = random_integrals(*((7, (3, 0)) if kind == "spinor" else (4, (2, 2))), kind)[0]
+    options = {"epsilon": 0, "max_determinants": 12, "search": False}
+    result = gpuci.select(ints, backend=backend, **options)
+    assert (result.backend, len(result.determinants)) == (backend, 12)
+    assert result.energies == pytest.approx(gpuci.select(ints, **options).energies, abs=1e-9)
+    own = gpuci.Hamiltonian(ints, result.determinants).to_dense()
+    assert result.energies[0] == pytest.approx(np.linalg.eigvalsh(own)[0], abs=1e-9)
+
+
+@pytest.mark.parametrize("doubt", ["far from converged", "no pure spin", "further state"])
+def test_a_doubt_is_in_the_notes_the_warnings_and_the_json(doubt, tmp_path):
+    ints = gpuci.hubbard(10, u=4.0, nelec=(5, 5))
+    with pytest.warns(UserWarning, match=doubt):
+        result = gpuci.select(ints, max_determinants=200)
+    assert any(doubt in note for note in result.notes)
+    gpuci.write_fcidump(tmp_path / "FCIDUMP", ints)
+    outcome = run("select", tmp_path / "FCIDUMP", "--max-dets", 200, "--json")
+    assert any(doubt in note for note in outcome.report["notes"])
+    assert outcome.err.count(doubt) == 1
