@@ -33,6 +33,7 @@ nav:
       - Solving: solver.md
       - Product spaces: product-spaces.md
       - Selected CI: selected-ci.md
+      - A hard molecule: hard-molecules.md
       - Operators and densities: operators.md
       - PySCF: pyscf.md
       - Qiskit SQD: qiskit-sqd.md
