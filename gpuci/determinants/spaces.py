@@ -1,6 +1,8 @@
 """Builders of the usual determinant spaces: full CI, products of strings and truncated CI."""
 
 import math
+from copy import copy
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,9 @@ from ..runtime import require_memory
 from ..runtime.checks import as_electrons, as_instance, as_integer
 from . import strings
 from .sets import Determinants, ProductSpace, trusted_list
+
+_MOST_REMEMBERED = 1000  # Embedding loops ask for the same small spaces again and again.
+_BATCH = 1 << 20  # At least so many excitations are listed before their repeats are removed.
 
 
 def fci_space(norb: int, nelec: tuple[int, int]) -> ProductSpace:
@@ -42,9 +47,19 @@ def fci_space(norb: int, nelec: tuple[int, int]) -> ProductSpace:
     <ProductSpace: 36 in 4 orbitals, nelec=(2, 2)>
     """
     norb = strings.as_orbital_count(norb)
+    up, down = as_electrons(nelec, norb)
+    is_small = math.comb(norb, up) * math.comb(norb, down) <= _MOST_REMEMBERED
+    # A copy shares the strings, but not the tables that are later derived from the space.
+    return copy(_remembered_space(norb, up, down)) if is_small else _full_space(norb, up, down)
+
+
+def _full_space(norb: int, *nelec: int) -> ProductSpace:
     masks = strings.orbital_masks(norb)
-    alpha, beta = (strings.subsets(masks, count) for count in as_electrons(nelec, norb))
+    alpha, beta = (strings.subsets(masks, count) for count in nelec)
     return ProductSpace(alpha, beta, norb, unique=False)
+
+
+_remembered_space = lru_cache(maxsize=16)(_full_space)
 
 
 def product_space(
@@ -116,24 +131,39 @@ def excitation_space(references: Determinants, level: int = 2) -> Determinants:
     norb, nelec = references.norb, references.nelec
     count, pairs = excitation_count(norb, nelec, level), _level_pairs(norb, nelec, level)
     bytes_each = 80 * strings.word_count(norb)
-    # References overlap heavily, so repeats are removed batch by batch.
-    batch = max(1, (1 << 22) // count)
-    space = references
-    for start in range(0, len(references), batch):
-        chosen = references[start : start + batch]
-        total = len(space) + count * len(chosen)
+    rows, done = np.hstack([references.alpha, references.beta]), 0
+    while done < len(references):
+        # References overlap heavily, so repeats are removed batch by batch. A batch is as large as
+        # the space so far, which keeps the time in proportion to the excitations.
+        chosen = references[done : done + max(1, max(_BATCH, len(rows)) // count)]
+        total, done = len(rows) + count * len(chosen), done + len(chosen)
         what = f"a space of {total:,} determinants"
         require_memory(total * bytes_each, what, "lower the excitation level")
-        blocks = [(space.alpha, space.beta)]
-        for alpha, beta in zip(chosen.alpha, chosen.beta, strict=True):
-            ups = {k: _excited_strings(alpha, norb, k) for k in {a for a, _ in pairs}}
-            downs = {k: _excited_strings(beta, norb, k) for k in {b for _, b in pairs}}
-            blocks += [strings.all_pairs(ups[a], downs[b]) for a, b in pairs]
-        alpha, beta = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
-        if len(references) == 1:
-            return trusted_list(alpha, beta, norb, nelec)
-        space = Determinants(alpha, beta, norb, unique=True)
-    return space
+        rows = _with_excitations(rows, chosen, pairs, count - 1)
+        if len(references) > 1:
+            rows = rows[strings.first_occurrences(rows)]
+    alpha, beta = np.hsplit(rows, 2)
+    return trusted_list(alpha, beta, norb, nelec)
+
+
+def _with_excitations(
+    rows: np.ndarray, references: Determinants, pairs: list[tuple[int, int]], count: int
+) -> np.ndarray:
+    """Append to rows of α and β words the `count` excitations of each reference."""
+    size, words, start = len(references), references.alpha.shape[1], 0
+    longer = np.empty((len(rows) + size * count, 2 * words), np.uint64)
+    longer[: len(rows)] = rows
+    new = longer[len(rows) :].reshape(size, count, 2 * words)
+    ups = {k: _excited_strings(references.alpha, references.norb, k) for k in {a for a, _ in pairs}}
+    downs = {
+        k: _excited_strings(references.beta, references.norb, k) for k in {b for _, b in pairs}
+    }
+    for up, down in ((ups[a], downs[b]) for a, b in pairs):
+        shape = size, up.shape[1], down.shape[1], 2 * words
+        block = new[:, start : start + shape[1] * shape[2]].reshape(shape)
+        block[..., :words], block[..., words:] = up[:, :, None], down[:, None]
+        start += shape[1] * shape[2]
+    return longer
 
 
 def excitation_count(norb: int, nelec: tuple[int, int], level: int) -> int:
@@ -151,10 +181,19 @@ def _level_pairs(norb: int, nelec: tuple[int, int], level: int) -> list[tuple[in
     return sorted(pairs, key=sum)
 
 
-def _excited_strings(string: np.ndarray, norb: int, level: int) -> np.ndarray:
-    """All strings that differ from `string` by the excitation of exactly `level` electrons."""
-    masks = strings.orbital_masks(norb)
-    occupied = strings.to_bits(string[None], norb)[0]
-    holes = strings.subsets(masks[occupied], level)
-    particles = strings.subsets(masks[~occupied], level)
-    return (string ^ holes[:, None] ^ particles[None]).reshape(-1, len(string))
+def _excited_strings(rows: np.ndarray, norb: int, level: int) -> np.ndarray:
+    """For each string, all that differ from it by the excitation of exactly `level` electrons."""
+    masks, occupied, (size, words) = (
+        strings.orbital_masks(norb),
+        strings.to_bits(rows, norb),
+        rows.shape,
+    )
+
+    def unions(chosen: np.ndarray) -> np.ndarray:
+        # The strings stand side by side, as if they were the words of one long string.
+        orbitals = np.nonzero(chosen)[1].reshape(size, -1).T
+        found = strings.subsets(masks[orbitals].reshape(len(orbitals), size * words), level)
+        return found.reshape(-1, size, words).transpose(1, 0, 2)
+
+    moved = unions(occupied)[:, :, None] ^ unions(~occupied)[:, None]
+    return rows[:, None] ^ moved.reshape(size, -1, words)

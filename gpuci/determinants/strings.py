@@ -195,7 +195,14 @@ def _packed(rows: np.ndarray) -> list[np.ndarray]:
 
 def first_occurrences(rows: np.ndarray) -> np.ndarray:
     """The positions of the rows that repeat no earlier one, ascending."""
-    return np.sort(unique_rows(rows)[0])
+    keys, bits = _packed(rows) if len(rows) else [], np.uint64(len(rows).bit_length())
+    if len(keys) != 1 or keys[0].max() >> (np.uint64(64) - bits):
+        return np.sort(unique_rows(rows)[0])
+    # With its position in the low bits, a key is sorted several times faster than by argsort.
+    tagged = keys[0] << bits | np.arange(len(rows), dtype=np.uint64)
+    tagged.sort()
+    is_new = np.append(True, (tagged[1:] ^ tagged[:-1]) >> bits != 0)
+    return np.sort((tagged[is_new] & ~(~np.uint64(0) << bits)).view(np.int64))
 
 
 def find_rows(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
