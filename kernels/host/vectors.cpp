@@ -36,13 +36,13 @@ i64 row_size(const InputArray& array) {
 
 template <class T>
 T dot(const T* left, const T* right, i64 size) {
-  constexpr int lanes = 32;
-  T sums[lanes] = {};
+  constexpr int width = 32;
+  T sums[width] = {};
   i64 i = 0;
-  for (; i + lanes <= size; i += lanes)
-    for (int k = 0; k < lanes; ++k) sums[k] += conjugate(left[i + k]) * right[i + k];
+  for (; i + width <= size; i += width)
+    for (int k = 0; k < width; ++k) sums[k] += conjugate(left[i + k]) * right[i + k];
   for (; i < size; ++i) sums[0] += conjugate(left[i]) * right[i];
-  for (int half = lanes / 2; half; half /= 2)
+  for (int half = width / 2; half; half /= 2)
     for (int k = 0; k < half; ++k) sums[k] += sums[k + half];
   return sums[0];
 }
@@ -60,6 +60,69 @@ void add_rows(const T* weights, const Rows<T>& rows, i64 begin, i64 size, T* __r
     const T *a = rows[j] + begin, wa = weights[j];
     for (i64 i = 0; i < size; ++i) sum[i] += wa * a[i];
   }
+}
+
+// With many vectors the work is limited by arithmetic, and tiles of real results stay in registers.
+#ifdef __AVX512F__
+constexpr int lanes = 8, tile_rows = 4, tile_columns = 4;
+#else
+constexpr int lanes = 4, tile_rows = 4, tile_columns = 2;
+#endif
+typedef double Lanes __attribute__((vector_size(8 * lanes), aligned(8), may_alias));
+
+// Does add_rows for `count` results. Each has a row of `weights`, and `piece` elements of `sums`.
+template <class T>
+void add_rows(const T* weights, i64 count, const Rows<T>& rows, i64 begin, i64 size, T* sums) {
+  i64 k = 0;
+  if constexpr (std::is_same_v<T, double>)
+    for (; k + tile_rows <= count; k += tile_rows) {
+      i64 i = 0;
+      for (; i + tile_columns * lanes <= size; i += tile_columns * lanes) {
+        Lanes tile[tile_rows][tile_columns] = {};
+        for (i64 j = 0; j < rows.count; ++j)
+          for (int c = 0; c < tile_columns; ++c) {
+            const Lanes part = reinterpret_cast<const Lanes*>(rows[j] + begin + i)[c];
+            for (int r = 0; r < tile_rows; ++r)
+              tile[r][c] += weights[(k + r) * rows.count + j] * part;
+          }
+        for (int r = 0; r < tile_rows; ++r)
+          for (int c = 0; c < tile_columns; ++c)
+            reinterpret_cast<Lanes*>(sums + (k + r) * piece + i)[c] += tile[r][c];
+      }
+      for (i64 r = k; r < k + tile_rows && i < size; ++r)
+        add_rows(weights + r * rows.count, rows, begin + i, size - i, sums + r * piece + i);
+    }
+  for (; k < count; ++k) add_rows(weights + k * rows.count, rows, begin, size, sums + k * piece);
+}
+
+// Adds the dot product of each left with each right row, over `size` elements, to `sums`.
+template <class T>
+void add_dots(const Rows<T>& left, const Rows<T>& right, i64 begin, i64 size, T* sums) {
+  i64 tiled_rows = 0, tiled_columns = 0;
+  if constexpr (std::is_same_v<T, double>) {
+    tiled_rows = left.count - left.count % tile_rows;
+    tiled_columns = right.count - right.count % tile_columns;
+    const i64 end = begin + size, whole = end - size % lanes;
+    for (i64 i = 0; i < tiled_rows; i += tile_rows)
+      for (i64 j = 0; j < tiled_columns; j += tile_columns) {
+        Lanes tile[tile_rows][tile_columns] = {};
+        for (i64 at = begin; at < whole; at += lanes)
+          for (int r = 0; r < tile_rows; ++r)
+            for (int c = 0; c < tile_columns; ++c)
+              tile[r][c] += *reinterpret_cast<const Lanes*>(left[i + r] + at) *
+                            *reinterpret_cast<const Lanes*>(right[j + c] + at);
+        for (int r = 0; r < tile_rows; ++r)
+          for (int c = 0; c < tile_columns; ++c) {
+            double sum = 0;
+            for (int k = 0; k < lanes; ++k) sum += tile[r][c][k];
+            for (i64 at = whole; at < end; ++at) sum += left[i + r][at] * right[j + c][at];
+            sums[(i + r) * right.count + j + c] += sum;
+          }
+      }
+  }
+  for (i64 i = 0; i < left.count; ++i)
+    for (i64 j = i < tiled_rows ? tiled_columns : 0; j < right.count; ++j)
+      sums[i * right.count + j] += dot(left[i] + begin, right[j] + begin, size);
 }
 
 // Each task(begin, end, sums) computes `count` partial sums. This adds them up in `total`.
@@ -84,9 +147,7 @@ void overlaps(const InputArray& bras, const InputArray& kets, const OutputArray&
   const i64 count = left.count * right.count, step = right.count > 8 ? 2 * piece : task_size;
   sum_over_tasks(size, count, count, elements<T>(out, count), [&](i64 begin, i64 end, T* sums) {
     for (i64 at = begin; at < end; at += step)
-      for (i64 i = 0; i < left.count; ++i)
-        for (i64 j = 0; j < right.count; ++j)
-          sums[i * right.count + j] += dot(left[i] + at, right[j] + at, std::min(step, end - at));
+      add_dots(left, right, at, std::min(step, end - at), sums);
   });
 }
 
@@ -104,7 +165,7 @@ void combine(const InputArray& matrix, const InputArray& vectors, const OutputAr
       for (i64 at = task * step; at < end; at += piece) {
         const i64 length = std::min(piece, end - at);
         std::fill(sums.begin(), sums.end(), T{});
-        for (i64 k = 0; k < count; ++k) add_rows(weights[k], rows, at, length, &sums[k * piece]);
+        add_rows(weights.data, count, rows, at, length, sums.data());
         for (i64 k = 0; k < count; ++k)
           std::copy_n(&sums[k * piece], length, results + k * size + at);
       }
@@ -129,23 +190,26 @@ void corrections(nb::handle pairs, const InputArray& energies, const OutputArray
   for (i64 i = 0; i < count * basis.count; ++i) scaled[i] = -values[i / basis.count] * weights[i];
 
   double* total = elements<double>(squares, count);
-  sum_over_tasks(size, 2 * count * basis.count, count, total,
-                 [&](i64 begin, i64 end, double* sums) {
-                   for (i64 at = begin; at < end; at += piece)
-                     for (i64 k = 0; k < count; ++k) {
-                       const i64 length = std::min(piece, end - at);
-                       T residual[piece] = {};
-                       add_rows(weights + k * basis.count, images, at, length, residual);
-                       add_rows(scaled.data() + k * basis.count, basis, at, length, residual);
-                       sums[k] += real_part(dot(residual, residual, length));
-                       const double value = values[k], floor = floors[k];
-                       T* __restrict result = results + k * size + at;
-                       for (i64 i = 0; i < length; ++i) {
-                         const double distance = std::abs(diagonal[at + i] - value);
-                         result[i] = (1 / (distance > floor ? distance : floor)) * residual[i];
-                       }
-                     }
-                 });
+  const auto task = [&](i64 begin, i64 end, double* sums) {
+    std::vector<T> residuals(count * piece);
+    for (i64 at = begin; at < end; at += piece) {
+      const i64 length = std::min(piece, end - at);
+      std::fill(residuals.begin(), residuals.end(), T{});
+      add_rows(weights, count, images, at, length, residuals.data());
+      add_rows(scaled.data(), count, basis, at, length, residuals.data());
+      for (i64 k = 0; k < count; ++k) {
+        const T* residual = &residuals[k * piece];
+        sums[k] += real_part(dot(residual, residual, length));
+        const double value = values[k], floor = floors[k];
+        T* __restrict result = results + k * size + at;
+        for (i64 i = 0; i < length; ++i) {
+          const double distance = std::abs(diagonal[at + i] - value);
+          result[i] = (1 / (distance > floor ? distance : floor)) * residual[i];
+        }
+      }
+    }
+  };
+  sum_over_tasks(size, 2 * count * basis.count, count, total, task);
 }
 
 const Bindings bindings([](nb::module_& module) {
