@@ -63,6 +63,9 @@ class Coupling(Multiplier, Protocol):
     ) -> None:
         """Write each row, sorted, into host arrays; `indptr` (int64) accumulates `count`."""
 
+    def stored_bytes(self, entries: int) -> int:
+        """The memory of `Backend.store` and its products, for a matrix of so many entries."""
+
 
 @dataclass(frozen=True, eq=False)
 class Sector:

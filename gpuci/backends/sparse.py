@@ -9,6 +9,7 @@ from ..errors import Remedy
 from ..runtime import available_memory, require_memory
 from .protocol import Array, Coupling, EntryFilter
 
+_BUNDLE_BYTES = 32  # A product with a stored matrix copies four vectors: this for each column.
 _SAMPLED_ROWS = 256  # The rows that are counted to estimate the size of a matrix.
 _COUNTED_AT_ONCE = 1 << 20  # With more rows, a sample comes first, so that a refusal is quick.
 _NARROW_LIMIT = np.iinfo(np.int32).max  # The most rows, columns or entries for 32-bit indices.
@@ -58,6 +59,11 @@ def csr_index_type(shape: tuple[int, int], entries: int) -> np.dtype:
 def csr_bytes(shape: tuple[int, int], entries: int, dtype: np.dtype) -> int:
     index = csr_index_type(shape, entries).itemsize
     return entries * (dtype.itemsize + index) + (shape[0] + 1) * index
+
+
+def stored_csr_bytes(coupling: Coupling, entries: int) -> int:
+    """Return `Coupling.stored_bytes` for a backend that stores a CSR matrix."""
+    return csr_bytes(coupling.shape, entries, coupling.dtype) + _BUNDLE_BYTES * coupling.shape[1]
 
 
 def _require_matrix(coupling: Coupling, entries: int, margin: float = 1) -> None:

@@ -6,12 +6,16 @@ from ..backends import Backend
 from ..determinants import Determinants, ProductSpace
 from ..integrals import Tables
 from ..parallel.mpi import MpiCommunicator
+from ..runtime import available_memory
 from .distributed.operators import DistributedOperator, DistributedProduct
 from .distributed.spin import SpinByConfigurations, SpinByRows
 from .operator import SpaceOperator
 from .product import ProductOperator, ProductTransition, StringDrivenOperator
-from .sectors import is_string_driven
+from .sectors import is_string_driven, string_matrix_size
 from .spin import SpinSquare
+
+_LEAST_SHARING = 4  # With fewer strings, building the matrix takes longer than it soon saves.
+_BYTES_PER_ENTRY = 128  # This covers the matrix while it is built, and leaves most of the memory.
 
 
 def make_operator(
@@ -30,8 +34,16 @@ def make_operator(
         kind = DistributedProduct if by_strings else DistributedOperator
         return kind(tables, ket, backend, comm)
     if bra is ket and isinstance(ket, ProductSpace):
+        by_strings = by_strings or _strings_fit(ket, backend)
         return (StringDrivenOperator if by_strings else ProductOperator)(tables, bra, ket, backend)
     return (ProductTransition if by_strings else SpaceOperator)(tables, bra, ket, backend)
+
+
+def _strings_fit(space: ProductSpace, backend: Backend) -> bool:
+    """Whether few strings of one spin can share a large matrix of the other, which is faster."""
+    few, entries = string_matrix_size(space)
+    needed = _BYTES_PER_ENTRY * entries
+    return few >= _LEAST_SHARING and needed <= min(available_memory(), backend.available_memory())
 
 
 def make_spin_operator(operator: SpaceOperator, overlap: np.ndarray | None) -> SpinSquare:

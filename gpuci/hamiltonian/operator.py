@@ -10,14 +10,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..backends.protocol import Array, Backend, Block, Coupling, EntryFilter, Multiplier, Sector
-from ..backends.sparse import build_csr, csr_bytes, estimate_entries
+from ..backends.sparse import build_csr, estimate_entries
 from ..determinants import Determinants
 from ..errors import InputError, TooLargeError
 from ..integrals import Integrals, Tables
 from ..runtime import SERIAL, LocalIndices
 from .sectors import determinant_labels
 
-_BUNDLE_BYTES = 32  # A product with a stored matrix copies four vectors: this for each column.
 _SAMPLING_ERROR = 1.25  # The sampled count of a matrix's entries may be too low by this factor.
 
 
@@ -97,6 +96,8 @@ class SpaceOperator:
         return {sector: block for sector, block in blocks if local_indices(block).dimension}
 
     def _blocks(self, sectors: list[Sector]) -> list[Block]:
+        if len(sectors) == 1 and not (sectors[0].label or sectors[0].parities.any()):
+            return [self._list_block(np.arange(len(self.ket)))]
         labels = determinant_labels(self.ket, sectors[0].parities)
         return [self._list_block(np.flatnonzero(labels == sector.label)) for sector in sectors]
 
@@ -133,17 +134,20 @@ class ListBlock:
     def compress(self, vector: Array) -> Array:
         return vector[self._positions].copy()
 
+    def prepare(self) -> None:
+        """Build the index that products need."""
+        _ = self.coupling
+
     def store(self, free_bytes: float) -> float:
         """Store the sparse matrix if it fits, and return the bytes that this took."""
         if self._stored is not None or free_bytes <= 0 or not self.size:
             return 0
         coupling = self.coupling
         # Where even a dense matrix would be small, sampling the entries is not worth its time.
-        size = csr_bytes(coupling.shape, math.prod(coupling.shape), coupling.dtype)
+        size = coupling.stored_bytes(math.prod(coupling.shape))
         if size > free_bytes / 64:
             entries = int(_SAMPLING_ERROR * estimate_entries(coupling, EntryFilter()))
-            size = csr_bytes(coupling.shape, entries, coupling.dtype)
-        size += _BUNDLE_BYTES * coupling.shape[1]
+            size = coupling.stored_bytes(entries)
         if size <= free_bytes:
             with suppress(TooLargeError):
                 self._stored = self._backend.store(coupling, EntryFilter())

@@ -17,8 +17,8 @@ from ..determinants import ProductSpace, find_rows
 from ..errors import InputError, Message
 from ..integrals import Integrals, irrep_readings
 from ..runtime import require_memory
-from .operator import SpaceOperator
-from .sectors import has_product_blocks
+from .operator import ListBlock, SpaceOperator
+from .sectors import has_product_blocks, is_string_driven
 
 _SMALLEST_INSPECTED = 1 << 14  # With fewer determinants, a symmetry block costs more than it saves.
 _SAMPLES = 256  # This many coefficients of a vector are read first, to rule a symmetry out cheaply.
@@ -41,6 +41,27 @@ class ProjectedBlock:
             self.block.multiply(part[None], result[None], shift)
             sigma.fill(0)
             self.block.expand(result, sigma)
+
+
+class EmbeddedListBlock(ListBlock):
+    """A sector with the coordinates of a list, which multiplies within the whole product space.
+
+    Free memory decides whether a space with few strings of one spin is string-driven, and the
+    layout of a checkpoint must not depend on that.
+    """
+
+    def multiply(self, vectors: Array, out: Array, shift: float) -> None:
+        whole, sigma = self._backend.xp.zeros((2, 1, len(self._operator.ket)), vectors.dtype)
+        for vector, row in zip(vectors, out, strict=True):
+            whole[0, self._positions] = vector
+            self._operator.multiply(whole, sigma, shift)
+            row[:] = sigma[0, self._positions]
+
+    def prepare(self) -> None:
+        """The list's index is not needed."""
+
+    def store(self, free_bytes: float) -> float:
+        return 0
 
 
 class ProductOperator(SpaceOperator):
@@ -112,6 +133,9 @@ class StringDrivenOperator(ProductOperator):
         if not has_product_blocks(self.ket):
             return super()._blocks(sectors)
         return [self.backend.product(self.tables, self.ket, sector) for sector in sectors]
+
+    def _list_block(self, rows: np.ndarray) -> Block:
+        return (ListBlock if is_string_driven(self.ket) else EmbeddedListBlock)(self, rows)
 
     def _label_of(self, vector: Array) -> int | None:
         """Return the label of the one point-group block outside which the vector is zero."""

@@ -29,10 +29,18 @@ def is_string_driven(dets: Determinants) -> bool:
     """
     if not isinstance(dets, ProductSpace):
         return False
-    sizes = len(dets.alpha_strings), len(dets.beta_strings)
-    (few, _), (many, electrons) = sorted(zip(sizes, dets.nelec, strict=True))
-    reached = sum(math.comb(electrons, k) * math.comb(dets.norb - electrons, k) for k in range(3))
-    return few > _FEW_STRINGS or (few > 1 and many * min(many, reached) <= _LARGE_MATRIX)
+    few, entries = string_matrix_size(dets)
+    return few > _FEW_STRINGS or (few > 1 and entries <= _LARGE_MATRIX)
+
+
+def string_matrix_size(space: ProductSpace) -> tuple[int, int]:
+    """Return the lesser number of strings, and the most entries in the matrix of the other spin."""
+    sizes = len(space.alpha_strings), len(space.beta_strings)
+    (few, _), (many, electrons) = sorted(zip(sizes, space.nelec, strict=True))
+    if many < _FEW_STRINGS:
+        return few, many * many
+    reached = sum(math.comb(electrons, k) * math.comb(space.norb - electrons, k) for k in range(3))
+    return few, many * min(many, reached)
 
 
 def has_product_blocks(dets: Determinants) -> bool:

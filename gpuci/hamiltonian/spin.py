@@ -31,6 +31,8 @@ class SpinSquare:
         ⟨α orbital|β orbital⟩, if the two spins have different orbitals.
     """
 
+    _most_listed = 400  # A smaller product space is measured as a list, which needs less set-up.
+
     def __init__(
         self, backend: Backend, dets: Determinants, overlap: np.ndarray | None = None
     ) -> None:
@@ -81,8 +83,12 @@ class SpinSquare:
     def expectations(self, rows: np.ndarray) -> np.ndarray:
         """Return ⟨S²⟩ of each normalised row of a host array."""
         backend, sz = self._backend, self._sz
-        if self._is_list and min(self._dets.nelec):
-            return np.maximum(sz * (sz + 1) + backend.raised_squares(self._dets, rows), 0)
+        is_listed = self._is_list or (
+            self._overlap is None and len(self._dets) <= self._most_listed
+        )
+        if is_listed and min(self._dets.nelec):
+            dets = self._dets if self._is_list else self._dets[:]
+            return np.maximum(sz * (sz + 1) + backend.raised_squares(dets, rows), 0)
         on_device = (backend.to_device(np.ascontiguousarray(row[None])) for row in rows)
         squares = [self._algebra.overlaps(row, self.apply(row)).item() for row in on_device]
         return np.maximum(np.real(squares), 0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..runtime.checks import as_flag, as_numbers, as_one_particle, check_equal, real_if_possible
-from .tables import Tables, empty_table, pair_count, pair_index
+from .tables import Tables, empty_table, pair_count, pair_index, pair_orbitals
 
 _BLOCK = 256  # A table is transposed in square blocks of this side, which fit in the cache.
 
@@ -130,14 +130,13 @@ def _fill(table: np.ndarray, eri: np.ndarray, norb: int, packed: bool, name: str
             "pass antisymmetrized=True if exchange is subtracted, or symmetry=4 for "
             "orbitals with only 4-fold symmetry"
         )
-        r, s = np.tril_indices(norb)
-        for p in range(norb):
-            slabs = eri[p, : p + 1], eri[: p + 1, p]
+        (p, q), step = pair_orbitals(norb, True), max(1, _BLOCK**2 // norb**2)
+        for rows in (slice(start, start + step) for start in range(0, len(p), step)):
+            slabs = eri[p[rows], q[rows]], eri[q[rows], p[rows]]
             for other in (slabs[1], slabs[0].swapaxes(1, 2), slabs[1].swapaxes(1, 2)):
                 check_equal(slabs[0], other, f"{what}: (pq|rs), (qp|rs) and (pq|sr)", remedy, eri)
             mean = (slabs[0] + slabs[1]) / 2
-            start = pair_count(p, True)
-            table[start : start + p + 1] = (mean[:, r, s] + mean[:, s, r]) / 2
+            table[rows] = (mean[:, p, q] + mean[:, q, p]) / 2
 
 
 def _halve_antisymmetrized(table: np.ndarray, norb: int, name: str) -> None:

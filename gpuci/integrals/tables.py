@@ -1,8 +1,8 @@
 """Integrals in the layout that kernels read, and the abelian symmetry that their zeros show."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import product
+from functools import cached_property, lru_cache
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..runtime import require_memory
 
 MAX_PAIRS = 65535  # A kernel addresses a two-electron table with 32 bits.
 
+_ROUNDING = 4 * np.finfo(float).eps
 _SLAB_ENTRIES = 1 << 20  # Integrals are scanned this many at a time, to keep temporaries small.
 
 
@@ -95,6 +96,19 @@ class Tables:
         return 2 if any(np.any(used & (p != q)) for used in rows) else 1
 
     @cached_property
+    def is_hermitian(self) -> bool:
+        """Whether O equals its adjoint, to the rounding of its integrals."""
+        p, q = pair_orbitals(self.norb, self.packed)
+        mirror, step = self.pair[q, p], max(1, _SLAB_ENTRIES // len(p))
+        tables = [] if self.packed and self.dtype.kind == "f" else self.distinct
+        slabs = (
+            (table[start : start + step], table[mirror[start : start + step]][:, mirror])
+            for table, start in product(tables, range(0, len(p), step))
+        )
+        pairs = chain(((h, h.T) for h in self.h1), slabs)
+        return all((np.abs(a - b.conj()) <= _ROUNDING * np.abs(a).max()).all() for a, b in pairs)
+
+    @cached_property
     def parities(self) -> np.ndarray:
         """`conserved_parities` that hold exactly."""
         return self.conserved_parities(0.0)
@@ -163,18 +177,21 @@ def pair_count(norb: int, packed: bool) -> int:
     return norb * (norb + 1) // 2 if packed else norb * norb
 
 
+@lru_cache(maxsize=8)
 def pair_index(norb: int, packed: bool) -> np.ndarray:
-    """(norb, norb) int32: PySCF's triangular index if packed, else p·norb + q."""
+    """(norb, norb) int32, read-only: PySCF's triangular index if packed, else p·norb + q."""
     p, q = np.indices((norb, norb), np.int32)
-    if not packed:
-        return p * norb + q
     high = np.maximum(p, q)
-    return high * (high + 1) // 2 + np.minimum(p, q)
+    index = high * (high + 1) // 2 + np.minimum(p, q) if packed else p * norb + q
+    index.flags.writeable = False
+    return index
 
 
+@lru_cache(maxsize=8)
 def pair_orbitals(norb: int, packed: bool) -> tuple[np.ndarray, np.ndarray]:
-    """(p, q) of each pair index."""
+    """(p, q) of each pair index, read-only."""
     p, q = np.tril_indices(norb) if packed else np.divmod(np.arange(norb * norb), norb)
+    p.flags.writeable = q.flags.writeable = False
     return p, q
 
 

@@ -99,8 +99,10 @@ def as_one_particle(values: Any, name: str) -> np.ndarray:
 def check_equal(first: Any, second: Any, what: str, remedy: str = "", whole: Any = None) -> None:
     """Refuse a difference above the noise of `whole`, the array that both are parts of."""
     difference = np.abs(first - second).max()
+    if difference <= _SYMMETRY_TOLERANCE:
+        return
     # The scales are tried from the cheapest, and by slabs, so that no large copy is made.
-    for array in (np.ones(1), first, first if whole is None else whole):
+    for array in (first, first if whole is None else whole):
         if difference <= _SYMMETRY_TOLERANCE * max(np.abs(slab).max() for slab in array):
             return
     raise InputError(f"{what} differ by {difference:.2g}{remedy}")

@@ -77,7 +77,7 @@ def _new_search(
     # The size of a list's index is known only once it exists, so the rest is planned after it.
     for sector, block in blocks.items():
         if isinstance(block, ListBlock) and sectors[sector] > dense_limit(nroots):
-            _ = block.coupling
+            block.prepare()
     budget = plan(operator.backend, sizes, context)
     problems = [SectorProblem(hamiltonian, request, *pair, spin_square) for pair in blocks.items()]
     return Search(problems, request, replace(budget, capacity=int(comm.min(budget.capacity))))

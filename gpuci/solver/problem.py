@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import lapack
 
 from ..backends import Array, Backend, Block, Sector
 from ..determinants import Determinants, trusted_list
@@ -16,6 +15,8 @@ from ..hamiltonian.operator import local_indices
 from ..parallel.mpi import distributed_algebra
 from ..runtime.threads import side_by_side
 from .request import Penalty, Request
+
+_WORK_PER_ROW = 64  # This workspace lets LAPACK reduce a matrix in blocks.
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,9 +244,10 @@ def direct_states(problem: SectorProblem, count: int, spin: float | None) -> Eig
 def _lowest_pairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     # Bisection is much faster for a few states, but may fail on a large degenerate level.
     if 8 * count < len(matrix):
-        with suppress(np.linalg.LinAlgError):
-            values, vectors = eigh(matrix, subset_by_index=(0, count - 1), driver="evx")
-            if len(values) == count:
-                return values, vectors
+        routine = lapack.zheevx if matrix.dtype.kind == "c" else lapack.dsyevx
+        options = {"range": "I", "iu": count, "lower": 1, "lwork": _WORK_PER_ROW * len(matrix)}
+        values, vectors, found, _, status = routine(matrix, **options)
+        if not status and found == count:
+            return values[:count], vectors[:, :count]
     values, vectors = np.linalg.eigh(matrix)
     return values[:count], vectors[:, :count]

@@ -74,7 +74,6 @@ class Search:
     def __init__(self, problems: list[SectorProblem], request: Request, budget: Budget) -> None:
         self.problems, self._request, self._capacity = problems, request, budget.capacity
         self._matrices = MatrixStore(budget.matrix * (request.max_iterations >= _WORTH_STORING))
-        self.rng = np.random.default_rng(0)
         self.found: dict[SectorProblem, Eigenpairs] = {}
         self.shares: dict[SectorProblem, int] | None = None
         self.current: tuple[SectorProblem, Davidson, DavidsonRun] | None = None
@@ -84,6 +83,10 @@ class Search:
         self.restarts_all, self.strict_exclusion, self.exhaustive = False, False, True
         self.iterations = self.reported = 0
         self._visits, self._visited, self._progress = 1, 0, 0.0
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(0)
 
     @property
     def progress(self) -> float:

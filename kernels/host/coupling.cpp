@@ -2,7 +2,7 @@
 #include <memory>
 #include <variant>
 
-#include "dot.h"
+#include "half_matrix.h"
 #include "indexed_lists.h"
 #include "opposite_count.h"
 #include "row_sort.h"
@@ -30,17 +30,8 @@ i64 count_selected(const Row<T>& entries, i64 row, const EntryFilter selection) 
 
 template <class T>
 void keep_selected(Row<T>& entries, i64 row, const EntryFilter selection) {
+  if (!selection.triangle && selection.threshold == 0) return entries.drop_zeros();
   i64 count = 0;
-#ifdef __AVX512F__
-  if constexpr (std::is_same_v<T, double>) {
-    // This fast path only drops zeros. A threshold would have to exempt the diagonal, and a
-    // triangle is rarely asked for.
-    if (!selection.triangle && selection.threshold == 0) {
-      entries.size = drop_zeros(entries.columns, entries.values, entries.size);
-      return;
-    }
-  }
-#endif
   for (i64 i = 0; i < entries.size; ++i) {
     const i32 column = entries.columns[count] = entries.columns[i];
     const T value = entries.values[count] = entries.values[i];
@@ -140,6 +131,30 @@ void multiply(const ListOperator<T, W>& op, double shift, const InputArray& in,
   });
 }
 
+// Does the work of `multiply` for one vector and a Hermitian operator, from half of the elements.
+template <class T, int W>
+void multiply_half(const ListOperator<T, W>& op, const HalfOrder& half, double shift,
+                   const InputArray& in, const OutputArray& out, const OutputArray& scratch,
+                   nb::handle progress) {
+  const std::vector<i32>& order = op.index.row_order;
+  const i64 size = op.index.ket.size, strips = std::clamp<i64>(size / 256, 1, 32);
+  const T* vector = elements<T>(in, size);
+  T* result = elements<T>(out, size);
+  HalfProduct<T> product(scratch, size);
+  Job job(progress);
+  for (i64 i = 0; i < size; ++i) product.x[i] = vector[order[i]];
+  product.run(job, strips, [&] {
+    return [&, values = RowValues<T, W>(op, shift, &half)](i64 strip, T* sum) mutable {
+      i64 i = strip * size / strips;
+      for_rows_between(job, op.index, order, i, (strip + 1) * size / strips, [&](i64 row) {
+        const Row<T> entries = values.of(row);
+        add_half_row(entries.values, entries.columns, entries.size, i++, product.x, sum);
+      });
+    };
+  });
+  for (i64 i = 0; i < size; ++i) result[order[i]] = product.y[i];
+}
+
 // Python holds a ListOperator through this class, which keeps the integral arrays alive.
 class Coupling {
  public:
@@ -181,6 +196,53 @@ void multiply_rows(const Coupling& rows, double shift, InputArray vectors, Outpu
   rows.visit([&](const auto& op) { multiply(op, shift, vectors, products, progress); });
 }
 
+// Python holds a HalfMatrix through this class.
+class StoredHalf {
+ public:
+  StoredHalf(const Coupling& rows, const HalfOrder& half, double shift, i64 most_bytes,
+             nb::handle progress) {
+    rows.visit([&](const auto& op) {
+      using T = typename decltype(op.tables)::Scalar;
+      Job job(progress);
+      matrix_ = std::make_unique<HalfMatrix<T>>(job, op, half, shift, most_bytes);
+    });
+  }
+
+  i64 strips() const {
+    return std::visit([](const auto& matrix) { return matrix->strips(); }, matrix_);
+  }
+
+  i64 entries() const {
+    return std::visit([](const auto& matrix) { return matrix->entries(); }, matrix_);
+  }
+
+  // Takes one complex vector, or up to four real ones.
+  void multiply(double shift, InputArray in, OutputArray out, OutputArray scratch) const {
+    const i64 count = in.shape(0);
+    const auto run = [&](const auto& matrix, auto scalar, auto element) {
+      using T = decltype(scalar);
+      require(count * sizeof(T) <= sizeof element, "there are too many vectors");
+      const i64 size = count * matrix->size();
+      matrix->template multiply<decltype(element)>(shift, elements<T>(in, size), count,
+                                                   elements<T>(out, size), scratch);
+    };
+    if (matrix_.index()) return run(std::get<1>(matrix_), Complex(), Complex());
+    if (count == 1) return run(std::get<0>(matrix_), 0.0, 0.0);
+    if (count == 2) return run(std::get<0>(matrix_), 0.0, Bundle<2>::Lanes());
+    run(std::get<0>(matrix_), 0.0, Bundle<4>::Lanes());
+  }
+
+ private:
+  std::variant<std::unique_ptr<HalfMatrix<double>>, std::unique_ptr<HalfMatrix<Complex>>> matrix_;
+};
+
+void multiply_half_rows(const Coupling& rows, const HalfOrder& half, double shift,
+                        InputArray vector, OutputArray product, OutputArray scratch,
+                        nb::handle progress) {
+  rows.visit(
+      [&](const auto& op) { multiply_half(op, half, shift, vector, product, scratch, progress); });
+}
+
 const Bindings bindings([](nb::module_& module) {
   nb::class_<IndexedLists>(module, "IndexedLists")
       .def(nb::init<nb::handle, nb::handle, nb::handle, double>());
@@ -188,7 +250,18 @@ const Bindings bindings([](nb::module_& module) {
       .def(nb::init<nb::handle, const IndexedLists&>(), nb::keep_alive<1, 3>())
       .def("count", count_rows)
       .def("fill", fill_rows)
-      .def("multiply", multiply_rows);
+      .def("multiply", multiply_rows)
+      .def("multiply_half", multiply_half_rows);
+  nb::class_<HalfOrder>(module, "HalfOrder")
+      .def("__init__", [](HalfOrder* half, const IndexedLists& lists) {
+        require(lists.index().same_lists, "the two lists differ");
+        new (half) HalfOrder(lists.index());
+      });
+  nb::class_<StoredHalf>(module, "StoredHalf")
+      .def(nb::init<const Coupling&, const HalfOrder&, double, i64, nb::handle>())
+      .def_prop_ro("strips", &StoredHalf::strips)
+      .def_prop_ro("entries", &StoredHalf::entries)
+      .def("multiply", &StoredHalf::multiply);
 });
 
 }  // namespace

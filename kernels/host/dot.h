@@ -4,6 +4,14 @@
 
 namespace gpuci {
 
+constexpr int fetched_ahead = 512;
+
+// A bundle holds several vectors, interleaved element by element, so that one load serves them all.
+template <int Width>
+struct Bundle {
+  typedef double Lanes __attribute__((vector_size(8 * Width)));
+};
+
 // Four partial sums hide the latency of addition; their order is fixed, so results are
 // reproducible. For a row that is not in cache, `Ahead` says how many entries in advance to
 // prefetch, since the processor's own prefetching does not reach far enough.

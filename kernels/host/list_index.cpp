@@ -149,4 +149,14 @@ ListIndex::ListIndex(Job& job, const Pattern& pattern, DeterminantList bra, Dete
   for (int spin : {0, 1}) spins[spin].cliques = find_cliques(job, *this, spin);
 }
 
+HalfOrder::HalfOrder(const ListIndex& index) {
+  const i64 size = index.ket.size;
+  for (int spin : {0, 1}) {
+    const std::vector<i32>& items = index.spins[spin].kets.items;
+    places[spin].resize(size), columns[spin].resize(size);
+    for (i64 i = 0; i < size; ++i) places[spin][items[i]] = (i32)i;
+    for (i64 i = 0; i < size; ++i) columns[spin][i] = places[0][items[i]];
+  }
+}
+
 }  // namespace gpuci

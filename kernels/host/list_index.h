@@ -55,6 +55,16 @@ struct ListIndex {
   std::vector<i32> row_order;  // In this order, rows with the same alpha string are adjacent.
 };
 
+// A Hermitian matrix between equal lists needs one element of each pair. This order numbers the
+// determinants as `row_order` does, which keeps the columns of nearby rows in cache. A row gets the
+// kets of an earlier alpha string for opposite spins, and those earlier in a group for equal spins.
+struct HalfOrder {
+  explicit HalfOrder(const ListIndex& index);
+
+  std::vector<i32> places[2];   // For each spin, these give each row's position in `kets.items`,
+  std::vector<i32> columns[2];  // and these the new number of each of those items.
+};
+
 // A SIMD scan of a group may read this many words past the end of SpinIndex::partners.
 constexpr int scan_padding = 16;
 

@@ -13,8 +13,8 @@ namespace gpuci {
 // the buckets that its beta single excitations reach, so every ket that it reads is a neighbour.
 class OppositeSpinNeighbours {
  public:
-  explicit OppositeSpinNeighbours(const ListIndex& index)
-      : index_(index), buckets_(index.spins[1].strings.size()) {}
+  explicit OppositeSpinNeighbours(const ListIndex& index, const HalfOrder* half = nullptr)
+      : index_(index), half_(half), buckets_(index.spins[1].strings.size()) {}
 
   // This is fastest when rows come in ListIndex::row_order, which reuses the buckets. The result is
   // valid until the next call.
@@ -40,9 +40,15 @@ class OppositeSpinNeighbours {
 
   void fill_buckets(i32 alpha) {
     const SpinIndex& groups = index_.spins[0];
-    const Span<Link> links = groups.links[alpha_ = alpha];
+    Span<Link> links = groups.links[alpha_ = alpha];
+    if (half_) {
+      Link* last = room_for(earlier_, links.size());
+      for (const Link link : links) *last = link, last += link_target(link) < alpha;
+      links = {earlier_.data(), last};
+    }
     const i64* group_start = groups.kets.start.data();
-    const i32 *beta_ids = groups.partner_ids.data(), *columns = groups.kets.items.data();
+    const i32* beta_ids = groups.partner_ids.data();
+    const i32* columns = (half_ ? half_->columns[0] : groups.kets.items).data();
     Bucket* buckets = buckets_.data();
     for (i64 i = 0; i < used_count_; ++i) buckets[used_[i]] = Bucket();
 
@@ -70,11 +76,12 @@ class OppositeSpinNeighbours {
   }
 
   const ListIndex& index_;
+  const HalfOrder* half_;
   i32 alpha_ = -1;
   i64 used_count_ = 0;
   std::vector<Bucket> buckets_;
   std::vector<i32> used_;
-  std::vector<Link> entries_, found_;
+  std::vector<Link> earlier_, entries_, found_;
 };
 
 // The hits are the neighbours that differ from a bra in one spin only. Each is given as a position
@@ -93,7 +100,8 @@ struct SameSpinHits {
 template <int W>
 class SameSpinNeighbours {
  public:
-  explicit SameSpinNeighbours(const ListIndex& index) : index_(index) {}
+  explicit SameSpinNeighbours(const ListIndex& index, const HalfOrder* half = nullptr)
+      : index_(index), half_(half) {}
 
   // Finds the excitations of electrons of `spin`. The result is valid until the next call.
   SameSpinHits<W> of(i64 row, int spin) {
@@ -101,16 +109,17 @@ class SameSpinNeighbours {
     const int words = index_.bra.words;
     const String<W> bra(spin ? index_.bra.beta : index_.bra.alpha, row, words);
     const i32 group = fixed.bra_ids[row];
-    const i64 begin = fixed.kets.start[group], size = fixed.kets[group].size();
+    const i64 begin = fixed.kets.start[group];
+    const i64 size = half_ ? half_->places[!spin][row] + 1 - begin : fixed.kets[group].size();
     const u64* strings = fixed.partners.data();
-    const i32* columns = fixed.kets.items.data();
+    const i32* columns = (half_ ? half_->columns[!spin] : fixed.kets.items).data();
 
     Hits hits;
     if (size <= fixed.scan_limit) {
       hits = {room_for(near_, size), room_for(doubles_, size)};
       scan_strings(bra, strings, (i32)begin, i32(begin + size), hits);
     } else {
-      const i64 count = gather_cliques(fixed, row, begin);
+      const i64 count = gather_cliques(fixed, row, begin, size);
       hits = {room_for(near_, count), room_for(doubles_, count)};
       for (i64 i = 0; i < count; ++i)
         hits.add(candidates_[i], excitation_level(bra, String<W>(strings, candidates_[i], words)));
@@ -120,16 +129,16 @@ class SameSpinNeighbours {
   }
 
  private:
-  // Collects the members of the row's cliques that are in its group, each once, and counts them.
-  i64 gather_cliques(const SpinIndex& fixed, i64 row, i64 begin) {
+  // Collects the members of the row's cliques among the first `size` of its group, each once.
+  i64 gather_cliques(const SpinIndex& fixed, i64 row, i64 begin, i64 size) {
     const Span<i32> group = fixed.kets[fixed.bra_ids[row]];
     const Cliques& cliques = fixed.cliques;
     i64 most = 1, count = 0;
     for (i32 clique : cliques.of_row[row]) most += cliques.members[clique].size();
     i32* candidates = room_for(candidates_, most);
-    unsigned char* seen = room_for(seen_, group.size());
+    unsigned char* seen = room_for(seen_, size);
     const auto add = [&](i32 position) {
-      if (u64(position - begin) >= (u64)group.size()) return;
+      if (u64(position - begin) >= (u64)size) return;
       candidates[count] = position;
       count += !seen[position - begin];
       seen[position - begin] = 1;
@@ -144,6 +153,7 @@ class SameSpinNeighbours {
   }
 
   const ListIndex& index_;
+  const HalfOrder* half_;
   std::vector<i32> near_, doubles_, candidates_;
   std::vector<unsigned char> seen_;
 };
@@ -171,18 +181,25 @@ GPUCI_INLINE void prefetch_rows(const ListIndex& index, const i32* rows) {
   prefetch(beta.partners.data() + first * words, std::min(members * words, most_prefetched));
 }
 
-// Runs worker(row) for each of `rows`, with the index prefetched; each thread makes its own worker.
+// Runs worker(row) for rows[begin] to rows[end - 1], with the index prefetched.
+template <class Worker>
+void for_rows_between(Job& job, const ListIndex& index, const std::vector<i32>& rows, i64 begin,
+                      i64 end, Worker&& worker) {
+  for (i64 i = begin; i < end; ++i) {
+    if (i % 64 == 63) job.check();
+    if (i + prefetch_distance < (i64)rows.size()) prefetch_rows(index, &rows[i]);
+    worker(rows[i]);
+  }
+}
+
+// Runs worker(row) for each of `rows`; each thread makes its own worker.
 template <class MakeWorker>
 void for_each_row(Job& job, const std::vector<i32>& rows, MakeWorker make_worker,
                   const ListIndex& index) {
   const i64 size = (i64)rows.size(), step = std::clamp<i64>(size / (48 * thread_count()), 16, 1024);
   job.run_workers((size + step - 1) / step, [&] {
     return [&, worker = make_worker()](i64 task) mutable {
-      for (i64 i = task * step; i < std::min(size, (task + 1) * step); ++i) {
-        if (i % 64 == 63) job.check();
-        if (i + prefetch_distance < size) prefetch_rows(index, &rows[i]);
-        worker(rows[i]);
-      }
+      for_rows_between(job, index, rows, task * step, std::min(size, (task + 1) * step), worker);
     };
   });
 }

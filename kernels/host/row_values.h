@@ -1,5 +1,7 @@
 // This file computes the elements of one row of <bra|O|ket>, unsorted but in a reproducible order.
 #pragma once
+#include <type_traits>
+
 #include "double_table.h"
 #include "neighbours.h"
 
@@ -11,6 +13,20 @@ struct Row {
   T* values;
   i64 size;
   i64 diagonal;  // This is the position of the element whose ket equals the bra, or -1.
+
+  // This does not update `diagonal`.
+  void drop_zeros() {
+#ifdef __AVX2__
+    if constexpr (std::is_same_v<T, double>)
+      return void(size = without_zeros(columns, values, size));
+#endif
+    i64 count = 0;
+    for (i64 i = 0; i < size; ++i) {
+      columns[count] = columns[i];
+      count += exceeds(values[count] = values[i], 0.0);
+    }
+    size = count;
+  }
 };
 
 // This is the operator O between two indexed lists. All threads share it.
@@ -25,12 +41,16 @@ struct ListOperator {
 };
 
 // This class computes rows of O + shift. A row is valid until the next call, and the caller may
-// change its entries.
+// change its entries. With `half`, the rows are those of add_half_row, in that order's columns.
 template <class T, int W>
 class RowValues {
  public:
-  RowValues(const ListOperator<T, W>& op, double shift)
-      : op_(op), shift_(shift), opposite_(op.index), same_(op.index) {}
+  RowValues(const ListOperator<T, W>& op, double shift, const HalfOrder* half = nullptr)
+      : op_(op),
+        shift_(shift),
+        diagonal_part_(half ? 0.5 : 1),
+        opposite_(op.index, half),
+        same_(op.index, half) {}
 
   Row<T> of(i64 row) {
     const Span<Link> links = opposite_.of(row);
@@ -64,14 +84,14 @@ class RowValues {
         if (excitation_level(bra, hits.string(hit)))
           values[size++] = single_element(op_.tables, spin, bra, hits.string(hit), other);
         else if (spin == 0)
-          values[diagonal = size++] = diagonal_element(op_.tables, det) + shift_;
+          values[diagonal = size++] = diagonal_part_ * (diagonal_element(op_.tables, det) + shift_);
       }
     }
     return {columns_.data(), values_.data(), size, diagonal};
   }
 
   const ListOperator<T, W>& op_;
-  double shift_;
+  double shift_, diagonal_part_;
   OppositeSpinNeighbours opposite_;
   SameSpinNeighbours<W> same_;
   std::vector<i32> columns_;

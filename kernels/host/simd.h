@@ -73,7 +73,7 @@ GPUCI_INLINE void scan_strings(String<1> bra, const u64* strings, i32 begin, i32
 }
 
 // Removes the entries whose value is zero, and returns how many are left.
-inline i64 drop_zeros(i32* columns, double* values, i64 size) {
+inline i64 without_zeros(i32* columns, double* values, i64 size) {
   i64 count = 0;
   for (i64 i = 0; i < size; i += 8) {
     const __m512d block = _mm512_loadu_pd(values + i);
@@ -104,6 +104,27 @@ GPUCI_INLINE void scan_strings(String<1> bra, const u64* strings, i32 begin, i32
       hits.add(i, excitation_level(bra, String<1>(strings, i, 1)));
     }
   }
+}
+
+// Removes the entries whose value is zero, and returns how many are left. Zeros are rare where the
+// symmetry is known, so whole blocks are moved until one holds a zero.
+inline i64 without_zeros(i32* columns, double* values, i64 size) {
+  i64 count = 0;
+  for (i64 i = 0; i < size; i += 4) {
+    const __m256d block = _mm256_loadu_pd(values + i);
+    if (i + 4 <= size &&
+        !_mm256_movemask_pd(_mm256_cmp_pd(block, _mm256_setzero_pd(), _CMP_EQ_OQ))) {
+      _mm256_storeu_pd(values + count, block);
+      std::memmove(columns + count, columns + i, 4 * sizeof(i32));
+      count += 4;
+      continue;
+    }
+    for (i64 k = i; k < i + 4 && k < size; ++k) {
+      columns[count] = columns[k];
+      count += (values[count] = values[k]) != 0;
+    }
+  }
+  return count;
 }
 #endif
 

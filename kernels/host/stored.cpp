@@ -11,7 +11,6 @@ namespace {
 
 constexpr i64 entries_per_task = 1 << 17;
 
-constexpr int fetched_ahead = 512;
 // Vectors are bundled only if the matrix has at least this many entries per column.
 constexpr i64 worth_bundling = 16;
 
@@ -37,13 +36,6 @@ struct Matrix {
   }
 };
 
-template <int Width>
-struct Bundle {
-  typedef double Lanes __attribute__((vector_size(8 * Width)));
-};
-
-// A bundle holds up to `Width` vectors, interleaved element by element, so that one load serves all
-// of them.
 template <int Width, class Index>
 void multiply_bundle(const Matrix<double, Index>& matrix, double shift, const double* vectors,
                      i64 count, double* products) {

@@ -41,7 +41,8 @@ def test_results_are_identical_for_any_thread_count():
             assert compiled().thread_count() == threads
             H = gpuci.Hamiltonian(ints, dets, backend="native")
             matrix = H.to_csr()
-            results.append([a.tobytes() for a in (matrix.indices, matrix.data, H @ vector)])
+            state = gpuci.solve(H, nroots=3, tol=1e-2).vectors
+            results.append([a.tobytes() for a in (matrix.indices, matrix.data, H @ vector, state)])
     assert results[0] == results[1] == results[2]
 
 
@@ -59,6 +60,60 @@ def test_cliques_find_what_scans_find(monkeypatch, scan_factor, norb, nelec, sam
     expected = gpuci.matrix_elements(ints, bra, ket, backend="numpy")
     assert matrix.nnz == np.count_nonzero(expected)
     assert_allclose(matrix.toarray(), expected, rtol=0, atol=1e-12)
+    vector, product = np.random.default_rng(0).normal(size=(1, len(ket))), np.empty((1, len(bra)))
+    rows.multiply(vector, product, ints.core)
+    assert_allclose(product, vector @ expected.T, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("size", [1, 30, 1500])
+def test_half_of_a_hermitian_matrix_gives_its_products(kind, size):
+    norb, nelec = (13, (6, 0)) if kind == "spinor" else (8, (4, 3))
+    ints, dets = random_integrals(norb, nelec, kind)[0], random_list(norb, nelec, size)
+    backend, rng = load_backend("native"), np.random.default_rng(0)
+    rows = backend.couple(ints.tables, dets, dets)
+    stored = backend.store(rows, EntryFilter(ints.core))
+    assert isinstance(stored, coupling.HalfMatrix)
+    dense = gpuci.matrix_elements(ints, dets, dets, backend="numpy")
+    for count in (1, 2, 7, 3):
+        vectors = rng.normal(size=(count, size * dense.itemsize // 8)).view(dense.dtype)
+        for multiplier, shift in ((stored, 0.5), (rows, ints.core + 0.5)):
+            out = np.empty_like(vectors)
+            multiplier.multiply(vectors, out, shift)
+            assert_allclose(out, vectors @ dense.T + 0.5 * vectors, rtol=0, atol=1e-11)
+
+
+def test_half_a_matrix_needs_little_memory_for_the_same_bits(monkeypatch):
+    ints, dets = random_integrals(10, (4, 3))[0], random_list(10, (4, 3), 9000)
+    H, vector = gpuci.Hamiltonian(ints, dets, backend="native"), np.linspace(-1, 1, 9000)
+    expected = H @ vector
+    monkeypatch.setattr(coupling, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(coupling, "available_memory", lambda: 1000)
+    with threadpool_limits(5, "openmp"):
+        assert_array_equal(H @ vector, expected)
+        backend = load_backend("native")
+        with pytest.raises(gpuci.TooLargeError, match="half of a sparse matrix"):
+            backend.store(backend.couple(ints.tables, dets, dets), EntryFilter())
+
+
+@pytest.mark.parametrize("broken", ["h1", "eri"])
+def test_an_operator_that_is_not_hermitian_is_not_halved(broken):
+    (h1, _), (eri, *_) = random_arrays(6, "complex", np.random.default_rng(0))
+    h1, eri = (np.triu(h1), eri) if broken == "h1" else (h1, 1j * eri)
+    op, dets = gpuci.Operator(h1, eri), random_list(6, (3, 2), 100)
+    vector, out = np.linspace(-1, 1, 100)[None] + 0j, np.empty((1, 100), complex)
+    load_backend("native").couple(op.tables, dets, dets).multiply(vector, out, 0.0)
+    assert_allclose(out[0], gpuci.matrix_elements(op, dets, dets) @ vector[0], atol=1e-11)
+
+
+@pytest.mark.parametrize("size", [5, 300, 9001])
+@pytest.mark.parametrize(("left", "right"), [(4, 4), (13, 6), (3, 9)])
+def test_the_algebra_of_many_vectors(size, left, right):
+    algebra, rng = load_backend("native").vectors(), np.random.default_rng(0)
+    a, b, weights = (rng.normal(size=x) for x in ((left, size), (right, size), (right, left)))
+    assert_allclose(algebra.overlaps(a, b), a @ b.T, rtol=0, atol=1e-11)
+    algebra.combine(weights, a, b)
+    assert_allclose(b, weights @ a, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -133,7 +188,9 @@ def test_each_instruction_set_matches_the_oracles(isa):
     files = [
         str(TESTS / "hamiltonian" / name) for name in ("test_elements.py", "test_hamiltonian.py")
     ]
-    files.append(f"{__file__}::test_rows_of_every_length_are_sorted")
+    own = "rows_of_every_length_are_sorted", "the_algebra_of_many_vectors"
+    own += ("half_of_a_hermitian_matrix_gives_its_products",)
+    files += [f"{__file__}::test_{name}" for name in own]
     chosen = "native and not real_input and not 129"
     run_python("-m", "pytest", "-qx", "-pno:cacheprovider", *files, "-k", chosen, GPUCI_ISA=isa)
 

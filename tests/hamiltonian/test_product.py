@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse.linalg import eigsh
+from support.locations import ROOT
 from support.oracles import SpinOrbitalIntegrals, by_operators
 from support.problems import KINDS, embedded_integrals, random_arrays, random_integrals
 from threadpoolctl import threadpool_limits
@@ -17,8 +19,9 @@ from gpuci.backends import load_backend
 from gpuci.backends.factored_block import OwnRows, Panel
 from gpuci.backends.pieces import small_pieces
 from gpuci.backends.protocol import Sector
-from gpuci.hamiltonian import operator_of
+from gpuci.hamiltonian import factory, operator_of, sectors
 from gpuci.hamiltonian import product as factored
+from gpuci.hamiltonian.product import StringDrivenOperator
 from gpuci.hamiltonian.sectors import is_string_driven
 
 SHIFT = 0.75  # The core energy of the random problems.
@@ -354,3 +357,17 @@ def test_the_factors_go_with_their_space():
     assert factors() is not None
     del space
     assert factors() is None
+
+
+@pytest.mark.parametrize("has_memory", [True, False])
+def test_few_strings_of_one_spin_beside_a_large_matrix_of_the_other(monkeypatch, has_memory):
+    monkeypatch.setattr(sectors, "_LARGE_MATRIX", 100)
+    monkeypatch.setattr(factory, "available_memory", lambda: 10**9 * has_memory)
+    ints = gpuci.read_fcidump(ROOT / "examples" / "n2.fcidump")
+    every = gpuci.fci_space(10, (7, 7)).alpha_strings
+    H = gpuci.Hamiltonian(ints, gpuci.product_space(every, every[:40], 10))
+    assert isinstance(operator_of(H), StringDrivenOperator) == has_memory
+    matrix, vector = H.to_csr(), np.linspace(-1, 1, 4800)
+    np.testing.assert_allclose(H @ vector, matrix @ vector, rtol=0, atol=1e-10)
+    lowest = eigsh(matrix, 2, which="SA", v0=np.random.default_rng(0).normal(size=4800))[0]
+    np.testing.assert_allclose(gpuci.solve(H, nroots=2).energies, np.sort(lowest), atol=1e-8)

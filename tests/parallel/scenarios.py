@@ -288,8 +288,8 @@ def other_eigenvectors():
         return values, vectors * (-1) ** (COMM.rank * (1 + np.arange(len(values))))
 
     with pytest.MonkeyPatch.context() as patch:
-        for module in (np.linalg, problem):
-            patch.setattr(module, "eigh", partial(turned, module.eigh))
+        for module, name in ((np.linalg, "eigh"), (problem, "_lowest_pairs")):
+            patch.setattr(module, name, partial(turned, getattr(module, name)))
         degenerate_levels()
         for norb in (5, 7):
             dets = gpuci.fci_space(norb, (3, 3))

@@ -14,7 +14,7 @@ from ...integrals import Tables
 from ...runtime import progress
 from ..pieces import piece_size
 from ..protocol import Array, EntryFilter
-from ..sparse import csr_index_type, with_csr_arrays
+from ..sparse import csr_index_type, stored_csr_bytes, with_csr_arrays
 from . import device, pairs
 from .inputs import device_list, device_tables
 from .launcher import KernelFile, per_warp
@@ -47,6 +47,9 @@ class CudaCoupling:
     def count(self, keep: EntryFilter, rows: np.ndarray | None = None) -> np.ndarray:
         with device.on_device(self._device):
             return download(self._counts(keep, rows))
+
+    def stored_bytes(self, entries: int) -> int:
+        return stored_csr_bytes(self, entries)
 
     def fill(self, keep: EntryFilter, indptr: np.ndarray, indices: Array, data: Array) -> None:
         with device.on_device(self._device):

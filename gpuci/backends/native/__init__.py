@@ -16,7 +16,7 @@ from ...runtime import progress, require_memory
 from ..factored_block import FactoredBlock, Source
 from ..factors import Factors
 from ..host import HostBackend
-from ..protocol import ExchangeLinks, RitzPairs, Sector
+from ..protocol import EntryFilter, ExchangeLinks, Multiplier, RitzPairs, Sector
 from ..raising import table_slots
 from .coupling import NativeCoupling
 from .density import compute_density
@@ -99,6 +99,11 @@ class NativeBackend(HostBackend):
 
     def __init__(self) -> None:
         self._kernels = compiled()
+
+    def store(self, coupling: Any, keep: EntryFilter) -> Multiplier:
+        if keep == EntryFilter(shift=keep.shift) and coupling.half_order:
+            return coupling.stored_half(keep.shift)
+        return super().store(coupling, keep)
 
     def excitations(self, bra: Determinants, ket: Determinants) -> tuple[np.ndarray, np.ndarray]:
         level = np.empty((len(bra), len(ket)), np.int16)

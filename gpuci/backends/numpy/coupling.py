@@ -18,6 +18,7 @@ from ...determinants import CIVector, Determinants, are_products, strings
 from ...integrals import Tables
 from ...runtime import progress, require_memory
 from ..protocol import Density, EntryFilter
+from ..sparse import stored_csr_bytes
 
 # How many (α, β) electrons the terms of an operator remove.
 REMOVALS = ((1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
@@ -121,6 +122,9 @@ class NumpyCoupling:
     def count(self, keep: EntryFilter, rows: np.ndarray | None = None) -> np.ndarray:
         blocks = self._stored_blocks(keep, "counting entries", rows)
         return np.concatenate([np.diff(block.indptr) for _, block in blocks]).astype(np.int64)
+
+    def stored_bytes(self, entries: int) -> int:
+        return stored_csr_bytes(self, entries)
 
     def fill(
         self, keep: EntryFilter, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray

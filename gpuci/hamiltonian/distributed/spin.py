@@ -13,6 +13,8 @@ from .operators import DistributedOperator
 
 
 class _DistributedSpin(SpinSquare):
+    _most_listed = 0  # No rank holds a whole vector.
+
     def __init__(self, operator: DistributedOperator, overlap: np.ndarray | None) -> None:
         super().__init__(operator.backend, operator.ket, overlap)
         self._operator, self._comm = operator, operator.comm
