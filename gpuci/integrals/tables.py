@@ -96,6 +96,12 @@ class Tables:
         return 2 if any(np.any(used & (p != q)) for used in rows) else 1
 
     @cached_property
+    def hops(self) -> np.ndarray:
+        """[p, q]: whether a single excitation between the two, either way, can have an element."""
+        used = np.any(self.h1, axis=0) | np.take(self.fields.any(axis=(0, 1, 3)), self.pair)
+        return np.ascontiguousarray((used | used.T) & ~np.eye(self.norb, dtype=bool))
+
+    @cached_property
     def is_hermitian(self) -> bool:
         """Whether O equals its adjoint, to the rounding of its integrals."""
         p, q = pair_orbitals(self.norb, self.packed)

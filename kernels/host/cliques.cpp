@@ -1,4 +1,4 @@
-// The cliques of list_index.h are found by sorting the hashes of (N-2)-electron strings. A hash
+// The cliques of list_index.h are found by sorting the hashes of what their members share. A hash
 // collision is harmless: it only adds a candidate, which its excitation level then rejects.
 #include <algorithm>
 
@@ -26,28 +26,56 @@ void sort_by_hash(Job& job, std::vector<u64>& keys) {
   }
 }
 
+// This holds, for each orbital, the hashes that tell apart the cliques of one (N-1)-electron
+// string: one for each of its bonds on a lattice, and otherwise a single zero.
+Ragged<u64> bond_hashes(const Pattern& pattern) {
+  constexpr int most_bonds = 8;  // With more for each orbital, there would be too many cliques.
+  const int norb = pattern.norb;
+  const bool is_lattice = std::count(pattern.hops, pattern.hops + norb * norb, true) <=
+                          std::min(most_bonds, norb / 2) * norb;
+  Ragged<u64> bonds;
+  for (int p = 0; p < norb; ++p) {
+    for (int q = 0; q < norb && is_lattice; ++q)
+      if (pattern.hops[p * norb + q])
+        bonds.items.push_back(mix_bits((u64)std::max(p, q) << 32 | std::min(p, q)));
+    if (!is_lattice) bonds.items.push_back(0);
+    bonds.close_list();
+  }
+  return bonds;
+}
+
 // To bound the memory, the hashes are divided into `rounds` equal ranges. A KeyMaker makes the keys
 // of one round, which is one such range.
 class KeyMaker {
  public:
-  KeyMaker(Job& job, u64 round, u64 rounds) : job_(job), round_(round), rounds_(rounds) {}
+  KeyMaker(Job& job, const ListIndex& index, const Ragged<u64>& bonds, u64 round, u64 rounds)
+      : job_(job), index_(index), bonds_(bonds), round_(round), rounds_(rounds) {}
 
   void add(i32 group, String<0> string, u64 owner) {
     if (!(++added_ & 1023)) job_.check();
+    const auto add_key = [&](u64 hash) {
+      if ((u32)hash * rounds_ >> 32 == round_) keys.push_back(hash >> 32 << 32 | owner);
+    };
     hashes_.clear();
     u64 whole = mix_bits(~(u64)group);
     for_each_occupied(string, [&](int p) { whole ^= hashes_.emplace_back(mix_bits(p + 1)); });
-    for (size_t i = 1; i < hashes_.size(); ++i)
-      for (size_t j = 0; j < i; ++j) {
-        const u64 hash = whole ^ hashes_[i] ^ hashes_[j];
-        if ((u32)hash * rounds_ >> 32 == round_) keys.push_back(hash >> 32 << 32 | owner);
-      }
+    if (index_.same_spin_level > 1) {
+      for (size_t i = 1; i < hashes_.size(); ++i)
+        for (size_t j = 0; j < i; ++j) add_key(whole ^ hashes_[i] ^ hashes_[j]);
+      return;
+    }
+    if (!index_.same_lists) add_key(whole);  // An equal ket must be found even with no bonds.
+    for_each_occupied(string, [&](int p) {
+      for (const u64 bond : bonds_[p]) add_key(whole ^ mix_bits(p + 1) ^ bond);
+    });
   }
 
   std::vector<u64> keys;
 
  private:
   Job& job_;
+  const ListIndex& index_;
+  const Ragged<u64>& bonds_;
   u64 round_, rounds_, added_ = 0;
   std::vector<u64> hashes_;
 };
@@ -100,7 +128,7 @@ Cliques merge(Job& job, std::vector<Round>& rounds, i64 row_count) {
 
 }  // namespace
 
-Cliques find_cliques(Job& job, const ListIndex& index, int spin) {
+Cliques find_cliques(Job& job, const ListIndex& index, const Pattern& pattern, int spin) {
   const SpinIndex& own = index.spins[spin];
   const int words = index.ket.words;
   const auto is_large = [&](i32 group) { return own.kets[group].size() > own.scan_limit; };
@@ -110,10 +138,13 @@ Cliques find_cliques(Job& job, const ListIndex& index, int spin) {
   if (!members) return {};
 
   const i64 electrons = electron_count(String<0>(own.partners.data(), 0, words));
-  const i64 keys = members * electrons * (electrons - 1) / 2;
+  const Ragged<u64> bonds = bond_hashes(pattern);
+  const i64 keys = index.same_spin_level > 1
+                       ? members * electrons * (electrons - 1) / 2
+                       : members * electrons * bonds.start.back() / pattern.norb;
   std::vector<Round> rounds(std::clamp<i64>(keys / keys_per_round, 2, most_rounds));
   job.run((i64)rounds.size(), [&](i64 round) {
-    KeyMaker maker(job, round, rounds.size());
+    KeyMaker maker(job, index, bonds, round, rounds.size());
     for (i32 group = 0; group < own.strings.size(); ++group)
       for (i64 i = own.kets.start[group]; is_large(group) && i < own.kets.start[group + 1]; ++i)
         maker.add(group, {own.partners.data(), i, words}, i);

@@ -146,7 +146,7 @@ void multiply_half(const ListOperator<T, W>& op, const HalfOrder& half, double s
   product.run(job, strips, [&] {
     return [&, values = RowValues<T, W>(op, shift, &half)](i64 strip, T* sum) mutable {
       i64 i = strip * size / strips;
-      for_rows_between(job, op.index, order, i, (strip + 1) * size / strips, [&](i64 row) {
+      for_rows_between(job, op.index, &half, order, i, (strip + 1) * size / strips, [&](i64 row) {
         const Row<T> entries = values.of(row);
         add_half_row(entries.values, entries.columns, entries.size, i++, product.x, sum);
       });

@@ -57,7 +57,7 @@ class HalfMatrix {
         rows_[half.places[0][row]] = copy(entries, piece);
       };
     };
-    for_each_row(job, order_, make_worker, op.index);
+    for_each_row(job, order_, make_worker, op.index, &half);
     cut_strips();
   }
 

@@ -137,16 +137,16 @@ ListIndex::ListIndex(Job& job, const Pattern& pattern, DeterminantList bra, Dete
     } else {
       own.links.start.assign(own.strings.size() + 1, 0);
     }
-    // With fewer than three electrons, any two partner strings are within a double excitation, so
-    // cliques would save nothing.
-    own.scan_limit = others < 3 ? ket.size : i64(scan_factor * double(others * (others - 1) / 2));
+    // Cliques would save nothing if all the electrons of a partner string can move at once.
+    const i64 ways = same_spin_level < 2 ? others : others * (others - 1) / 2;
+    own.scan_limit = others <= same_spin_level ? ket.size : i64(scan_factor * double(ways));
   });
 
   SpinIndex& alpha = spins[0];
   alpha.partner_ids.resize(ket.size + scan_padding);
   for (i64 i = 0; i < ket.size; ++i) alpha.partner_ids[i] = spins[1].ket_ids[alpha.kets.items[i]];
   row_order = same_lists ? alpha.kets.items : group_rows(alpha, alpha.bra_ids).items;
-  for (int spin : {0, 1}) spins[spin].cliques = find_cliques(job, *this, spin);
+  for (int spin : {0, 1}) spins[spin].cliques = find_cliques(job, *this, pattern, spin);
 }
 
 HalfOrder::HalfOrder(const ListIndex& index) {

@@ -16,11 +16,14 @@ struct Pattern {
   const bool* coupled_pairs;  // [spin][pair]
   const u64* parities;        // [orbital]
   int same_spin_level;
+  const bool* hops;  // [p][q] is false if no single excitation between them has an element.
 };
 
 // Comparing each bra with every member of a large group would take quadratic time, so such groups
 // are divided into cliques. A clique is the set of members whose partner strings contain one
-// (N-2)-electron string. Two strings within a double excitation of each other share a clique.
+// (N-2)-electron string. Two strings within a double excitation of each other share a clique. If
+// the operator moves only one electron of a spin, the members contain one (N-1)-electron string; on
+// a lattice they must also have the other electron on one bond.
 struct Cliques {
   Ragged<i32> members;  // The members are positions in SpinIndex::kets.items.
   Ragged<i32> of_row;
@@ -43,7 +46,7 @@ struct SpinIndex {
 
 struct ListIndex {
   // A group gets cliques if its size exceeds `scan_factor` times the number of electron pairs in a
-  // partner string.
+  // partner string, or of its electrons if only one can move.
   ListIndex(Job& job, const Pattern& pattern, DeterminantList bra, DeterminantList ket,
             double scan_factor);
 
@@ -68,6 +71,6 @@ struct HalfOrder {
 // A SIMD scan of a group may read this many words past the end of SpinIndex::partners.
 constexpr int scan_padding = 16;
 
-Cliques find_cliques(Job& job, const ListIndex& index, int spin);
+Cliques find_cliques(Job& job, const ListIndex& index, const Pattern& pattern, int spin);
 
 }  // namespace gpuci

@@ -164,30 +164,32 @@ constexpr i64 most_prefetched = 128;
 
 // Consecutive rows have unrelated beta strings, so their data is prefetched. Each look-up here
 // reads only what an earlier call has prefetched.
-GPUCI_INLINE void prefetch_rows(const ListIndex& index, const i32* rows) {
+GPUCI_INLINE void prefetch_rows(const ListIndex& index, const HalfOrder* half, const i32* rows) {
   const SpinIndex& beta = index.spins[1];
   const i64 far = rows[prefetch_distance], words = index.bra.words;
   __builtin_prefetch(&beta.bra_ids[far]);
   __builtin_prefetch(&index.spins[0].bra_ids[far]);
+  if (half) __builtin_prefetch(&half->places[0][far]), __builtin_prefetch(&half->places[1][far]);
   __builtin_prefetch(index.bra.alpha + far * words);
   __builtin_prefetch(index.bra.beta + far * words);
   __builtin_prefetch(&beta.links.start[beta.bra_ids[rows[2]]]);
   __builtin_prefetch(&beta.kets.start[beta.bra_ids[rows[2]]]);
   const i32 next = beta.bra_ids[rows[1]];
   const i64 first = beta.kets.start[next];
-  const i64 members = std::min(beta.kets[next].size(), most_prefetched);
+  const i64 size = half ? half->places[1][rows[1]] + 1 - first : beta.kets[next].size();
+  const i64 members = std::min(size, most_prefetched);
   prefetch(beta.links[next].begin(), std::min(beta.links[next].size(), most_prefetched));
-  prefetch(beta.kets[next].begin(), members);
+  prefetch((half ? half->columns[1] : beta.kets.items).data() + first, members);
   prefetch(beta.partners.data() + first * words, std::min(members * words, most_prefetched));
 }
 
 // Runs worker(row) for rows[begin] to rows[end - 1], with the index prefetched.
 template <class Worker>
-void for_rows_between(Job& job, const ListIndex& index, const std::vector<i32>& rows, i64 begin,
-                      i64 end, Worker&& worker) {
+void for_rows_between(Job& job, const ListIndex& index, const HalfOrder* half,
+                      const std::vector<i32>& rows, i64 begin, i64 end, Worker&& worker) {
   for (i64 i = begin; i < end; ++i) {
     if (i % 64 == 63) job.check();
-    if (i + prefetch_distance < (i64)rows.size()) prefetch_rows(index, &rows[i]);
+    if (i + prefetch_distance < (i64)rows.size()) prefetch_rows(index, half, &rows[i]);
     worker(rows[i]);
   }
 }
@@ -195,11 +197,12 @@ void for_rows_between(Job& job, const ListIndex& index, const std::vector<i32>& 
 // Runs worker(row) for each of `rows`; each thread makes its own worker.
 template <class MakeWorker>
 void for_each_row(Job& job, const std::vector<i32>& rows, MakeWorker make_worker,
-                  const ListIndex& index) {
+                  const ListIndex& index, const HalfOrder* half = nullptr) {
   const i64 size = (i64)rows.size(), step = std::clamp<i64>(size / (48 * thread_count()), 16, 1024);
   job.run_workers((size + step - 1) / step, [&] {
     return [&, worker = make_worker()](i64 task) mutable {
-      for_rows_between(job, index, rows, task * step, std::min(size, (task + 1) * step), worker);
+      for_rows_between(job, index, half, rows, task * step, std::min(size, (task + 1) * step),
+                       worker);
     };
   });
 }

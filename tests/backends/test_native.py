@@ -65,6 +65,26 @@ def test_cliques_find_what_scans_find(monkeypatch, scan_factor, norb, nelec, sam
     assert_allclose(product, vector @ expected.T, rtol=0, atol=1e-11)
 
 
+@pytest.mark.parametrize("bonds", [0, 7, 12, 90])
+@pytest.mark.parametrize("nelec", [(5, 0), (3, 1)])
+@pytest.mark.parametrize("same_lists", [True, False])
+def test_cliques_of_a_lattice_find_every_hop(monkeypatch, bonds, nelec, same_lists):
+    """The hops of the two spins differ, go one way only, and some depend on the other spin."""
+    monkeypatch.setattr(coupling, "SCAN_FACTOR", 0.0)
+    norb, rng, sites = 10, np.random.default_rng(bonds), np.arange(10)
+    h1, eri = np.zeros((2, norb, norb)), np.zeros((3, *(norb,) * 4))
+    h1[(rng.integers(2, size=bonds), *rng.integers(norb, size=(2, bonds)))] = 1.5
+    eri[:, sites, sites, sites[::-1], sites[::-1]] = 2
+    eri[1, 0, 7, 3, 3] = eri[1, 4, 4, 9, 1] = 0.25 * bool(bonds)
+    tables = gpuci.Operator(tuple(h1), tuple(eri)).tables
+    assert tables.same_spin_level == 1
+    bra = random_list(norb, nelec, 400)
+    ket = bra if same_lists else random_list(norb, nelec, 200, seed=1)
+    matrix = build_csr(load_backend("native").couple(tables, bra, ket), EntryFilter(0.5))
+    expected = load_backend("numpy").elements(tables, bra, ket, 0.5)
+    assert_allclose(matrix.toarray(), expected, rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("size", [1, 30, 1500])
 def test_half_of_a_hermitian_matrix_gives_its_products(kind, size):

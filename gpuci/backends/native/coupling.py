@@ -57,6 +57,7 @@ def _in_symmetry_order(tables: Tables, rows: int) -> Any:
         coupled_pairs=tables.coupled_pairs.take(order, axis=1),
         parities=tables.parities,
         same_spin_level=tables.same_spin_level,
+        hops=tables.hops,
     )
 
 

@@ -26,6 +26,7 @@ class _Pattern:
         norb, self.same_spin_level = sums.norb, sums.particles
         self.pair = pair_index(norb, packed=False)
         self.parities = np.zeros(norb, np.uint64)
+        self.hops = ~np.eye(norb, dtype=bool)
         self.coupled_pairs = np.full((2, norb * norb), sums.particles == 2)
         if sums.half:
             self.coupled_pairs[0] &= np.tri(norb, dtype=bool).ravel()
