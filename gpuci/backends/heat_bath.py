@@ -4,9 +4,11 @@ Sorting the excitations by the size of their element lets a search stop at the f
 small: Holmes, Tubman and Umrigar, J. Chem. Theory Comput. 12, 3674 (2016).
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from types import ModuleType
 from typing import Protocol
 
 import numpy as np
@@ -170,14 +172,36 @@ Candidates = tuple[np.ndarray, np.ndarray, np.ndarray]
 PartialSum = tuple[int, Fraction | float]
 
 
+def best_in_order(found: Candidates, norb: int, most: float, xp: ModuleType = np) -> Candidates:
+    """Keep about the `most` + 1 candidates of largest term, and sort them by α and then by β."""
+    alpha, beta, squares = found
+    if len(squares) > most + 1:
+        cut = len(squares) - int(most) - 1
+        # The slack keeps rounding errors from choosing between symmetry partners.
+        rows = xp.flatnonzero(squares >= xp.partition(squares, cut)[cut] * (1 - 1e-6))
+        alpha, beta, squares = (x.take(rows, axis=0) for x in (alpha, beta, squares))
+    if len(squares) < 2:
+        return alpha, beta, squares
+    if norb <= 32:
+        order = xp.argsort(alpha[:, 0] << np.uint64(32) | beta[:, 0])
+    else:
+        order = xp.lexsort(xp.ascontiguousarray(xp.hstack([beta, alpha]).T))
+    return alpha.take(order, axis=0), beta.take(order, axis=0), squares.take(order)
+
+
 class HeatBath(Protocol):
     """The terms that reach determinants a outside a space from at least one source in it.
 
     `memory` is the bytes to use beyond a few times those of the space and the sources.
     """
 
-    def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
-        """(α, β, the largest |term|²) of each a, on the host and in any order; or MemoryError."""
+    def candidates(
+        self, space: Determinants, sources: Sources, memory: int, most: float = math.inf
+    ) -> Candidates:
+        """Return (α, β, the largest |term|²) of each a on the host, or raise MemoryError.
+
+        They have been through `best_in_order`, so only those that are kept leave a GPU.
+        """
 
     def second_order(
         self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool

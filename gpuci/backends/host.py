@@ -18,6 +18,7 @@ class HostBackend:
     """The base of the native and NumPy backends. `protocol.Backend` documents each method."""
 
     xp: ModuleType = np
+    whole_step = None
     stored: Callable[[csr_array], Multiplier]
 
     def scope(self) -> AbstractContextManager[None]:

@@ -4,7 +4,7 @@ O is the operator whose integrals are in a `Tables`, without the core energy. Th
 memory, and the device is where the backend keeps its arrays.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from types import ModuleType
@@ -153,6 +153,65 @@ class RitzPairs:
     floors: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class Preconditioner:
+    """An approximate H on the device: exact within a P-space, and its `diagonal` elsewhere.
+
+    Attributes
+    ----------
+    places
+        int64 (p,): the coordinates of the P-space.
+    values, vectors
+        (p,) and C-contiguous (p, p): its eigenvalues, and its eigenvectors as columns.
+    """
+
+    diagonal: Array
+    places: Array
+    values: Array
+    vectors: Array
+
+
+@dataclass(frozen=True, eq=False)
+class StepSums:
+    """The sums of one Davidson step from m to m + k vectors, on the host.
+
+    Attributes
+    ----------
+    residuals
+        (k,): the residual norms of the Ritz pairs.
+    overlaps
+        (m + k, k): those of the basis and the corrections with the corrections, before these were
+        orthonormalised.
+    projected
+        (m + k, k): the new columns of H in the extended basis.
+    """
+
+    residuals: np.ndarray
+    overlaps: np.ndarray
+    projected: np.ndarray
+
+
+MOST_STEP_PAIRS = 4  # A `WholeStep` improves at most this many Ritz pairs.
+
+
+class WholeStep(Protocol):
+    """A Davidson step whose kernels are all queued before the host waits for any."""
+
+    def __call__(
+        self,
+        pairs: RitzPairs,
+        preconditioner: Preconditioner,
+        multiply: Callable[[Array, Array], None],
+        basis: Array,
+        images: Array,
+    ) -> StepSums:
+        """Write the orthonormalised corrections, and their σ vectors, into the last k rows.
+
+        The first m rows of `basis` and `images` are those of `pairs`. There is one pass of
+        Gram–Schmidt, so the caller must check the overlaps before it uses the new rows.
+        """
+
+
 class VectorAlgebra(Protocol):
     """The vector operations of the Davidson solver, which include all its sums over components.
 
@@ -212,10 +271,16 @@ class ExchangeLinks:
 
 
 class Backend(Hashable, Protocol):
-    """The kernels on one CPU or one GPU. `xp` is its array module, NumPy or CuPy."""
+    """The kernels on one CPU or one GPU. `xp` is its array module, NumPy or CuPy.
+
+    `whole_step` is None on a CPU, where nothing is gained by not waiting.
+    """
 
     name: str
     xp: ModuleType
+
+    @property
+    def whole_step(self) -> WholeStep | None: ...
 
     def scope(self) -> AbstractContextManager[None]:
         """The context for all use of `xp`. It selects the device, and reports lack of memory."""

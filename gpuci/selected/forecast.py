@@ -209,9 +209,7 @@ def _sampled_terms(
         terms = screened(source, sizes[row, None].astype(plan.ints.tables.dtype), threshold)
         alpha, beta, _ = plan.heat_bath.candidates(source, terms, ONE_SOURCE_WORKSPACE)
         if len(alpha):
-            # They are sorted, since their order depends on the threads.
-            picks = np.lexsort(np.hstack([beta, alpha]).T)
-            picks = picks[rng.integers(len(picks), size=draws * _TERMS_PER_DRAW)]
+            picks = rng.integers(len(alpha), size=draws * _TERMS_PER_DRAW)
             parts.append(trusted_list(alpha[picks], beta[picks], dets.norb, dets.nelec))
             weights += [len(alpha) * step / (sizes[row] * _TERMS_PER_DRAW)] * len(picks)
     shuffled = rng.permutation(len(weights))

@@ -49,7 +49,7 @@ def candidates(
     )
     memory = plan.workspace(dets)
     try:
-        alpha, beta, squares = plan.heat_bath.candidates(dets, sources, memory)
+        alpha, beta, squares = plan.heat_bath.candidates(dets, sources, memory, most)
     except TooLargeError:
         raise
     except MemoryError:
@@ -58,16 +58,9 @@ def candidates(
             "raise {epsilon} or set {max_determinants}"
         )
         raise TooLargeError(Message(template, len(dets), threshold, format_bytes(memory))) from None
-    if len(squares) > most + 1:
-        # The slack keeps rounding errors from choosing between symmetry partners.
-        rows = squares >= np.partition(squares, -int(most) - 1)[-int(most) - 1] * (1 - 1e-6)
-        alpha, beta, squares = alpha[rows], beta[rows], squares[rows]
     found = Scored(trusted_list(alpha, beta, dets.norb, dets.nelec), np.sqrt(squares))
-    if dets.norb <= 32:
-        order = np.argsort(alpha[:, 0] << np.uint64(32) | beta[:, 0])
-    else:
-        order = np.lexsort(np.hstack([beta, alpha]).T)
-    return found.where(order[plan.labels(found.determinants)[order] == plan.labels(dets[:1])])
+    in_sector = plan.labels(found.determinants) == plan.labels(dets[:1])
+    return found if in_sector.all() else found.where(np.flatnonzero(in_sector))
 
 
 def screen(state: SelectionState, epsilon: float) -> list[Scored]:

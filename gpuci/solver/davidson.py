@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..backends.protocol import Array, RitzPairs
+from ..backends.protocol import MOST_STEP_PAIRS, Array, RitzPairs
 from .problem import Eigenpairs, SectorProblem
 
 _EPSILON = np.finfo(float).eps
@@ -17,7 +17,11 @@ _PATIENCE = 12  # The iteration gives up after this many steps without progress 
 _DEPENDENT = 1e-13  # A squared norm below this, of vectors that had norm 1, is rounding error.
 _ACCURATE = 1e-2  # Above this squared norm, one pass leaves the vectors orthonormal to rounding.
 _PASSES = 4  # Vectors that are not orthonormal after this many passes are dropped.
+_SPARE_VECTORS = 40  # A subspace grows by at most this many beyond what its pairs need.
 _MOST_DRIFT = 1e-12  # The overlap of two basis vectors may grow to this.
+# A step that is queued whole on a GPU wastes a product if its pairs turn out to have converged. So
+# residuals must be this many times their targets, and the sector no larger than this.
+_FAR, _LARGEST_QUEUED = 4, 1 << 21
 
 # A function from all Ritz values to the residual norm that each must reach.
 Targets = Callable[[np.ndarray], np.ndarray]
@@ -66,12 +70,20 @@ class Subspace:
             return 0
         old, new = self.count, self.count + count
         self.problem.multiply(self.basis[old:new], self.images[old:new])
+        self.append(self.problem.algebra.overlaps(self.basis[:new], self.images[old:new]))
+        return count
+
+    def append(self, columns: np.ndarray) -> None:
+        """Add the next rows, which are orthonormal and multiplied, given their columns of H."""
+        old, new = self.count, len(columns)
         matrix = np.empty((new, new), self.matrix.dtype)
-        matrix[:old, :old] = self.matrix
-        matrix[:, old:] = self.problem.algebra.overlaps(self.basis[:new], self.images[old:new])
+        matrix[:old, :old], matrix[:, old:] = self.matrix, columns
         matrix[old:, :old] = matrix[:old, old:].conj().T
         self.matrix = (matrix + matrix.conj().T) / 2
-        return count
+
+    def accepts(self, overlaps: np.ndarray) -> bool:
+        """Whether one pass of Gram–Schmidt sufficed for the next rows, which had these overlaps."""
+        return self._one_pass_suffices(self._beyond_basis(overlaps, rescale=True)[2][0])
 
     def restart(self, columns: np.ndarray) -> None:
         """Keep only the combinations that these orthonormal columns give."""
@@ -86,30 +98,43 @@ class Subspace:
         algebra, old = self.problem.algebra, self.count
         for repeated in range(_PASSES):
             rows = self.basis[: old + count]
-            overlaps = algebra.overlaps(rows, rows[old:])
-            norms = overlaps[old:].diagonal().real ** 0.5 if rescale else np.ones(count)
-            scale = np.divide(1, norms, np.zeros(count), where=norms > 0)
-            along_basis = overlaps[:old] * scale
-            gram = overlaps[old:] * np.outer(scale, scale) - along_basis.conj().T @ along_basis
-            squares, directions = self.problem.comm.eigh(gram)
+            scale, along_basis, squares, directions = self._beyond_basis(
+                algebra.overlaps(rows, rows[old:]), rescale=rescale
+            )
             kept = squares > _DEPENDENT
             mixing = directions[:, kept] / squares[kept] ** 0.5
             count = mixing.shape[1]
-            if count:
-                weights = np.vstack([-along_basis @ mixing, scale[:, None] * mixing])
-                algebra.combine(weights.T, rows, rows[old : old + count])
             if not count:
                 return 0
-            if (least := squares[kept][0]) > _ACCURATE:
-                if repeated:  # What the last pass left shows how far the basis has drifted.
-                    self._drift = max(_EPSILON, np.abs(along_basis).max(initial=0))
-                    return count
-                # One pass magnifies the basis's own error, and over many steps that compounds.
-                growth = max(1, 1 / least - 1) ** 0.5
-                if growth == 1 or growth * self._drift <= _MOST_DRIFT:
-                    self._drift *= growth
-                    return count
+            weights = np.vstack([-along_basis @ mixing, scale[:, None] * mixing])
+            algebra.combine(weights.T, rows, rows[old : old + count])
+            if repeated and squares[kept][0] > _ACCURATE:
+                # What the last pass left shows how far the basis has drifted.
+                self._drift = max(_EPSILON, np.abs(along_basis).max(initial=0))
+                return count
+            if self._one_pass_suffices(squares[kept][0]):
+                return count
         return 0
+
+    def _beyond_basis(self, overlaps: np.ndarray, *, rescale: bool) -> tuple[np.ndarray, ...]:
+        """Return the next rows' scales, their parts along the basis, and the rest's eigenpairs."""
+        old, count = self.count, overlaps.shape[1]
+        norms = overlaps[old:].diagonal().real ** 0.5 if rescale else np.ones(count)
+        scale = np.divide(1, norms, np.zeros(count), where=norms > 0)
+        along_basis = overlaps[:old] * scale
+        gram = overlaps[old:] * np.outer(scale, scale) - along_basis.conj().T @ along_basis
+        return scale, along_basis, *self.problem.comm.eigh(gram)
+
+    def _one_pass_suffices(self, least_square: float) -> bool:
+        """Decide from the least squared norm outside the basis, and if so account for the drift."""
+        if not least_square > _ACCURATE:
+            return False
+        # One pass magnifies the basis's own error, and over many steps that compounds.
+        growth = max(1, 1 / least_square - 1) ** 0.5
+        if growth > 1 and growth * self._drift > _MOST_DRIFT:
+            return False
+        self._drift *= growth
+        return True
 
 
 class Davidson:
@@ -132,6 +157,10 @@ class Davidson:
         self.residuals, self.finished = np.full(self._count, np.inf), not self._count
         self.progress, self._stale = 0.0, False
         self._previous = np.zeros((0, 0))
+        problem = self._problem
+        is_simple = subspace.spin is None and problem.comm.size == 1
+        is_queued = is_simple and problem.size <= _LARGEST_QUEUED
+        self._whole_step = problem.backend.whole_step if is_queued else None
         self._diagonalise()
 
     @property
@@ -147,7 +176,9 @@ class Davidson:
             wanted = targets(self._spectrum + self._problem.origin)[: self._count]
             wanted = np.maximum(wanted, _EPSILON * (self._scale or 1.0))
             last = step == most or idle == _PATIENCE
-            active = self._correct(everything if last else active, wanted)
+            projected = None if last else self._queued_step(active, wanted)
+            if projected is None:
+                active = self._correct(everything if last else active, wanted)
             if not len(active) and not last and self._stale:
                 active = self._correct(everything, wanted)
             distance = np.log(max(1.0, (self.residuals / wanted).max()))
@@ -162,7 +193,9 @@ class Davidson:
             idle = idle + 1 if best <= worst < _ROUNDING * scale else 0
             best = min(best, worst)
             self._previous = self._weights[:, active]
-            if not self._subspace.extend(len(active)):
+            if projected is not None:
+                self._subspace.append(projected)
+            elif not self._subspace.extend(len(active)):
                 idle = _PATIENCE
             self._diagonalise()
 
@@ -191,20 +224,47 @@ class Davidson:
     def _diagonalise(self) -> None:
         self._spectrum, self._weights = self._problem.comm.eigh(self._subspace.matrix)
 
+    def _pairs(self, chosen: np.ndarray) -> RitzPairs:
+        """Return some Ritz pairs, after any restart that their corrections need."""
+        subspace = self._subspace
+        # Once few of many pairs are left, a full subspace costs more to diagonalise than it saves.
+        capacity = min(subspace.capacity, self._count + 3 * len(chosen) + _SPARE_VECTORS)
+        if subspace.count + len(chosen) > capacity:
+            self._restart(len(chosen), capacity)
+        weights = np.ascontiguousarray(self._weights[:, chosen].T)
+        basis, images = subspace.basis[: subspace.count], subspace.images[: subspace.count]
+        return RitzPairs(basis, images, weights, self._spectrum[chosen], self._floors(chosen))
+
+    def _queued_step(self, chosen: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
+        """Do `_correct` and the products of `extend` with one wait for a GPU, where that is safe.
+
+        Return the columns for `Subspace.append`, or None if the step is still to be done.
+        """
+        if self._whole_step is None or len(chosen) > MOST_STEP_PAIRS:
+            return None
+        distances = self.residuals[chosen] / wanted[chosen]
+        if not _FAR < distances.min() <= distances.max() < np.inf:
+            return None
+        problem, subspace, pairs = self._problem, self._subspace, self._pairs(chosen)
+        end = subspace.count + len(chosen)
+        rows = subspace.basis[:end], subspace.images[:end]
+        sums = self._whole_step(pairs, problem.preconditioner, problem.multiply, *rows)
+        if not (sums.residuals > wanted[chosen]).all():
+            return None
+        if not subspace.accepts(sums.overlaps):
+            self._whole_step = None  # Further steps would probably waste their products too.
+            return None
+        self.residuals[chosen], self._stale = sums.residuals, len(chosen) < self._count
+        return sums.projected
+
     def _correct(self, chosen: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """Update the residuals of `chosen`, and return those that are above `wanted`.
 
         Their corrections are left in the subspace's free rows.
         """
-        subspace, algebra = self._subspace, self._problem.algebra
-        if subspace.count + len(chosen) > subspace.capacity:
-            self._restart(len(chosen))
-        values, floors = self._spectrum[chosen], self._floors(chosen)
-        weights = np.ascontiguousarray(self._weights[:, chosen].T)
-        basis, images = subspace.basis[: subspace.count], subspace.images[: subspace.count]
-        rows = subspace.free_rows(len(chosen))
-        pairs = RitzPairs(basis, images, weights, values, floors)
-        self.residuals[chosen] = algebra.corrections(pairs, self._problem.diagonal, rows)
+        problem, pairs = self._problem, self._pairs(chosen)
+        values, floors, rows = pairs.values, pairs.floors, self._subspace.free_rows(len(chosen))
+        self.residuals[chosen] = problem.algebra.corrections(pairs, problem.diagonal, rows)
         self._stale = len(chosen) < self._count
         needed = self.residuals[chosen] > wanted[chosen]
         for place, row in enumerate(np.flatnonzero(needed)):
@@ -236,9 +296,9 @@ class Davidson:
         )
         rows[:, where] = backend.to_device(parts @ p_space.vectors[p_space.held].T)
 
-    def _restart(self, needed: int) -> None:
+    def _restart(self, needed: int, capacity: int) -> None:
         subspace = self._subspace
-        spare = subspace.capacity - needed - self._count
+        spare = capacity - needed - self._count
         previous = self._previous[:, :spare]
         kept = min(subspace.count, self._count + (spare - previous.shape[1]) // 4)
         columns, rest = self._weights[:, :kept], self._weights[:, kept:]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..backends import Array, Backend, Block, Sector
+from ..backends.protocol import Preconditioner
 from ..determinants import Determinants, trusted_list
 from ..hamiltonian import Hamiltonian, SpinSquare, operator_of
 from ..hamiltonian.operator import local_indices
@@ -111,6 +112,13 @@ class SectorProblem:
     def p_space_places(self) -> Array:
         """`p_space.places`, in the backend's memory."""
         return self.backend.to_device(self.p_space.places)
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        """The diagonal and the P-space in the backend's memory, for a single rank."""
+        arrays = self.p_space.values, np.ascontiguousarray(self.p_space.vectors, self.dtype)
+        values, vectors = map(self.backend.to_device, arrays)
+        return Preconditioner(self.diagonal, self.p_space_places, values, vectors)
 
     @property
     def estimates(self) -> np.ndarray:

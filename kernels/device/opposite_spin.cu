@@ -5,7 +5,8 @@
 // A small dense product of those rows with the integrals gives one value for each beta pair rs and
 // each ket string. Each value is added, straight from its register, to the beta string that rs
 // excites the ket to. These sums are in fixed point, so they have the same bits in any order of
-// threads.
+// threads. Where most of those excitations leave a sampled set of strings, only the values of the
+// others are computed.
 #include "../product.h"
 #include "mma.cuh"
 
@@ -29,6 +30,12 @@ constexpr int pair_tiles = parts<T> == 1 ? 2 : 1;
 GPUCI_INLINE double magnitude(double x) { return fabs(x); }
 GPUCI_INLINE double magnitude(Complex x) { return fabs(x.re) + fabs(x.im); }
 
+// Returns a b + c. The fma is explicit, so that the last bit does not depend on the compiler.
+GPUCI_INLINE double fused(double a, double b, double c) { return fma(a, b, c); }
+GPUCI_INLINE Complex fused(Complex a, Complex b, Complex c) {
+  return {fma(-a.im, b.im, fma(a.re, b.re, c.re)), fma(a.im, b.re, fma(a.re, b.im, c.im))};
+}
+
 // Finds the largest magnitude in each row of C, or NaN if the row has one. Each thread block
 // handles one row.
 template <class T>
@@ -50,19 +57,24 @@ __global__ void row_maxima(BlockLayout layout, SourceRows<T> c, double* maxima) 
   maxima[row] = double_from(largest);
 }
 
-// These are the beta single excitations, by ket string and orbital pair. The pairs of each slot are
-// padded to whole tiles of 8.
+// These are the beta single excitations, by ket string and orbital pair, either in lists or in a
+// table. The pairs of each slot are padded to whole tiles of 8.
 struct BetaMoves {
   // The shape is [tile of pairs][8]. The padding repeats a pair, and reaches no string.
   const i32* pairs;
   // This holds the first tile of pairs of each slot, and then the number of tiles.
   const i64* slot_start;
+  // The list of [slot][ket string] begins here in `links`. A link's target numbers the bra string
+  // within its class, and its index is a position in `pairs`.
+  GPUCI_NULLABLE const i64* link_start;
+  GPUCI_NULLABLE const u64* links;
   // Replaced[tile of 16 strings][tile of pairs][lane] numbers the strings within their class.
-  const u32* replaced;
+  GPUCI_NULLABLE const u32* replaced;
   // [tile of strings][tile of pairs] is the lowest string that those excitations reach.
-  const u32* nearest;
+  GPUCI_NULLABLE const u32* nearest;
   // This is the tile of each string. Each class begins a new tile.
-  const i64* tile_of;
+  GPUCI_NULLABLE const i64* tile_of;
+  i64 strings;
   i32 slots;
 };
 
@@ -113,6 +125,15 @@ struct FixedRow {
     const Complex* z = values.of;
     add(Tile<double>{{z[0].re, z[1].re, z[2].re, z[3].re}}, targets, scale, width);
     add(Tile<double>{{z[0].im, z[1].im, z[2].im, z[3].im}}, targets, scale, width, size / 2);
+  }
+
+  GPUCI_INLINE void add(double value, u32 place, double scale) const {
+    const u64 fixed = (u64)__double2ll_rn(scale * value);
+    if (Spilled) atomicAdd(words + place, fixed);
+    if (!Spilled) add_to_halves<1>(halves(), halves() + size, {place}, {fixed}, {true});
+  }
+  GPUCI_INLINE void add(Complex value, u32 place, double scale) const {
+    add(value.re, place, scale), add(value.im, size / 2 + place, scale);
   }
 
   GPUCI_INLINE void get(u32 i, double& value) const {
@@ -176,6 +197,44 @@ struct Pass {
     }
   }
 
+  // One thread adds the contribution of one column of C, whose beta excitations are `list`[0] to
+  // `list`[1]. Neighbouring threads read the weights in different orders, and so from different
+  // banks of shared memory.
+  template <bool Spilled>
+  GPUCI_INLINE void add_column(const BetaMoves& beta, i64 column, const i64* list, double scale,
+                               u32 width, FixedRow<Spilled> sums) const {
+    constexpr int held = pair_tiles<T>;  // This many double steps of C stay in registers.
+    const int stride = double_steps() * warp_size;
+    for (int first = 0; first < double_steps(); first += held) {
+      T a[held][tile_depth][2];
+#pragma unroll
+      for (int i = 0; i < held * double_step; ++i) {
+        const int d = i / double_step, k = i / 2 % tile_depth;
+        const int t = (first + d) * double_step + i % 2 * tile_depth + (k ^ quad_lane());
+        a[d][k][i % 2] = t < count ? read_only(sources[t].at(column)) : T{};
+      }
+#pragma unroll 1
+      for (i64 at = list[0], end = list[1]; at < end; ++at) {
+        const Link link = beta.links[at];
+        const u32 tile = link_index(link) / tile_width - first_tile;
+        if (tile >= tiles || link_target(link) >= width) continue;
+        const TwoWeights* own = weights + tile * stride + first * warp_size +
+                                link_index(link) % tile_width * tile_depth;
+        T sum{};
+#pragma unroll
+        for (int d = 0; d < held; ++d) {
+          if (first + d >= double_steps()) break;
+#pragma unroll
+          for (int k = 0; k < tile_depth; ++k) {
+            const TwoWeights b = own[d * warp_size + (k ^ quad_lane())];
+            sum = fused(a[d][k][1], b.of[1], fused(a[d][k][0], b.of[0], sum));
+          }
+        }
+        sums.add(sum, link_target(link), with_parity(scale, link_parity(link)));
+      }
+    }
+  }
+
   // One warp adds the contribution of the `length` columns of C from `left`. `place` is where their
   // entries begin in `beta.nearest`.
   template <bool Spilled>
@@ -201,8 +260,8 @@ struct Pass {
     }
     const Replaced* replaced =
         reinterpret_cast<const Replaced*>(beta.replaced) + place * warp_size + lane();
-    // Tiles of pairs that reach no stored string are skipped. A sampled set of strings lacks most
-    // single excitations, and under spin flip a row stores only the low beta strings.
+    // Tiles of pairs that reach no stored string are skipped: under spin flip, a row stores only
+    // the low beta strings.
     u32 waiting = __ballot_sync(all_lanes, nearest < width);
 #pragma unroll 1
     while (waiting) {
@@ -242,8 +301,9 @@ struct Pass {
   }
 };
 
-// Adds the alpha-beta term to `out`. There may be fewer thread blocks than rows.
-template <class T, bool Spilled>
+// Adds the alpha-beta term to `out`. There may be fewer thread blocks than rows. `Listed` says that
+// the beta excitations are in lists.
+template <class T, bool Spilled, bool Listed>
 __global__ void __launch_bounds__(__CUDA_ARCH__ == 900 && sizeof(T) == sizeof(double) ? 384 : 256,
                                   1)
     multiply_opposite(BlockLayout layout, SourceRows<T> c, OppositeSpin<T> h, const double* maxima,
@@ -275,18 +335,26 @@ __global__ void __launch_bounds__(__CUDA_ARCH__ == 900 && sizeof(T) == sizeof(do
       // The rows that one slot reads are all of one class.
       const RowRange present = c.present(layout, terms[0].source());
       if (present.end <= present.begin) continue;
-      const i64 class_tile = h.beta.tile_of[layout.first[terms[0].source()]];
+      const i64 first_string = layout.first[terms[0].source()];
       const int end_tile = (int)h.beta.slot_start[slot + 1];
       for (int first_term = 0; first_term < terms.size; first_term += pass_terms<T>) {
         Pass<T> pass{reinterpret_cast<typename Pass<T>::TwoWeights*>(row_words), sources,
                      min(terms.size - first_term, pass_terms<T>), (int)h.beta.slot_start[slot]};
-        const int most_tiles =
-            min(memory.weights / (pass.double_steps() * 2 * warp_size), warp_size);
+        int most_tiles = memory.weights / (pass.double_steps() * 2 * warp_size);
+        if (!Listed) most_tiles = min(most_tiles, warp_size);
         for (; pass.first_tile < end_tile; pass.first_tile += pass.tiles) {
           pass.tiles = min(most_tiles, end_tile - pass.first_tile);
           __syncthreads();
           pass.stage(h, c, terms, first_term, boost);
           __syncthreads();
+          if (Listed) {
+            const i64* lists = h.beta.link_start + slot * h.beta.strings + first_string;
+            for (i64 column = present.begin + threadIdx.x; column < present.end;
+                 column += blockDim.x)
+              pass.add_column(h.beta, column, lists + column, scale, width, sums);
+            continue;
+          }
+          const i64 class_tile = h.beta.tile_of[first_string];
           for (i64 left = present.begin + threadIdx.x / warp_size * warp_columns;
                left < present.end; left += blockDim.x / warp_size * warp_columns)
             pass.add_columns(h.beta, left, (int)min(present.end - left, (i64)warp_columns),

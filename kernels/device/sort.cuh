@@ -7,8 +7,9 @@
 
 namespace gpuci {
 
+template <int per_lane>
 struct KeyChunk {
-  static constexpr int per_lane = 8, size = per_lane * warp_size;
+  static constexpr int size = per_lane * warp_size;
   i32 keys[per_lane];  // Key i is keys[i / 32] of lane i % 32.
 
   template <class I>
@@ -38,7 +39,7 @@ struct KeyChunk {
   GPUCI_INLINE void finish_merge(int level) {
 #pragma unroll
     for (int bit = 7; bit >= 0; --bit)
-      if (bit < level) compare(1 << bit, 1 << bit);
+      if (bit < level && 1 << bit < size) compare(1 << bit, 1 << bit);
   }
 
  private:
@@ -56,25 +57,37 @@ struct KeyChunk {
   }
 };
 
+template <int per_lane, class I>
+GPUCI_INLINE void sort_chunk(const i32* keys, u32 count, I* sorted) {
+  KeyChunk<per_lane> chunk(keys, count);
+  chunk.sort(count);
+  chunk.store(sorted, count);
+}
+
 // When this returns, every lane may read all of `sorted`.
 template <class I>
 GPUCI_INLINE void warp_sort(const i32* keys, u32 size, I* sorted) {
-  for (u32 first = 0; first < size; first += KeyChunk::size) {
-    KeyChunk chunk(keys + first, size - first);
-    chunk.sort(size - first);
-    chunk.store(sorted + first, size - first);
+  using Chunk = KeyChunk<8>;
+  for (u32 first = 0; first < size; first += Chunk::size) {
+    const u32 count = size - first;
+    if (count <= 2 * warp_size)
+      sort_chunk<2>(keys + first, count, sorted + first);
+    else if (count <= 4 * warp_size)
+      sort_chunk<4>(keys + first, count, sorted + first);
+    else
+      sort_chunk<8>(keys + first, count, sorted + first);
   }
   __syncwarp();
-  for (u32 run = KeyChunk::size; run < size; run *= 2) {
-    for (u32 top = run, mask = 2 * run - 1; top >= KeyChunk::size; mask = top /= 2) {
+  for (u32 run = Chunk::size; run < size; run *= 2) {
+    for (u32 top = run, mask = 2 * run - 1; top >= Chunk::size; mask = top /= 2) {
       for (u32 pair = lane(), high; (high = (pair & -top) + pair + top) < size; pair += warp_size) {
         const I first = sorted[high ^ mask], second = sorted[high];
         if (second < first) sorted[high ^ mask] = second, sorted[high] = first;
       }
       __syncwarp();
     }
-    for (u32 first = 0; first < size; first += KeyChunk::size) {
-      KeyChunk chunk(sorted + first, size - first);
+    for (u32 first = 0; first < size; first += Chunk::size) {
+      Chunk chunk(sorted + first, size - first);
       chunk.finish_merge(8);
       chunk.store(sorted + first, size - first);
     }

@@ -51,14 +51,19 @@ __global__ void overlap_slices(Vectors<T> left, Vectors<T> right, int slices, T*
     }
 }
 
-// Each warp adds up the slices of one of the `count` sums.
+// A warp adds up the slices of one sum.
+template <class T>
+GPUCI_INLINE T sum_of_slices(const T* parts, i64 entry, int slices) {
+  T sum{};
+  for (int slice = lane(); slice < slices; slice += warp_size) sum += parts[entry * slices + slice];
+  return warp_sum(sum);
+}
+
 template <class T>
 __global__ void add_slices(const T* parts, i64 count, int slices, T* sums) {
   const i64 entry = warp_number();
   if (entry >= count) return;
-  T sum{};
-  for (int slice = lane(); slice < slices; slice += warp_size) sum += parts[entry * slices + slice];
-  sum = warp_sum(sum);
+  const T sum = sum_of_slices(parts, entry, slices);
   if (lane() == 0) sums[entry] = sum;
 }
 
@@ -95,6 +100,10 @@ struct RitzPairs {
   const double* values;
   const double* floors;
   int count;
+
+  GPUCI_INLINE double denominator(int pair, double energy) const {
+    return fmax(fabs(energy - values[pair]), floors[pair]);
+  }
 };
 
 // Writes Davidson's correction vectors, the preconditioned residuals, to `out`. The squared norms
@@ -122,11 +131,9 @@ __global__ void correct_pairs(RitzPairs<T> pairs, const double* diagonal, int sl
 #pragma unroll
     for (int k = 0; k < corrected_group; ++k) {
       if (k >= count) break;
-      const double value = pairs.values[top + k];
-      const T residual = images[k] - value * vectors[k];
+      const T residual = images[k] - pairs.values[top + k] * vectors[k];
       squares[k] += real_part(conjugate(residual) * residual);
-      out[(top + k) * size + n] =
-          1 / fmax(fabs(diagonal[n] - value), pairs.floors[top + k]) * residual;
+      out[(top + k) * size + n] = 1 / pairs.denominator(top + k, diagonal[n]) * residual;
     }
   }
 #pragma unroll
@@ -134,6 +141,85 @@ __global__ void correct_pairs(RitzPairs<T> pairs, const double* diagonal, int sl
     if (k >= count) break;
     const double sum = warp_sum(squares[k]);
     if (lane() == 0) parts[(i64)(top + k) * slices + slice] = sum;
+  }
+}
+
+// The fields are those of gpuci.backends.protocol.Preconditioner.
+template <class T>
+struct Preconditioner {
+  const double* diagonal;
+  const i64* places;
+  const double* values;
+  const T* vectors;
+};
+
+// Within a P-space of `order` determinants, this makes the corrections those of its eigenvalues and
+// not of the diagonal. A thread block takes one Ritz pair, and has 2 `order` numbers of `scratch`.
+template <class T>
+__global__ void precondition_p_space(RitzPairs<T> pairs, Preconditioner<T> p, i64 order, T* scratch,
+                                     T* corrections) {
+  const int pair = blockIdx.x;
+  T *const row = corrections + pair * pairs.basis.size, *const residual =
+                                                            scratch + 2 * pair * order;
+  T* const parts = residual + order;
+  for (i64 i = threadIdx.x; i < order; i += blockDim.x)
+    residual[i] = pairs.denominator(pair, p.diagonal[p.places[i]]) * row[p.places[i]];
+  __syncthreads();
+  for (i64 j = threadIdx.x; j < order; j += blockDim.x) {
+    T sum{};
+    for (i64 i = 0; i < order; ++i) sum += conjugate(p.vectors[i * order + j]) * residual[i];
+    parts[j] = 1 / pairs.denominator(pair, p.values[j]) * sum;
+  }
+  __syncthreads();
+  for (i64 i = threadIdx.x / warp_size; i < order; i += blockDim.x / warp_size) {
+    T sum{};
+    for (i64 j = lane(); j < order; j += warp_size) sum += p.vectors[i * order + j] * parts[j];
+    sum = warp_sum(sum);
+    if (lane() == 0) row[p.places[i]] = sum;
+  }
+}
+
+constexpr int most_step_pairs = 4;  // This is MOST_STEP_PAIRS of gpuci/backends/protocol.py.
+
+// One thread block finds the (count, old + count) weights that orthonormalise `count` vectors after
+// `old` orthonormal ones, by Gram-Schmidt. `sums` gets their (old + count, count) overlaps, and
+// then a row with the squared residual norms. Dependent vectors give weights of zero or large
+// errors.
+template <class T>
+__global__ void orthonormal_weights(const T* overlaps, int overlap_slices, const double* squares,
+                                    int square_slices, int old, int count, T* sums, T* weights) {
+  __shared__ T gram[most_step_pairs][most_step_pairs], mixing[most_step_pairs][most_step_pairs];
+  const int size = old + count;
+  for (int i = threadIdx.x / warp_size; i < (size + 1) * count; i += blockDim.x / warp_size) {
+    const T sum = i < size * count ? sum_of_slices(overlaps, i, overlap_slices)
+                                   : T{} + sum_of_slices(squares, i % count, square_slices);
+    if (lane() == 0) sums[i] = sum;
+  }
+  __syncthreads();
+  if (threadIdx.x < count * count) {
+    const int i = threadIdx.x / count, j = threadIdx.x % count;
+    T along{};
+    for (int m = 0; m < old; ++m) along += conjugate(sums[m * count + i]) * sums[m * count + j];
+    gram[i][j] = sums[(old + i) * count + j] - along;
+    mixing[i][j] = T{} + double(i == j);
+  }
+  __syncthreads();
+  for (int j = 0; j < count && threadIdx.x == 0; ++j) {
+    double square = real_part(gram[j][j]);
+    for (int earlier = 0; earlier < j; ++earlier) {
+      T along{};
+      for (int i = 0; i < j; ++i) along += conjugate(mixing[earlier][i]) * gram[i][j];
+      for (int i = 0; i < j; ++i) mixing[j][i] = mixing[j][i] - along * mixing[earlier][i];
+      square -= real_part(conjugate(along) * along);
+    }
+    for (int i = 0; i <= j; ++i) mixing[j][i] = (square > 0 ? 1 / sqrt(square) : 0) * mixing[j][i];
+  }
+  __syncthreads();
+  for (int entry = threadIdx.x; entry < count * size; entry += blockDim.x) {
+    const int j = entry / size, m = entry % size;
+    T along{};
+    for (int i = 0; i < count && m < old; ++i) along += sums[m * count + i] * mixing[j][i];
+    weights[entry] = m < old ? T{} - along : mixing[j][m - old];
   }
 }
 

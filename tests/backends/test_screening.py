@@ -61,6 +61,11 @@ def test_terms_equal_the_dense_sum(backend, case, epsilon):
     rows = dets.index(trusted_list(alpha, beta, dets.norb, dets.nelec)) - size
     assert sorted(rows) == np.flatnonzero(terms.any(axis=1)).tolist()
     np.testing.assert_allclose(squares, np.abs(terms[rows]).max(axis=1) ** 2, rtol=1e-10)
+    best = heat_bath.candidates(dets[:size], sources, 1 << 26, 3)
+    kept = squares >= np.sort(squares)[-4:].min(initial=np.inf) * (1 - 1e-6)
+    for found, whole in zip(best, (alpha, beta, squares), strict=True):
+        np.testing.assert_array_equal(found, whole[kept])
+    assert (np.diff(np.lexsort(np.hstack([beta, alpha]).T)) == 1).all()
     coherent = total(heat_bath.second_order(dets[:size], sources, -40.0, 1 << 26, True))
     assert coherent == pytest.approx((np.abs(terms.sum(axis=1)) ** 2 / gaps).sum(), rel=1e-11)
     separate = total(heat_bath.second_order(dets[:size], sources, -40.0, 1 << 26, False))

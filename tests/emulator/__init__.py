@@ -49,11 +49,11 @@ Counters, launches and copies
 
     with emulator.trace() as log:  # on a GPU this skips the test
         ...
-    log.counters()["fill<1>"]      # .active_lane_share .sectors_per_load .load_efficiency ...
+    log.counters()["fill<1>"]      # .active_lane_share .sectors_per_load .fmas .shared_bytes ...
     log.launches[0]                # .name .device .stream .grid .block .from_cupy .counters
     log.launches[0].profile()      # executions, lanes and sectors for each line of PTX
     log.copies                     # each with .direction .size .device .stream
-    log.bytes_to_host, log.bytes_to_device, log.waits
+    log.bytes_to_host, log.bytes_to_device, log.waits, log.sorted_bytes
     emulator.contexts(), emulator.pinned_bytes()
 
 Counters describe PTX with ideal reconvergence, not machine code, and know nothing of caches.

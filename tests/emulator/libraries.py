@@ -10,7 +10,7 @@ from .capsules import Api, put
 from .machine import machine
 from .memory import CudaError, view
 from .runtime_api import string_address
-from .tracing import log_launch
+from .tracing import log_launch, log_sorted
 
 blas = Api(unsupported=15)
 sparse = Api(unsupported=10)  # enough for CuPy to import; it computes nothing
@@ -144,7 +144,8 @@ def _rows(address, dtype, shape):
     return _array(address, dtype, (int(np.prod(shape[:-1])), shape[-1]), (shape[-1], 1))
 
 
-def _log_sort(name):
+def _log_sort(name, dtype, shape):
+    log_sorted(int(np.prod(shape)) * np.dtype(dtype).itemsize)
     log_launch(f"thrust {name}", sys.modules["cupy"].cuda.get_current_stream().ptr)
 
 
@@ -155,16 +156,16 @@ def _stable_order(rows, descending):
 
 
 def sort(dtype, data, keys, shape, descending):
-    _log_sort("sort")
+    _log_sort("sort", dtype, shape)
     rows = _rows(data, dtype, shape)
     rows[...] = np.take_along_axis(rows, _stable_order(rows, descending), axis=1)
 
 
 def argsort(dtype, indices, data, keys, shape, descending):
-    _log_sort("argsort")
+    _log_sort("argsort", dtype, shape)
     _rows(indices, np.int64, shape)[...] = _stable_order(_rows(data, dtype, shape), descending)
 
 
 def lexsort(dtype, indices, keys, count, length):
-    _log_sort("lexsort")
+    _log_sort("lexsort", dtype, (count, length))
     _rows(indices, np.int64, (length,))[...] = np.lexsort(_rows(keys, dtype, (count, length)))

@@ -2,9 +2,12 @@
 
 import contextlib
 import math
+import re
 from dataclasses import astuple, dataclass, field
 
 from .machine import machine, require_emulation
+
+_SHARED_ACCESS = re.compile(r"(?:ld|st|atom|red)\S*\.shared\S*?(?:\.v(\d))?\.[a-z](\d+)$")
 
 
 def _ratio(numerator, denominator):
@@ -13,7 +16,11 @@ def _ratio(numerator, denominator):
 
 @dataclass(frozen=True)
 class Counters:
-    """Totals over warp-level PTX instructions; loads and stores are those of global memory."""
+    """Totals over warp-level PTX instructions; loads and stores are those of global memory.
+
+    `fmas` counts each lane's FP64 multiply-adds, and `shared_bytes` what each reads or writes in
+    shared memory.
+    """
 
     instructions: int = 0
     lanes: int = 0
@@ -23,6 +30,9 @@ class Counters:
     stores: int = 0
     store_sectors: int = 0
     atomics: int = 0
+    store_bytes: int = 0
+    fmas: int = 0
+    shared_bytes: int = 0
 
     def __add__(self, other):
         return Counters(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -70,12 +80,18 @@ class Launch:
         for op, executions, lanes, sectors, size in self._rows():
             totals["instructions"] += executions * op.counted
             totals["lanes"] += lanes * op.counted
+            opcode = next((word for word in op.text.split() if word[0] != "@"), "")
+            if opcode.startswith("fma") and opcode.endswith("f64"):
+                totals["fmas"] += lanes * op.counted
+            if access := _SHARED_ACCESS.match(opcode):
+                each = int(access[1] or 1) * int(access[2]) // 8
+                totals["shared_bytes"] += lanes * op.counted * each
             if not sectors:
                 continue
-            opcode = next(word for word in op.text.split() if word[0] != "@")
             if opcode.startswith("st"):
                 totals["stores"] += executions
                 totals["store_sectors"] += sectors
+                totals["store_bytes"] += size
             elif opcode.startswith(("atom", "red")):
                 totals["atomics"] += executions
             elif not opcode.startswith("ld.const"):
@@ -107,6 +123,7 @@ class Trace:
     launches: list = field(default_factory=list)
     copies: list = field(default_factory=list)
     waits: int = 0  # The times that the host waited for the device.
+    sorted_bytes: int = 0  # The keys that were given to Thrust's sorts.
 
     @property
     def bytes_to_host(self):
@@ -145,6 +162,11 @@ def log_launch(name, stream, *details):
 def log_wait():
     for log in machine.traces:
         log.waits += 1
+
+
+def log_sorted(size):
+    for log in machine.traces:
+        log.sorted_bytes += size
 
 
 def log_copy(*details):

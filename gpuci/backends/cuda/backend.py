@@ -20,7 +20,7 @@ from .heat_bath import CudaHeatBath
 from .product import CudaProduct
 from .stored import StoredMatrix
 from .transfers import download, upload
-from .vectors import CudaAlgebra, CudaExchange, fill_uniform, raised_squares
+from .vectors import CudaAlgebra, CudaExchange, fill_uniform, raised_squares, whole_step
 
 
 def _on_own_gpu(function: Callable[..., Any]) -> Any:
@@ -55,6 +55,7 @@ class CudaBackend:
     couple = _on_own_gpu(CudaCoupling)
     density = _on_own_gpu(compute_density)
     fill_uniform = _on_own_gpu(fill_uniform)
+    whole_step = _on_own_gpu(whole_step)
     exchange = _on_own_gpu(CudaExchange)
     heat_bath = _on_own_gpu(CudaHeatBath)
 

@@ -15,7 +15,7 @@ from ...determinants import Determinants
 from ...errors import Message, TooLargeError
 from ...integrals import Tables
 from ...runtime import progress
-from ..heat_bath import Candidates, PartialSum, Sources, sort_excitations
+from ..heat_bath import Candidates, PartialSum, Sources, best_in_order, sort_excitations
 from ..pieces import piece_size
 from ..protocol import Array
 from . import device
@@ -85,7 +85,9 @@ class CudaHeatBath:
         self._energies = SimpleNamespace(single=single, paired=paired, norb=tables.norb)
         device.keep(self)
 
-    def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
+    def candidates(
+        self, space: Determinants, sources: Sources, memory: int, most: float = math.inf
+    ) -> Candidates:
         words, found, free = space.alpha.shape[1], [], memory // 2
         with device.on_device(self._device):
             for table in self._shares(space, sources, Combine.LARGEST_SQUARE, memory // 2):
@@ -97,9 +99,15 @@ class CudaHeatBath:
                 alpha, beta = (cupy.empty((count, words), np.uint64) for _ in range(2))
                 squares = cupy.empty(count)
                 _LIST.launch(table.grid, table, written, alpha, beta, squares, W=self._width)
-                found.append((download(alpha), download(beta), download(squares)))
-        alpha, beta, squares = (np.concatenate(part) for part in zip(*found, strict=True))
-        return alpha, beta, squares
+                found.append((alpha, beta, squares))
+                del table
+            alpha, beta, squares = (cupy.concatenate(part) for part in zip(*found, strict=True))
+            found.clear()
+            # Older CuPy releases sort wrongly, with no error, when Thrust cannot allocate.
+            nbytes = len(squares) * (device.SORT_BYTES + 32 * words)
+            device.require_memory(nbytes, f"sorting {len(squares):,} determinants")
+            alpha, beta, squares = best_in_order((alpha, beta, squares), space.norb, most, cupy)
+            return download(alpha), download(beta), download(squares)
 
     def second_order(
         self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool

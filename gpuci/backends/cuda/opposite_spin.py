@@ -1,6 +1,7 @@
 """The term that couples the spins in a product space: kernels/device/opposite_spin.cu."""
 
 from types import SimpleNamespace
+from typing import Any
 
 import cupy
 import numpy as np
@@ -9,7 +10,7 @@ from ...integrals import Tables
 from ..factored_block import Source
 from ..factors import Factors, StringLinks
 from ..layout import Layout
-from ..links import split_links
+from ..links import make_links, split_links
 from ..pieces import piece_size
 from ..protocol import Array
 from . import device
@@ -22,9 +23,14 @@ _PASS_TERMS = {"f": 72, "c": 32}
 _STATIC_BYTES = 3 << 10  # A block's static shared memory, and what the driver reserves for it.
 _FEWEST_TILES = 4  # A pass over C takes at least so many tiles of β pairs, to repay reading C.
 _THREADS, _MOST_THREADS = 192, 384
+# If at least this share of all (β string, orbital pair) are excitations, dense tiles are used. The
+# figure is an estimate from the rates of tensor cores and of shared memory.
+_WORTH_TILES = 0.25
+_OPTIONAL_FIELDS = "link_start", "links", "replaced", "nearest", "tile_of"
 
 _FILE = KernelFile("opposite_spin.cu")
-_MAXIMA, _MULTIPLY = _FILE.kernel("row_maxima"), _FILE.kernel("multiply_opposite", hot=True)
+_MAXIMA = _FILE.kernel("row_maxima")
+_MULTIPLY = _FILE.kernel("multiply_opposite", hot=True, Listed=(False, True))
 _ROW_MEMORY = _FILE.struct("RowMemory")
 
 
@@ -54,7 +60,9 @@ class OppositeSpin:
         per_tile = -(-terms // _DOUBLE_STEP) * _DOUBLE_STEP * _TILE_WIDTH
         tiles = -(-np.diff(beta.pair_start) // _TILE_WIDTH)
         self.tile_weights = int(per_tile.max())
-        self.slot_weights = int((per_tile * np.minimum(tiles, WARP_SIZE)).max())
+        if self.beta.links is None:  # A pass over the table takes a tile of pairs for each lane.
+            tiles = np.minimum(tiles, WARP_SIZE)
+        self.slot_weights = int((per_tile * tiles).max())
 
 
 class OppositeSpinTerm:
@@ -89,35 +97,33 @@ class OppositeSpinTerm:
             blocks = len(spilled)
         grid = Grid(blocks, self._threads, self._shared_bytes)
         arguments = maxima, _ROW_MEMORY(spilled, stride, self._weights), c.is_folded, out
-        _MULTIPLY.launch(
-            grid, self._layout, c, self._shared, *arguments, T=out.dtype, Spilled=self._is_spilled
-        )
+        instance = {"Spilled": self._is_spilled, "Listed": self._shared.beta.links is not None}
+        _MULTIPLY.launch(grid, self._layout, c, self._shared, *arguments, T=out.dtype, **instance)
 
 
 def _beta_moves(links: StringLinks) -> SimpleNamespace:
-    start, count = links.classes.start, len(links.strings)
-    string_firsts, string_places = cut(start, 2 * _TILE_HEIGHT)
+    start, count, slots = links.classes.start, len(links.strings), len(links.pair_start) - 1
     pair_firsts, pair_places = cut(links.pair_start, _TILE_WIDTH)
     pairs = np.repeat(links.pairs[pair_firsts], _TILE_WIDTH)
     pairs[pair_places] = links.pairs
-    # In a tile, the entry of (row, column) is [row % 8][column / 2][row / 8][column % 2].
-    tile, row = np.divmod(string_places, _TILE_HEIGHT)
-    of_string = tile * len(pair_firsts) * 128 + row % 8 * 16 + row // 8 * 2
-    tile, column = np.divmod(pair_places, _TILE_WIDTH)
-    of_pair = tile * 128 + column // 2 * 4 + column % 2
-    within_class = np.arange(count) - np.repeat(start[:-1], np.diff(start))
-    slots = len(links.pair_start) - 1
-    bra = np.repeat(np.tile(within_class, slots), np.diff(links.link_start))
+    slot, bra = np.divmod(np.repeat(np.arange(slots * count), np.diff(links.link_start)), count)
+    bra = (np.arange(count) - np.repeat(start[:-1], np.diff(start)))[bra]
     ket, pair, parity = split_links(links.links)
-    shape = 2 * len(string_firsts), len(pair_firsts), 128
-    places = of_string[ket] + of_pair[pair]
-    nearest = np.full(shape[0] * shape[1], NO_STRING)
-    np.minimum.at(nearest, places // 128, bra)
-    return uploaded(
-        pairs=pairs,
-        slot_start=np.searchsorted(pair_firsts, links.pair_start),
-        replaced=replaced_table(shape, places, bra, parity),
-        nearest=nearest.astype(np.uint32),
-        tile_of=string_places // _TILE_HEIGHT,
-        slots=slots,
-    )
+    fields: dict[str, Any] = dict.fromkeys(_OPTIONAL_FIELDS)
+    if len(ket) < _WORTH_TILES * count * len(links.pairs):
+        lists = slot * count + ket
+        fields["link_start"] = np.append(0, np.cumsum(np.bincount(lists, minlength=slots * count)))
+        fields["links"] = make_links(bra, pair_places[pair], parity)[np.lexsort((bra, lists))]
+    else:
+        # In a tile, the entry of (row, column) is [row % 8][column / 2][row / 8][column % 2].
+        string_firsts, string_places = cut(start, 2 * _TILE_HEIGHT)
+        fields["tile_of"], row = np.divmod(string_places, _TILE_HEIGHT)
+        of_string = fields["tile_of"] * len(pair_firsts) * 128 + row % 8 * 16 + row // 8 * 2
+        tile, column = np.divmod(pair_places, _TILE_WIDTH)
+        places = of_string[ket] + (tile * 128 + column // 2 * 4 + column % 2)[pair]
+        shape = 2 * len(string_firsts), len(pair_firsts), 128
+        fields["replaced"] = replaced_table(shape, places, bra, parity)
+        fields["nearest"] = np.full(shape[0] * shape[1], NO_STRING, np.uint32)
+        np.minimum.at(fields["nearest"], places // 128, bra.astype(np.uint32))
+    slot_start = np.searchsorted(pair_firsts, links.pair_start)
+    return uploaded(pairs=pairs, slot_start=slot_start, strings=count, slots=slots, **fields)

@@ -63,7 +63,9 @@ class SameSpinTerms:
     ) -> None:
         self._layout, self._alpha, self._beta = on_device, alpha, beta
         self._columns = int(layout.columns.max(initial=0))
-        firsts = cut(layout.alpha.start, WARP_SIZE)[0]
+        # Pieces also end where another rank's rows, which have no width here, begin or end.
+        changes = 1 + np.flatnonzero(np.diff(layout.width > 0))
+        firsts = cut(np.union1d(layout.alpha.start, changes), WARP_SIZE)[0]
         ends = np.append(firsts, len(layout.width))[1:]
         widths = np.maximum.reduceat(layout.width, firsts)
         self._pieces = upload(np.column_stack([firsts, ends, widths])[widths > 0])

@@ -4,6 +4,7 @@ The kernels are those of kernels/device/vectors.cu and spin.cu. Only small matri
 the host.
 """
 
+from collections.abc import Callable
 from types import SimpleNamespace
 
 import cupy
@@ -11,7 +12,7 @@ import numpy as np
 
 from ...determinants import Determinants
 from ..pieces import piece_size
-from ..protocol import Array, ExchangeLinks, RitzPairs, VectorAlgebra
+from ..protocol import Array, ExchangeLinks, Preconditioner, RitzPairs, StepSums, VectorAlgebra
 from ..raising import table_slots
 from . import device
 from .inputs import device_list
@@ -24,6 +25,7 @@ _WARPS = 1 << 14  # This many warps keep any device busy.
 _SCRATCH_NUMBERS = 1 << 22  # The most elements in the buffer for combining vectors in place.
 _NUMBERS_PER_THREAD = 32  # The random numbers that each thread draws, as in vectors.cu.
 _PCG64_FACTOR = 0x2360ED051FC65DA44385DF649FCCF645  # The multiplier of NumPy's PCG64 generator.
+_SMALL_THREADS = 256  # The threads of a block that does the algebra of small matrices.
 _EXCHANGE_THREADS = 128  # The threads that share the row of one α string in S².
 
 _ALGEBRA, _SPIN = KernelFile("vectors.cu"), KernelFile("spin.cu")
@@ -32,6 +34,7 @@ _TABLE, _LINKS = _SPIN.struct("RowTable"), _SPIN.struct("Replacements")
 _OVERLAP, _ADD = _ALGEBRA.kernel("overlap_slices", hot=True), _ALGEBRA.kernel("add_slices")
 _COMBINE = _ALGEBRA.kernel("combine_vectors", hot=True)
 _CORRECT = _ALGEBRA.kernel("correct_pairs", hot=True)
+_P_SPACE, _GRAM_SCHMIDT = map(_ALGEBRA.kernel, ("precondition_p_space", "orthonormal_weights"))
 _UNIFORM = _ALGEBRA.kernel("fill_uniform")
 _INSERT = _SPIN.kernel("insert_rows", unordered=True)
 _RAISE, _EXCHANGE = _SPIN.kernel("raising_terms"), _SPIN.kernel("exchange_spins")
@@ -44,13 +47,8 @@ class CudaAlgebra:
         self._device = number
 
     def overlaps(self, left: Array, right: Array) -> np.ndarray:
-        tiles = -(-len(left) // _LEFT_GROUP) * -(-len(right) // _RIGHT_GROUP)
-        slices = _slices(left.shape[1], tiles)
         with device.on_device(self._device):
-            parts = cupy.empty((len(left), len(right), slices), left.dtype)
-            arguments = (_rows(left), _rows(right), slices, parts)
-            _OVERLAP.launch(per_warp(tiles * slices), *arguments, T=left.dtype)
-            return _added(parts)
+            return _added(_overlap_slices(left, right)).get()
 
     def combine(self, weights: np.ndarray, vectors: Array, out: Array) -> None:
         count, size = out.shape
@@ -70,19 +68,60 @@ class CudaAlgebra:
                 out[:, first : first + width] = scratch
 
     def corrections(self, pairs: RitzPairs, diagonal: Array, out: Array) -> np.ndarray:
-        groups = -(-len(out) // _CORRECTED_GROUP)
-        slices = _slices(len(diagonal), groups)
         with device.on_device(self._device):
-            # The three small arrays go in one upload, since an upload costs as much as a launch.
-            count, numbers = len(out), pairs.weights.ravel().view(float)
-            small = upload(np.concatenate([numbers, pairs.values, pairs.floors]))
-            weights = small[: len(numbers)].view(out.dtype)
-            values, floors = small[-2 * count : -count], small[-count:]
-            moved = _PAIRS(_rows(pairs.basis), pairs.images, weights, values, floors, len(values))
-            parts = cupy.empty((len(out), slices))
-            grid = per_warp(groups * slices)
-            _CORRECT.launch(grid, moved, diagonal, slices, out, parts, T=out.dtype)
-            return np.sqrt(_added(parts))
+            return np.sqrt(_added(_correct(_uploaded_pairs(pairs), diagonal, out)).get())
+
+
+def whole_step(
+    pairs: RitzPairs,
+    preconditioner: Preconditioner,
+    multiply: Callable[[Array, Array], None],
+    basis: Array,
+    images: Array,
+) -> StepSums:
+    """Do the work of a `WholeStep` on the current device, with one upload and one download."""
+    (count, old), (new, size), dtype = pairs.weights.shape, basis.shape, basis.dtype
+    moved, rows, order = _uploaded_pairs(pairs), basis[old:], len(preconditioner.places)
+    squares = _correct(moved, preconditioner.diagonal, rows)
+    scratch = cupy.empty((count, 2, order), dtype)
+    grid = Grid(count, _SMALL_THREADS)
+    _P_SPACE.launch(grid, moved, preconditioner, order, scratch, rows, T=dtype)
+    packet, weights = cupy.empty((2 * new + 1, count), dtype), cupy.empty((count, new), dtype)
+    parts = _overlap_slices(basis, rows)
+    sums = parts, parts.shape[-1], squares, squares.shape[-1]
+    _GRAM_SCHMIDT.launch(Grid(1, _SMALL_THREADS), *sums, old, count, packet, weights, T=dtype)
+    _COMBINE.launch(per_thread(size), weights, count, _rows(basis), 0, size, rows, T=dtype)
+    multiply(rows, images[old:])
+    _added(_overlap_slices(basis, images[old:]), packet[new + 1 :])
+    on_host = packet.get()
+    return StepSums(np.sqrt(on_host[new].real), on_host[:new], on_host[new + 1 :])
+
+
+def _uploaded_pairs(pairs: RitzPairs) -> SimpleNamespace:
+    # The three small arrays go in one upload, since an upload costs as much as a launch.
+    count, numbers = len(pairs.values), pairs.weights.ravel().view(float)
+    small = upload(np.concatenate([numbers, pairs.values, pairs.floors]))
+    weights = small[: len(numbers)].view(pairs.basis.dtype)
+    values, floors = small[-2 * count : -count], small[-count:]
+    return _PAIRS(_rows(pairs.basis), pairs.images, weights, values, floors, count)
+
+
+def _correct(pairs: SimpleNamespace, diagonal: Array, out: Array) -> Array:
+    """Write the corrections, and return the slices of each residual's squared norm."""
+    groups = -(-len(out) // _CORRECTED_GROUP)
+    slices = _slices(len(diagonal), groups)
+    parts = cupy.empty((len(out), slices))
+    _CORRECT.launch(per_warp(groups * slices), pairs, diagonal, slices, out, parts, T=out.dtype)
+    return parts
+
+
+def _overlap_slices(left: Array, right: Array) -> Array:
+    tiles = -(-len(left) // _LEFT_GROUP) * -(-len(right) // _RIGHT_GROUP)
+    slices = _slices(left.shape[1], tiles)
+    parts = cupy.empty((len(left), len(right), slices), left.dtype)
+    arguments = _rows(left), _rows(right), slices, parts
+    _OVERLAP.launch(per_warp(tiles * slices), *arguments, T=left.dtype)
+    return parts
 
 
 def fill_uniform(generator: np.random.PCG64, out: Array) -> None:
@@ -104,11 +143,11 @@ def _slices(size: int, tiles: int) -> int:
     return max(1, min(size // _SLICE_COLUMNS, _WARPS // max(tiles, 1)))
 
 
-def _added(parts: Array) -> np.ndarray:
-    """The sums over the last axis, on the host."""
-    sums = cupy.empty(parts.shape[:-1], parts.dtype)
-    _ADD.launch(per_warp(sums.size), parts, sums.size, parts.shape[-1], sums, T=parts.dtype)
-    return sums.get()
+def _added(parts: Array, out: Array = None) -> Array:
+    """The sums over the last axis."""
+    out = cupy.empty(parts.shape[:-1], parts.dtype) if out is None else out
+    _ADD.launch(per_warp(out.size), parts, out.size, parts.shape[-1], out, T=parts.dtype)
+    return out
 
 
 def _overlap_in_memory(a: Array, b: Array) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from ...determinants import Determinants
 from ...integrals import Tables
 from ...runtime import progress
-from ..heat_bath import Candidates, PartialSum, Sources, sort_excitations
+from ..heat_bath import Candidates, PartialSum, Sources, best_in_order, sort_excitations
 from .module import compiled
 
 
@@ -19,7 +19,9 @@ class NativeHeatBath:
         self._tables, self._moves = tables, sort_excitations(tables, nelec)
         self._energies = [np.ascontiguousarray(x.real) for x in tables.occupation_energies()]
 
-    def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
+    def candidates(
+        self, space: Determinants, sources: Sources, memory: int, most: float = math.inf
+    ) -> Candidates:
         words = space.alpha.shape[1]
 
         def allocate(count: int) -> Candidates:
@@ -27,9 +29,11 @@ class NativeHeatBath:
             return alpha, beta, np.empty(count)
 
         # A candidate is held in a growing array of padded strings, and then in the result.
-        most = memory // 2 // (3 * (24 if words == 1 else 104))
+        fitting = memory // 2 // (3 * (24 if words == 1 else 104))
         run = self._screening(space, sources, memory // 2)
-        return run.candidates(most, allocate, _by_pass("selecting"))
+        found = run.candidates(fitting, allocate, _by_pass("selecting"))
+        del run
+        return best_in_order(found, space.norb, most)
 
     def second_order(
         self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool

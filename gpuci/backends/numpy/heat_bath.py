@@ -1,5 +1,6 @@
 """Heat-bath screening the plain way: list every excitation, and keep the large ones."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -8,7 +9,7 @@ from ...determinants import Determinants, excitation_count, occupations, trusted
 from ...determinants.strings import find_rows, from_bits, row_hashes, unique_rows
 from ...integrals import Tables
 from ...runtime import progress
-from ..heat_bath import ALL_HASHES, Candidates, PartialSum, Sources
+from ..heat_bath import ALL_HASHES, Candidates, PartialSum, Sources, best_in_order
 
 _BYTES_PER_TERM = 128  # A term takes this for each word of a string, with the copies of a sort.
 _CHUNK_TERMS = 1 << 19
@@ -22,14 +23,16 @@ class NumpyHeatBath:
     ) -> None:
         self._tables, self._diagonal = tables, diagonal
 
-    def candidates(self, space: Determinants, sources: Sources, memory: int) -> Candidates:
+    def candidates(
+        self, space: Determinants, sources: Sources, memory: int, most: float = math.inf
+    ) -> Candidates:
         found, free = [], memory // 2
         for rows, squares in self._outside(space, sources, memory // 2, _square, np.maximum):
             found.append((*np.hsplit(rows, 2), squares.real))
             if (free := free - 2 * (rows.nbytes + squares.nbytes)) < 0:
                 raise MemoryError
         alpha, beta, squares = (np.concatenate(part) for part in zip(*found, strict=True))
-        return alpha, beta, squares
+        return best_in_order((alpha, beta, squares), space.norb, most)
 
     def second_order(
         self, space: Determinants, sources: Sources, energy: float, memory: int, coherent: bool

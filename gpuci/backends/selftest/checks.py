@@ -16,9 +16,11 @@ from ..protocol import (
     EntryFilter,
     ExchangeLinks,
     Multiplier,
+    Preconditioner,
     Replacements,
     RitzPairs,
     Sector,
+    StepSums,
 )
 from .problems import Problem
 
@@ -110,6 +112,41 @@ def _vector_algebra(backend: Backend, problem: Problem) -> Iterator[Array]:
         yield rows
 
 
+def _davidson_step(backend: Backend, problem: Problem) -> Iterator[Array]:
+    if problem.name not in ("restricted", "complex"):
+        return
+    size, old, count, order, rng = 1100, 5, 3, 37, np.random.default_rng(0)
+    orthonormal = np.linalg.qr(problem.vectors(size, old + count))[0].T.copy()
+    basis, images = map(backend.to_device, (orthonormal, problem.vectors(old + count, size, 1)))
+    small = problem.vectors(count, old), rng.normal(size=count), 0.1 + rng.random(count)
+    energies = rng.normal(size=size), rng.permutation(size)[:order], rng.normal(size=order)
+    p_space = np.linalg.qr(problem.vectors(order, order))[0].copy()
+    preconditioner = Preconditioner(*map(backend.to_device, (*energies, p_space)))
+
+    def multiply(rows: Array, out: Array) -> None:
+        out[:] = rows * preconditioner.diagonal
+
+    pairs = RitzPairs(basis[:old], images[:old], *small)
+    sums = (backend.whole_step or _plain_step)(pairs, preconditioner, multiply, basis, images)
+    yield from (sums.residuals, sums.overlaps, sums.projected, basis, images)
+
+
+def _plain_step(
+    pairs: RitzPairs, p: Preconditioner, multiply: Callable, basis: Array, images: Array
+) -> StepSums:
+    """The reference for a `WholeStep`, which no CPU backend has."""
+    old, values, floors = len(pairs.basis), pairs.values[:, None], pairs.floors[:, None]
+    residuals = pairs.weights @ pairs.images - values * (pairs.weights @ pairs.basis)
+    basis[old:] = residuals / np.maximum(abs(p.diagonal - values), floors)
+    parts = residuals[:, p.places] @ p.vectors.conj() / np.maximum(abs(p.values - values), floors)
+    basis[old:, p.places] = parts @ p.vectors.T
+    overlaps = basis.conj() @ basis[old:].T
+    columns, triangle = np.linalg.qr(basis.T)
+    basis[old:] = (columns * np.sign(triangle.diagonal().real)).T[old:]
+    multiply(basis[old:], images[old:])
+    return StepSums(np.linalg.norm(residuals, axis=1), overlaps, basis.conj() @ images[old:].T)
+
+
 def _random_numbers(backend: Backend, problem: Problem) -> Iterator[Array]:
     if problem.name == "restricted":
         generator = np.random.PCG64(0)
@@ -144,9 +181,7 @@ def _screening(backend: Backend, problem: Problem) -> Iterator[Array]:
     dets = problem.dets
     sources = Sources(dets[:5], problem.vectors(1, 5)[0], np.linspace(0.2, 1.0, 5))
     heat_bath = backend.heat_bath(problem.tables, dets.nelec)
-    alpha, beta, squares = heat_bath.candidates(dets, sources, 1 << 24)
-    order = np.lexsort(np.hstack([alpha, beta]).T)
-    yield from (alpha[order], beta[order], squares[order])
+    yield from heat_bath.candidates(dets, sources, 1 << 24, 100)
     sums = (heat_bath.second_order(dets, sources, -99.0, 1 << 24, x) for x in (True, False))
     yield np.array([float(sum(value for _, value in parts)) for parts in sums])
 
@@ -169,6 +204,7 @@ CHECKS: dict[str, Check] = {
     "heat-bath screening": _screening,
     "product space": _product_space,
     "vector algebra": _vector_algebra,
+    "Davidson step": _davidson_step,
     "random numbers": _random_numbers,
     "spin of a list": _spin_of_a_list,
     "spin exchange": _spin_exchange,

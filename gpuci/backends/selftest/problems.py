@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,6 +59,11 @@ def problems(quick: bool) -> Iterator[Problem]:
     for name, dtype in (("in pieces", float), ("in pieces, complex", complex)):
         tables = _tables(_NINE, dtype, packed=dtype is float)
         yield _problem(name, tables, _NINE, (2, 2), strings=35, size=301)
+    # A GPU has one method for sampled strings, and another for nearly complete sets.
+    for name, dtype, nelec in (("few strings", float, (3, 3)), ("all strings", complex, (1, 1))):
+        orbitals = _NINE if dtype is float else _FEW[:3]
+        problem = _problem(name, _tables(orbitals, dtype), orbitals, nelec, strings=6)
+        yield replace(problem, in_pieces=True)
     # With one electron of each spin all determinants are coupled, so rows are long.
     yield _problem("long rows", _tables(_MANY, float), _MANY, (1, 1), strings=17, size=263)
 

@@ -36,6 +36,21 @@ def test_active_lanes_and_reconvergence():
     assert any(line.split()[:2] == ["3100", "16.0"] for line in uneven.profile().splitlines())
 
 
+def test_multiply_adds_shared_memory_and_sorts():
+    source = """extern "C" __global__ void reverse(double* x) {
+      __shared__ double held[40];
+      held[threadIdx.x] = fma(x[threadIdx.x], x[threadIdx.x], 1.0);
+      __syncthreads();
+      if (threadIdx.x < 10) x[threadIdx.x] = held[39 - threadIdx.x];
+    }"""
+    with emulator.trace() as log:
+        cupy.RawKernel(source, "reverse")((1,), (40,), (values := cupy.zeros(40),))
+        cupy.argsort(values)
+    counters = log.counters()["reverse"]
+    assert (counters.fmas, counters.shared_bytes, counters.store_bytes) == (40, 8 * 50, 8 * 10)
+    assert log.sorted_bytes == 8 * 40
+
+
 def test_log_of_copies_streams_and_devices():
     with emulator.trace() as log, cupy.cuda.Device(1), cupy.cuda.Stream() as stream:
         start, end = cupy.cuda.Event(), cupy.cuda.Event()

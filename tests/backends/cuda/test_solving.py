@@ -15,6 +15,7 @@ from support.problems import random_integrals, random_list
 import gpuci
 from gpuci.backends import load_backend
 from gpuci.backends.cuda import vectors
+from gpuci.solver.davidson import Subspace
 
 pytestmark = pytest.mark.cuda
 
@@ -47,6 +48,23 @@ def test_davidson_on_a_molecule_keeps_its_vectors_on_the_device(nitrogen):
     # Only a step that starts afresh uploads a vector.
     assert sum(size >= 8 * len(dets) for size in steps) <= 2 < len(steps) / 4
     assert any("multiply_stored" in name for name in log.counters())
+
+
+@pytest.mark.parametrize("kind", ["restricted", "complex"])
+@pytest.mark.parametrize("refused", [False, True])
+def test_queued_steps_give_the_exact_states(kind, refused, monkeypatch):
+    """A refused step has overwritten rows of the subspace, which must do no harm."""
+    if refused:
+        monkeypatch.setattr(Subspace, "accepts", lambda *_: False)
+    ints, dets = random_integrals(8, (3, 3), kind)[0], random_list(8, (3, 3), 450)
+    dense = gpuci.matrix_elements(ints, dets, dets, backend="numpy")
+    with ladder.launches() as launched:
+        result = gpuci.solve(gpuci.Hamiltonian(ints, dets, backend="cuda"), nroots=2)
+    # After a refusal, a run of Davidson's method queues no further step.
+    assert (launched.count("orthonormal_weights") > result.iterations / 2) != refused
+    assert "orthonormal_weights" in launched
+    assert_allclose(result.energies, np.linalg.eigvalsh(dense)[:2], rtol=0, atol=1e-8)
+    assert_allclose(result.vectors.conj() @ result.vectors.T, np.eye(2), rtol=0, atol=1e-11)
 
 
 def test_a_matrix_larger_than_the_device_is_not_stored():
