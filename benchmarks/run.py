@@ -13,6 +13,7 @@ NAMES = (
     "matrix",
     "product",
     "solver",
+    "shapes",
     "density",
     "reading",
     "selected",

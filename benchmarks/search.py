@@ -71,7 +71,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, help="the first seed")
     parser.add_argument("--count", type=int)
     args = parser.parse_args()
-    run, first, count = (states, 1000, 300) if args.what == "states" else (error_bars, 4000, 120)
+    run, first, count = (states, 1000, 300) if args.what == "states" else (error_bars, 4000, 360)
     first = first if args.first is None else args.first
     run(range(first, first + (args.count or count)))
 
