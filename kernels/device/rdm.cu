@@ -1,7 +1,7 @@
 // These kernels compute reduced density matrices (../rdm.h). The terms are added in fixed point, so
 // the totals do not depend on the order of the threads.
 #include "../rdm.h"
-#include "mma.cuh"
+#include "excited.cuh"
 #include "neighbours.cuh"
 
 namespace gpuci {
@@ -71,8 +71,9 @@ struct RowPiece {
 // Adds the single and double excitations, with a warp for each piece of each row. The weight of a
 // bra with the ket that equals it goes to `diagonal`, for add_diagonals.
 template <int W>
-__global__ void add_excitations(Neighbours index, DeterminantList bra, Coefficients coefficients,
-                                FixedSums totals, u64* diagonal) {
+__global__ void __launch_bounds__(128, 8)
+    add_excitations(Neighbours index, DeterminantList bra, Coefficients coefficients,
+                    FixedSums totals, u64* diagonal) {
   const i64 piece = warp_number() / bra.size, row = warp_number() % bra.size;
   if (piece * columns_per_lane * warp_size >= coefficients.width) return;
   const RowPiece own(coefficients, row, piece, totals.scale);
@@ -135,20 +136,24 @@ __global__ void add_diagonals(DeterminantList dets, const u64* weights, i64 chun
   if (sum) totals.view().add_occupied(spin, p, other, block * warp_size + lane(), sum);
 }
 
-// These are the single excitations between the alpha strings of two product spaces. Those of one
-// bra string are taken in chunks of 40.
-struct AlphaLinks {
-  const i64* start;   // This is the first link of each bra string.
+// The alpha-beta density of two product spaces is a sum of matrix products A B, which cuBLAS does.
+// A task is one alpha string of the bra, with `length` beta strings of the ket. Its A[link][string]
+// holds the rows of the ket's C that the alpha single excitations reach. Its B[string][pair] holds
+// the elements of the bra's row that the beta orbital pairs reach. Both are padded with zeros.
+struct MixedTasks {
+  const i64* rows;    // These are the alpha strings of the bra, each of which has `chunks` tasks.
+  const i64* start;   // This is the first link of each of those strings.
   const Link* links;  // The target is the ket string, and the index is p * norb + q.
-  i64 rows;
-  i32 chunks;
-};
+  i64 first, count;
+  i32 chunks, length, most_links, pairs;
 
-// These are some of the beta orbital pairs that have single excitations, in chunks of 32.
-struct BetaPairs {
-  const i32* pairs;     // The padding repeats a pair, and reaches no string.
-  const u32* replaced;  // Replaced[chunk][step of 4 ket strings][lane] holds the bra strings.
-  i32 chunks;
+  GPUCI_INLINE i64 row(i64 task) const { return rows[(first + task) / chunks]; }
+  GPUCI_INLINE i64 first_string(i64 task) const { return (first + task) % chunks * length; }
+  // Returns null for padding.
+  GPUCI_INLINE const Link* link(i64 task, int number) const {
+    const i64 place = start[row(task)] + number;
+    return place < start[row(task) + 1] ? links + place : nullptr;
+  }
 };
 
 struct Matrix {
@@ -156,60 +161,41 @@ struct Matrix {
   i64 width;
 };
 
-constexpr int link_tiles = 5, chunk_links = link_tiles * tile_width;
+// A warp writes one row of A.
+__global__ void gather_kets(MixedTasks tasks, Matrix right, double* a) {
+  const i64 task = warp_number() / tasks.most_links;
+  if (task >= tasks.count) return;
+  const Link* link = tasks.link(task, warp_number() % tasks.most_links);
+  const i64 first = tasks.first_string(task), present = link ? right.width - first : 0;
+  const double* from = right.data + (link ? link_target(*link) * right.width + first : 0);
+#pragma unroll 4
+  for (int k = lane(); k < tasks.length; k += warp_size)
+    a[warp_number() * tasks.length + k] = k < present ? read_only(from + k) : 0;
+}
 
-// Adds the alpha-beta two-particle density matrix between two product spaces. A warp takes one row
-// of the bra's C, and applies the excitations of 32 beta pairs to it. It multiplies the results by
-// the rows of the ket's C that 40 alpha single excitations reach.
-__global__ void __launch_bounds__(128)
-    add_mixed(AlphaLinks alpha, BetaPairs beta, Matrix left, Matrix right, double scale, i64 pairs,
-              u64* mixed) {
-  const i64 task = warp_number() / beta.chunks, row = task / alpha.chunks;
-  if (row >= alpha.rows) return;
-  const i64 first = alpha.start[row] + task % alpha.chunks * chunk_links;
-  const i64 end = alpha.start[row + 1], chunk = warp_number() % beta.chunks;
-  if (first >= end) return;
-  const double* kets[link_tiles];
-#pragma unroll
-  for (int n = 0; n < link_tiles; ++n) {
-    const Link link = alpha.links[min(first + tile_width * n + quad(), end - 1)];
-    kets[n] = right.data + link_target(link) * right.width;
+// `blocks` thread blocks write the B of one task. bras[ket string][pair] is an Excited.
+__global__ void gather_bras(MixedTasks tasks, u32 blocks, const u32* bras, Matrix left, double* b) {
+  const i64 task = blockIdx.x / blocks, size = (i64)tasks.length * tasks.pairs;
+  const double* row = left.data + tasks.row(task) * left.width;
+  bras += tasks.first_string(task) * tasks.pairs;
+#pragma unroll 4
+  for (i64 k = blockIdx.x % blocks * blockDim.x + threadIdx.x; k < size; k += blocks * blockDim.x) {
+    const Excited bra{bras[k]};
+    const double value = bra.string() == Excited::no_string ? 0 : read_only(row + bra.string());
+    b[task * size + k] = with_parity(value, bra.parity());
   }
-  const double* bra = left.data + row * left.width;
-  const u32 last = (u32)right.width - 1, steps = last / tile_depth + 1;
-  const Replaced* replaced =
-      reinterpret_cast<const Replaced*>(beta.replaced) + chunk * steps * warp_size + lane();
+}
 
-  Tile<double> sums[2][link_tiles] = {};
-#pragma unroll 1
-  for (u32 step = 0; step < steps; ++step) {
-    const Replaced targets = replaced[(i64)step * warp_size];
-    if (!__any_sync(all_lanes, targets.nearest() != Replaced::no_string)) continue;
-    double a[2][2], b[link_tiles];
-#pragma unroll
-    for (int n = 0; n < link_tiles; ++n)
-      b[n] = read_only(kets[n] + min(step * tile_depth + quad_lane(), last));
-#pragma unroll
-    for (int e = 0; e < 4; ++e) {
-      const bool exists = targets.string(e) != Replaced::no_string;
-      const double value = read_only(bra + (exists ? targets.string(e) : 0));
-      a[e / 2][e % 2] = exists ? with_parity(value, targets.parity(e)) : 0;
-    }
-#pragma unroll
-    for (int i = 0; i < 2 * link_tiles; ++i) add_product(sums[i % 2][i / 2], a[i % 2], b[i / 2]);
-  }
-
-#pragma unroll
-  for (int i = 0; i < 2 * link_tiles; ++i)
-#pragma unroll
-    for (int e = 0; e < 4; ++e) {
-      const i64 place = first + tile_width * (i / 2) + Tile<double>::column(e);
-      const u64 value = to_fixed(scale * sums[i % 2][i / 2].of[e]);
-      if (place >= end || !value) continue;
-      const Link link = alpha.links[place];
-      const i32 rs = beta.pairs[(2 * chunk + i % 2) * tile_height + Tile<double>::row(e)];
-      atomicAdd(mixed + link_index(link) * pairs + rs, negated_if(value, link_parity(link)));
-    }
+// A warp adds one row of a product to mixed[alpha pair][beta pair], whose rows are `stride` long.
+__global__ void add_mixed(MixedTasks tasks, const double* products, const i32* beta_pairs,
+                          double scale, i64 stride, u64* mixed) {
+  const i64 task = warp_number() / tasks.most_links;
+  if (task >= tasks.count) return;
+  const Link* link = tasks.link(task, warp_number() % tasks.most_links);
+  for (int k = lane(); k < tasks.pairs && link; k += warp_size)
+    if (const u64 value = to_fixed(scale * products[warp_number() * tasks.pairs + k]))
+      atomicAdd(mixed + link_index(*link) * stride + beta_pairs[k],
+                negated_if(value, link_parity(*link)));
 }
 
 }  // namespace gpuci

@@ -43,6 +43,7 @@ _ATTRIBUTES = {
     76: ("minor", CAPABILITY[1]),
     81: ("sharedMemPerMultiprocessor", SHARED_OPT_IN_LIMIT),
     82: ("regsPerMultiprocessor", 65536),
+    87: ("singleToDoublePrecisionPerfRatio", 2),
     97: ("sharedMemPerBlockOptin", SHARED_OPT_IN_LIMIT),
     106: ("maxBlocksPerMultiProcessor", 16),
 }
@@ -113,7 +114,8 @@ def _properties(out, device):
     ctypes.memset(out, 0, 1008)  # the smallest size that the struct has had since CUDA 12
     properties = runtime.cudaDeviceProp(out)
     for name, value in _ATTRIBUTES.values():
-        setattr(properties, name, value)
+        if hasattr(properties, name):  # CUDA 13 has dropped some fields.
+            setattr(properties, name, value)
     properties.totalGlobalMem = machine.memories[_checked(device)].capacity
     properties.maxThreadsDim, properties.maxGridSize = list(MAX_BLOCK), list(MAX_GRID)
     name = b"Emulated GPU"

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 import gpuci
 from gpuci.backends import load_backend
 from gpuci.backends.factored_block import OwnRows, Panel
-from gpuci.backends.pieces import small_pieces
+from gpuci.backends.pieces import dense_products, small_pieces
 from gpuci.backends.protocol import Sector
 from gpuci.hamiltonian import factory, operator_of, sectors
 from gpuci.hamiltonian import product as factored
@@ -25,6 +25,20 @@ from gpuci.hamiltonian.product import StringDrivenOperator
 from gpuci.hamiltonian.sectors import is_string_driven
 
 SHIFT = 0.75  # The core energy of the random problems.
+
+
+@pytest.fixture(
+    scope="module",
+    params=[
+        "numpy",
+        "native",
+        *(pytest.param(name, marks=pytest.mark.cuda) for name in ("cuda", "cuda-cublas")),
+    ],
+)
+def backend(request):
+    """A GPU would not choose cuBLAS for spaces as small as these."""
+    with dense_products(request.param == "cuda-cublas"):
+        yield request.param.partition("-")[0]
 
 
 def sampled_strings(orbitals, electrons, count, seed):

@@ -1,7 +1,6 @@
 """Reduced density matrices on the GPU, through the kernels of kernels/device/rdm.cu."""
 
 from collections.abc import Iterator
-from types import SimpleNamespace
 
 import cupy
 import numpy as np
@@ -11,22 +10,25 @@ from ..density import FixedSums, Lists, links_by_pair, product_density
 from ..links import make_links, split_links
 from ..pieces import piece_size
 from ..protocol import Array, Density
-from . import device
-from .inputs import device_list, replaced_table, uploaded
-from .launcher import WARP_SIZE, KernelFile, per_warp
+from . import device, gemm
+from .inputs import device_list, excited_table
+from .launcher import WARP_SIZE, Grid, KernelFile, per_warp
 from .neighbours import IndexedKinds, Neighbours
 from .transfers import download, upload
 
 _PIECE = 8 * WARP_SIZE  # The columns that a warp holds: columns_per_lane in rdm.cu.
 _DIAGONAL_ROWS = 16 * WARP_SIZE  # The determinants whose diagonal terms one warp sums.
 _TABLE_ENTRIES = 1 << 22  # The most (β string, orbital pair) entries that are tabulated at once.
-_CHUNK_LINKS, _CHUNK_PAIRS, _STEP = 40, 32, 4  # The tile shape of add_mixed in rdm.cu.
+_TASK_STRINGS = 2048  # Longer rows are cut, so that cuBLAS has enough products to do at once.
+_SCRATCH_BYTES = 512 << 20
+_THREADS, _THREAD_ENTRIES = 256, 16
 
 _FILE = KernelFile("rdm.cu")
 _SUMS, _MATRIX, _ROWS = map(_FILE.struct, ("FixedSums", "Matrix", "Coefficients"))
 _EXCITATIONS = _FILE.kernel("add_excitations", hot=True)
 _DIAGONALS = _FILE.kernel("add_diagonals", hot=True)
-_MIXED = _FILE.kernel("add_mixed", hot=True)
+_TASKS, _MIXED = _FILE.struct("MixedTasks"), _FILE.kernel("add_mixed")
+_KETS, _BRAS = _FILE.kernel("gather_kets", hot=True), _FILE.kernel("gather_bras", hot=True)
 
 
 def compute_density(bra: CIVector, ket: CIVector, particles: int) -> Density:
@@ -64,48 +66,52 @@ def _mixed(sums: FixedSums, alphas: Lists, betas: Lists, left: Array, right: Arr
     """The αβ block of the two-particle density of two product spaces."""
     norb = sums.norb
     device.require_memory(8 * norb**4, f"the density matrices of {norb} orbitals")
-    mixed, alpha = cupy.zeros((norb,) * 4, np.uint64), _alpha_links(alphas, sums.half)
-    matrices = [_MATRIX(matrix, matrix.shape[1]) for matrix in (left, right)]
-    for beta in _beta_batches(betas):
-        grid = per_warp(alpha.rows * alpha.chunks * beta.chunks)
-        _MIXED.launch(grid, alpha, beta, *matrices, sums.scale, norb * norb, mixed)
-        del beta
+    mixed = cupy.zeros((norb,) * 4, np.uint64)
+    pair, bra, ket, parity = _replacements(alphas, sums.half)
+    counts = np.bincount(bra, minlength=len(alphas[0]))
+    # Rows with equally many excitations go together, so that little is padded.
+    rows = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    links = make_links(ket, pair, parity)[np.argsort(bra, kind="stable")]
+    alpha = [upload(x) for x in (rows, np.append(0, np.cumsum(counts)), links)]
+    chunks = max(1, -(-right.shape[1] // piece_size(_TASK_STRINGS, small=16)))
+    length = 2 * -(-right.shape[1] // (2 * chunks))
+    left, right = (_MATRIX(matrix, matrix.shape[1]) for matrix in (left, right))
+    for pairs, bras in _beta_tables(betas, chunks * length) if len(rows) else ():
+        each = (int(counts.max()) + length) * len(pairs) + int(counts.max()) * length
+        step = min(piece_size(max(1, _SCRATCH_BYTES // (8 * each)), small=50), len(rows) * chunks)
+        scratch = device.scratch(step, each, np.dtype(float))
+        step, scratch = len(scratch), scratch.ravel()
+        blocks = -(-length * len(pairs) // (_THREADS * _THREAD_ENTRIES))
+        for first in range(0, len(rows) * chunks, step):
+            count, most = min(step, len(rows) * chunks - first), int(counts[rows[first // chunks]])
+            tasks = _TASKS(*alpha, first, count, chunks, length, most, len(pairs))
+            a = gemm.part(scratch, 0, count, most, length)
+            b = gemm.part(scratch, a.size, count, length, len(pairs))
+            products = gemm.part(scratch, a.size + b.size, count, most, len(pairs))
+            _KETS.launch(per_warp(count * most), tasks, right, a)
+            _BRAS.launch(Grid(count * blocks, _THREADS), tasks, blocks, bras, left, b)
+            gemm.multiply(a, b, products)
+            _MIXED.launch(
+                per_warp(count * most), tasks, products, pairs, sums.scale, norb**2, mixed
+            )
+        del scratch, a, b, products
     return download(mixed).view(np.int64) / sums.scale
 
 
-def _alpha_links(lists: Lists, half: bool) -> SimpleNamespace:
-    pair, bra, ket, parity = _replacements(lists, half)
-    counts = np.bincount(bra, minlength=len(lists[0]))
-    return uploaded(
-        start=np.append(0, np.cumsum(counts)),
-        links=make_links(ket, pair, parity)[np.argsort(bra, kind="stable")],
-        rows=len(counts),
-        chunks=-(-int(counts.max()) // _CHUNK_LINKS),
-    )
-
-
-def _beta_batches(lists: Lists) -> Iterator[SimpleNamespace]:
-    """Yield the β single excitations as tables by string and orbital pair, a few pairs at a time.
+def _beta_tables(lists: Lists, strings: int) -> Iterator[tuple[Array, Array]]:
+    """Yield some orbital pairs, with the bra that each reaches from each of `strings` kets.
 
     One table for all pairs could exhaust the memory.
     """
     pair, bra, ket, parity = _replacements(lists, False)
     pairs, number = np.unique(pair, return_inverse=True)
-    steps = -(-len(lists[1]) // _STEP)
-    entries = piece_size(_TABLE_ENTRIES, small=0)
-    most = _CHUNK_PAIRS * max(1, entries // (steps * _STEP * _CHUNK_PAIRS))
+    most = max(WARP_SIZE, piece_size(_TABLE_ENTRIES, small=0) // max(strings, 1) // 2 * 2)
     for first in range(0, len(pairs), most):
         own = slice(*np.searchsorted(number, [first, first + most]))
-        chunks = -(-len(pairs[first : first + most]) // _CHUNK_PAIRS)
-        chunk, place = np.divmod(number[own] - first, _CHUNK_PAIRS)
-        step, string = np.divmod(ket[own], _STEP)
-        # Within a step, the entry of (pair, string) is [pair % 8][string][pair / 8].
-        places = (chunk * steps + step) * 128 + place % 8 * 16 + string * 4 + place // 8
-        yield uploaded(
-            pairs=np.resize(pairs[first:], chunks * _CHUNK_PAIRS).astype(np.int32),
-            replaced=replaced_table((chunks, steps, 128), places, bra[own], parity[own]),
-            chunks=chunks,
-        )
+        chosen = pairs[first : first + most].astype(np.int32)
+        places = ket[own] * len(chosen) + number[own] - first
+        table = excited_table((strings, len(chosen)), places, bra[own], parity[own])
+        yield upload(chosen), upload(table)
 
 
 def _replacements(lists: Lists, half: bool) -> tuple[np.ndarray, ...]:

@@ -79,11 +79,15 @@ def scratch(rows: int, length: int, dtype: np.dtype) -> Array:
 
 
 class Limits(NamedTuple):
-    """The hardware limits of a GPU. `block_bytes` is the most shared memory of a thread block."""
+    """The hardware limits of a GPU.
 
-    capability: int
+    `block_bytes` is the most shared memory of a thread block, and `double_cost` the time of
+    arithmetic in double precision over that in single.
+    """
+
     multiprocessors: int
     block_bytes: int
+    double_cost: int
 
 
 def limits() -> Limits:
@@ -93,11 +97,14 @@ def limits() -> Limits:
 
 @cache
 def _limits(number: int) -> Limits:
-    gpu = cupy.cuda.Device(number)
-    names = "MultiProcessorCount", "MaxSharedMemoryPerBlockOptin"
+    names = (
+        "MultiProcessorCount",
+        "MaxSharedMemoryPerBlockOptin",
+        "SingleToDoublePrecisionPerfRatio",
+    )
     codes = (getattr(cupy.cuda.runtime, f"cudaDevAttr{name}") for name in names)
     values = (cupy.cuda.runtime.deviceGetAttribute(code, number) for code in codes)
-    return Limits(int(gpu.compute_capability), *values)
+    return Limits(*values)
 
 
 def resident(owner: Any, upload: Callable[..., T], *more: Any) -> T:

@@ -14,7 +14,7 @@ from .launcher import KernelFile
 from .transfers import upload
 
 _TABLES = KernelFile("pairs.cu").struct("Tables")
-NO_STRING = 2**31 - 1  # Marks an excitation that reaches no string, as in kernels/device/mma.cuh.
+_NO_STRING = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -74,25 +74,14 @@ def uploaded(**fields: np.ndarray | int) -> SimpleNamespace:
     )
 
 
-def cut(start: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Cut each range from start[k] to start[k + 1] into parts of at most `length` items.
-
-    Returns the first item of each part, and the place of each item if every part were full.
-    """
-    sizes = np.diff(start)
-    padded_start = length * np.append(0, np.cumsum(-(-sizes // length)))
-    places = np.arange(start[-1]) + np.repeat(padded_start[:-1] - start[:-1], sizes)
-    return np.flatnonzero(places % length == 0), places
-
-
-def replaced_table(
+def excited_table(
     shape: tuple[int, ...], places: np.ndarray, strings: np.ndarray, parities: np.ndarray
 ) -> np.ndarray:
-    """Tabulate single excitations in the form of `Replaced` in kernels/device/mma.cuh.
+    """Tabulate single excitations in the form of `Excited` in kernels/device/excited.cuh.
 
-    The flat `places` get the strings and their parities, and all others get NO_STRING.
+    The flat `places` get the strings and their parities, and all others reach no string.
     """
     memory.require_memory(4 * float(np.prod(shape)), "linking the strings", "use fewer strings")
-    table = np.full(shape, NO_STRING, np.uint32)
+    table = np.full(shape, _NO_STRING, np.uint32)
     table.ravel()[places] = strings | parities << 31
     return table

@@ -1,6 +1,6 @@
 """The string-driven product σ = H C on the GPU, for one symmetry block of a product space.
 
-kernels/product.h describes the terms of σ, which `same_spin` and `opposite_spin` compute.
+kernels/product.h describes the terms of σ, which `same_spin` and the `opposite_` modules compute.
 """
 
 from types import SimpleNamespace
@@ -14,11 +14,13 @@ from ..factored_block import OTHER_TERMS, OWN_TERMS, FactoredBlock, Source
 from ..factors import Factors, SpinFactor
 from ..layout import Layout
 from ..protocol import Array, Backend, Sector
-from . import device
+from . import device, gemm
 from .inputs import uploaded
 from .launcher import WARP_SIZE, KernelFile, per_warp
-from .opposite_spin import OppositeSpin, OppositeSpinTerm
-from .same_spin import GroupedMatrix, SameSpinTerms
+from .opposite_gemm import GemmMethod
+from .opposite_lists import ListMethod
+from .opposite_spin import Excitations
+from .same_spin import SameSpinTerm, SpinMatrix
 from .transfers import upload
 
 _FILE = KernelFile("product.cu")
@@ -70,8 +72,11 @@ class CudaProduct(FactoredBlock):
                 beta_strings=len(layout.beta.order),
                 flip=layout.flip,
             )
-            self._same_spin = SameSpinTerms(layout, self._layout, *factors.matrices)
-            self._opposite_spin = OppositeSpinTerm(layout, self._layout, factors.opposite_spin)
+            self._alpha, self._beta = (
+                SameSpinTerm(layout, self._layout, matrix, spin)
+                for spin, matrix in enumerate(factors.matrices)
+            )
+            self._opposite_spin = factors.opposite_spin.term(layout, self._layout)
             device.keep(self)
 
     def _empty(self, size: int, dtype: np.dtype) -> Array:
@@ -86,9 +91,9 @@ class CudaProduct(FactoredBlock):
                 arguments = self._layout, self._rows, source, source.mirror
                 _MIRROR.launch(self._row_grid, *arguments, T=out.dtype)
             if source.terms & OWN_TERMS:
-                self._same_spin.write_beta(source, out)
+                self._beta.apply(source, out)
             if source.terms & OTHER_TERMS:
-                self._same_spin.add_alpha(source, out)
+                self._alpha.apply(source, out)
                 self._opposite_spin.add(source, out)
 
 
@@ -96,12 +101,15 @@ class _DeviceFactors:
     """The device's copy of a `Factors`. Each tuple holds the α part and then the β part."""
 
     def __init__(self, factors: Factors, tables: Tables) -> None:
-        alpha = GroupedMatrix(factors.alpha)
-        beta = alpha if factors.beta is factors.alpha else GroupedMatrix(factors.beta)
+        alpha = beta = SpinMatrix(factors.alpha, len(factors.beta.energies))
+        if factors.beta is not factors.alpha:
+            beta = SpinMatrix(factors.beta, len(factors.alpha.energies))
         self.matrices = alpha, beta
         self.energies = _energies(factors.alpha), _energies(factors.beta)
         self.coulomb = upload(factors.coulomb)
-        self.opposite_spin = OppositeSpin(factors, tables)
+        links = Excitations(factors, tables)
+        is_dense = gemm.is_preferred(GemmMethod.seconds(links), ListMethod.seconds(links))
+        self.opposite_spin = GemmMethod(links) if is_dense else ListMethod(links)
 
 
 def _energies(factor: SpinFactor) -> SimpleNamespace:

@@ -7,7 +7,7 @@ import numpy as np
 from ...runtime import progress
 from ...runtime.checks import on_host
 from ..numpy import NumpyBackend
-from ..pieces import small_pieces
+from ..pieces import dense_products, small_pieces
 from ..protocol import Backend
 from .checks import CHECKS, Check
 from .problems import Problem, problems
@@ -31,7 +31,7 @@ def _run(check: Check, backend: Backend, cases: list[Problem]) -> tuple[bool, st
     for problem in cases:
         try:
             expected = list(check(reference, problem))
-            with backend.scope(), small_pieces(problem.in_pieces):
+            with backend.scope(), small_pieces(problem.in_pieces), dense_products(problem.is_dense):
                 found = [on_host(array) for array in check(backend, problem)]
             errors = [_error(*pair) for pair in zip(found, expected, strict=True)]
         except Exception as error:  # A broken device can raise anything, and that is the result.

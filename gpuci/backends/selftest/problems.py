@@ -31,6 +31,8 @@ class Problem:
         A product of two truncated string sets, the same set if nα = nβ.
     in_pieces
         Whether to cut the work as finely as that of a large problem is.
+    is_dense
+        Whether a GPU multiplies by cuBLAS, as it does in a large full space.
     """
 
     name: str
@@ -39,6 +41,7 @@ class Problem:
     others: Determinants
     space: ProductSpace
     in_pieces: bool
+    is_dense: bool = False
 
     def vectors(self, count: int, size: int, seed: int = 0) -> np.ndarray:
         """Random (count, size) numbers of the tables' dtype."""
@@ -59,11 +62,9 @@ def problems(quick: bool) -> Iterator[Problem]:
     for name, dtype in (("in pieces", float), ("in pieces, complex", complex)):
         tables = _tables(_NINE, dtype, packed=dtype is float)
         yield _problem(name, tables, _NINE, (2, 2), strings=35, size=301)
-    # A GPU has one method for sampled strings, and another for nearly complete sets.
-    for name, dtype, nelec in (("few strings", float, (3, 3)), ("all strings", complex, (1, 1))):
-        orbitals = _NINE if dtype is float else _FEW[:3]
-        problem = _problem(name, _tables(orbitals, dtype), orbitals, nelec, strings=6)
-        yield replace(problem, in_pieces=True)
+    for name, dtype in (("dense products", float), ("dense products, complex", complex)):
+        problem = _problem(name, _tables(_FEW, dtype, packed=dtype is float), _FEW, (2, 2))
+        yield replace(problem, in_pieces=True, is_dense=True)
     # With one electron of each spin all determinants are coupled, so rows are long.
     yield _problem("long rows", _tables(_MANY, float), _MANY, (1, 1), strings=17, size=263)
 

@@ -1,5 +1,6 @@
 """The work of the kernels, counted by the emulator. docs/cuda-testing.md lists the figures."""
 
+from types import SimpleNamespace
 from unittest import mock
 
 import cupy
@@ -7,17 +8,17 @@ import emulator
 import ladder
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from support.locations import ROOT
 from support.problems import random_integrals
-from support.states import random_array, random_product
+from support.states import random_product
 
 import gpuci
 from gpuci.backends import load_backend
-from gpuci.backends.cuda import opposite_spin
+from gpuci.backends.cuda import device, gemm
 from gpuci.backends.cuda.launcher import OPTIONS, Kernel, source_text
+from gpuci.backends.cuda.opposite_gemm import GemmMethod
+from gpuci.backends.factored_block import Source
 from gpuci.backends.heat_bath import Sources
-from gpuci.backends.pieces import small_pieces
 from gpuci.backends.protocol import EntryFilter
 from gpuci.hamiltonian.distributed.product import StringPartition
 
@@ -79,29 +80,45 @@ def test_only_the_chosen_candidates_leave_the_device(nitrogen):
     assert chosen < 120 and log.bytes_to_host < 24 * chosen + 100
 
 
-def test_launches_and_scratch_of_16_electrons_in_16_orbitals():
-    """The product is too large to emulate, so no kernel runs."""
+def test_work_of_16_electrons_in_16_orbitals():
+    """The product is too large to emulate, so its launches are only recorded."""
     emulator.machine.require_emulation()
     tables, space = random_integrals(16, (8, 8))[0].tables, gpuci.fci_space(16, (8, 8))
     native = load_backend("native").product(tables, space, None)
+    shapes = []
+
+    def work(block):
+        """The launches, and the numbers that cuBLAS reads and writes as vectors."""
+        vector = SimpleNamespace(dtype=tables.dtype, itemsize=8)
+        shapes.clear(), launch.reset_mock()
+        source = Source(*[None] * 5, 0, len(space.beta_strings), 3)
+        block._apply(source, vector)
+        return launch.call_count + len(shapes), sum(shapes)
+
     with (
         mock.patch("gpuci.backends.factored_block.shared_factors", return_value=native.factors),
-        mock.patch("gpuci.backends.cuda.product.GroupedMatrix"),
         mock.patch.object(Kernel, "launch") as launch,
+        mock.patch.object(gemm, "multiply", lambda _, x, y: shapes.append(x.size + y.size)),
+        mock.patch.object(cupy, "zeros", return_value=mock.MagicMock()),
     ):
         block = load_backend("cuda").product(tables, space, None)
-        vector = cupy.empty((1, len(space)))
-        block.multiply(vector, vector, 0.0)
-        assert 4 <= launch.call_count <= 20
-        part = block.part(StringPartition(block.layout, 3, 8).layout)
-    # The only scratch holds transposed pieces of 32 rows.
-    assert len(part._same_spin._pieces) < 0.15 * len(block._same_spin._pieces)
+        launches, numbers = work(block)
+        part = work(block.part(StringPartition(block.layout, 3, 8).layout))[1]
+    assert launches < 1700 and 200 < numbers / len(space) < 210
+    assert part < 0.15 * numbers
 
 
-def test_global_stores_of_a_full_product():
-    tables, space = random_integrals(10, (5, 2))[0].tables, gpuci.fci_space(10, (5, 2))
-    counted = total(traced_product(load_backend("cuda").product(tables, space, None), len(space)))
-    assert counted.atomics == 0 and counted.store_bytes < 64 * len(space)
+@pytest.mark.parametrize(("double_cost", "expected"), [(2, [True, True, False]), (64, [False] * 3)])
+def test_cublas_is_chosen_for_large_full_spaces_on_cards_with_fast_doubles(double_cost, expected):
+    tables, space = random_integrals(13, (6, 6))[0].tables, gpuci.fci_space(13, (6, 6))
+    limits = device.limits()._replace(double_cost=double_cost)
+    with mock.patch.object(device, "limits", return_value=limits):
+        full, small = (
+            load_backend("cuda").product(tables, each, None)._factors
+            for each in (space, random_product(13, (6, 6), 100**2))
+        )
+    is_dense = [isinstance(x.opposite_spin, GemmMethod) for x in (full, small)]
+    assert [bool(full.matrices[0].dense), *is_dense] == expected
 
 
 def test_a_sampled_product_computes_only_the_excitations_that_exist():
@@ -114,23 +131,6 @@ def test_a_sampled_product_computes_only_the_excitations_that_exist():
     assert 0.8 * done < terms * links <= done
 
 
-@pytest.mark.parametrize("kind", ["restricted", "complex"])
-@pytest.mark.parametrize("in_pieces", [False, True])
-@pytest.mark.parametrize("worth_tiles", [0, 2], ids=["tiles", "lists"])
-def test_lists_and_tiles_of_excitations_give_the_same_product(kind, in_pieces, worth_tiles):
-    """An α string has more excitations than one pass takes, with complex integrals."""
-    ints = random_integrals(14, (3, 2), kind)[0]
-    alpha, beta = (
-        gpuci.fci_space(14, (3, 2)).alpha_strings,
-        random_product(14, (2, 2), 40).alpha_strings,
-    )
-    space = gpuci.product_space(alpha[:330], beta, 14)
-    vector = random_array((len(space),), is_complex=kind == "complex")
-    with mock.patch.object(opposite_spin, "_WORTH_TILES", worth_tiles), small_pieces(in_pieces):
-        found = gpuci.Hamiltonian(ints, space, backend="cuda") @ vector
-    assert_allclose(found, gpuci.Hamiltonian(ints, space, backend="numpy") @ vector, atol=1e-10)
-
-
 def hot_instances(source):
     return [
         name
@@ -140,13 +140,10 @@ def hot_instances(source):
 
 
 @pytest.mark.parametrize("source", [x for x in ladder.sources() if hot_instances(x)])
-def test_registers_and_tensor_cores_of_an_h100(source):
+def test_registers_on_an_h100(source):
     hot = hot_instances(source)
-    is_tiled = source in ("opposite_spin.cu", "same_spin.cu", "rdm.cu")
+    is_tiled = source == "opposite_lists.cu"
     found = emulator.kernel_resources(source_text(source), 90, options=OPTIONS, names=hot)
     for name in hot:
         assert found[name].spill_bytes == 0, name
-        assert found[name].registers <= (168 if is_tiled else 72), name
-    if is_tiled:
-        text = emulator.compile_ptx(source_text(source), arch=90, options=OPTIONS, names=hot)
-        assert "mma.sync" in text
+        assert found[name].registers <= (128 if is_tiled else 64), name

@@ -58,7 +58,7 @@ def test_self_test_reaches_a_second_tile_batch_and_pass():
     for check, kernel, count in [
         ("sparse matrix", "file_cliques", 2),  # The check builds two indexes and two matrices.
         ("sparse matrix", "sort_rows", 2),
-        ("product space", "transpose_pieces", 4),  # It multiplies four vectors.
+        ("product space", "copy_pieces", 8),  # It multiplies four vectors, with two spins.
         ("heat-bath screening", "sum_second_order", 2),
     ]:
         with ladder.launches() as launched, small_pieces():
