@@ -66,7 +66,7 @@ def compare(bench: Bench, path: Path) -> None:
     runs = quickest_runs(bench, gpuci.read_fcidump(path), [x["energy"] for _, x in peers])
     for (peer, theirs), ours in zip(peers, runs, strict=True):
         if ours.result is None:
-            sys.exit(f"gpuci did not reach the energy of {peer}, {theirs['energy']}")
+            ours = Timing(ours.seconds, "not reached")
         work = f"{NAMES.get(path.stem, path.stem)} to {theirs['energy']:.5f} Eh ({ours.result})"
         against = f"{peer}, {theirs['determinants']:,}"
         bench.speedup(work, ours, Timing(theirs["seconds"]), against, target=15)

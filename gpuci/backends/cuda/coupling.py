@@ -62,16 +62,20 @@ class CudaCoupling:
                 _MULTIPLY.launch(grid, self, shift, rows, *group, **self._instance, K=width)
 
     def store(self, keep: EntryFilter) -> StoredMatrix:
-        """Build the matrix in device memory, for repeated products."""
+        """Build the matrix in device memory, for repeated products, which need no sorted rows."""
         with device.on_device(self._device):
-            return StoredMatrix(*self._build(keep, np.dtype(np.int32)))
+            on_host, indptr, indices, data = self._allocate(keep, np.dtype(np.int32))
+            for rows in self._row_blocks(on_host):
+                self._select(keep, rows, None, _UNSORTED(indptr, 0, indices, data))
+            return StoredMatrix(indptr, indices, data)
 
     def to_device_csr(self, keep: EntryFilter) -> Any:
         """Build the matrix in canonical form, as a CSR type of `cupyx.scipy.sparse`."""
         from cupyx.scipy import sparse
 
         with device.on_device(self._device):
-            arrays = self._build(keep, None)
+            on_host, *arrays = self._allocate(keep, None)
+            self._fill(keep, on_host, *arrays)
             empty = getattr(sparse, "csr_array", sparse.csr_matrix)(self.shape, dtype=self.dtype)
             return with_csr_arrays(empty, *arrays)
 
@@ -88,7 +92,8 @@ class CudaCoupling:
             report((first + chunk.size) / len(counts))
         return counts
 
-    def _build(self, keep: EntryFilter, index_type: np.dtype | None) -> tuple[Array, Array, Array]:
+    def _allocate(self, keep: EntryFilter, index_type: np.dtype | None) -> tuple[Array, ...]:
+        """The row pointers on the host and on the device, and empty columns and values."""
         indptr = cupy.zeros(self.shape[0] + 1, np.int64)
         if self.shape[0]:
             indptr[1:] = cupy.cumsum(self._counts(keep, None))
@@ -101,9 +106,7 @@ class CudaCoupling:
             f"a sparse matrix of {self.shape[0]:,} rows and {entries:,} entries",
             "return it to the host, or work matrix-free with H @ v or solve",
         )
-        indices, data = cupy.empty(entries, index_type), cupy.empty(entries, self.dtype)
-        self._fill(keep, on_host, indptr, indices, data)
-        return indptr, indices, data
+        return on_host, indptr, cupy.empty(entries, index_type), cupy.empty(entries, self.dtype)
 
     def _fill(
         self, keep: EntryFilter, indptr: np.ndarray, moved: Array, indices: Array, data: Array
@@ -112,31 +115,34 @@ class CudaCoupling:
 
         `moved` is the device's copy of `indptr`.
         """
-        report, to_host = progress.reporter("building the matrix"), isinstance(data, np.ndarray)
-        for first, end in self._row_blocks(indptr):
-            span = slice(int(indptr[first]), int(indptr[end]))
-            rows, grid = _ROWS(None, first, end - first), per_warp(end - first)
-            if size := span.stop - span.start:
-                scratch = cupy.empty(size, np.int32), cupy.empty(size, self.dtype)
-                unsorted = _UNSORTED(moved, span.start, *scratch)
-                self._select(keep, rows, None, unsorted)
-                block = [cupy.empty(size, x.dtype) if to_host else x[span] for x in (indices, data)]
-                _SORT.launch(grid, unsorted, rows, *block, T=self.dtype, I=indices.dtype)
-                if to_host:
-                    download(block[0], indices[span])
-                    download(block[1], data[span])
-                del scratch, unsorted, block
-            report(end / self.shape[0])
+        to_host = isinstance(data, np.ndarray)
+        for rows in self._row_blocks(indptr):
+            span = slice(int(indptr[rows.first]), int(indptr[rows.first + rows.size]))
+            size = span.stop - span.start
+            scratch = cupy.empty(size, np.int32), cupy.empty(size, self.dtype)
+            unsorted = _UNSORTED(moved, span.start, *scratch)
+            self._select(keep, rows, None, unsorted)
+            block = [cupy.empty(size, x.dtype) if to_host else x[span] for x in (indices, data)]
+            _SORT.launch(per_warp(rows.size), unsorted, rows, *block, T=self.dtype, I=indices.dtype)
+            if to_host:
+                download(block[0], indices[span])
+                download(block[1], data[span])
+            del scratch, unsorted, block
 
-    def _row_blocks(self, indptr: np.ndarray) -> Iterator[tuple[int, int]]:
-        """Ranges of rows whose unsorted and sorted copies fit in half the free memory."""
+    def _row_blocks(self, indptr: np.ndarray) -> Iterator[Any]:
+        """Ranges of rows whose unsorted and sorted copies fit in half the free memory.
+
+        Ranges without entries are left out. Progress is reported after each range.
+        """
         entry_bytes = 2 * (12 + 2 * self.dtype.itemsize)
         most = min(piece_size(_BLOCK_ENTRIES, small=2000), int(indptr[-1]))
         most = min(most, device.available_memory(most * entry_bytes) // entry_bytes)
-        first = 0
+        report, first = progress.reporter("building the matrix"), 0
         while first < self.shape[0]:
             end = max(first + 1, int(np.searchsorted(indptr, indptr[first] + most, "right")) - 1)
-            yield first, end
+            if indptr[end] > indptr[first]:
+                yield _ROWS(None, first, end - first)
+            report(end / self.shape[0])
             first = end
 
     def _select(self, keep: EntryFilter, rows: Any, counts: Array, out: Any) -> None:

@@ -48,10 +48,14 @@ def test_work_per_entry_of_a_list(nitrogen):
     ints, dets = nitrogen[0], nitrogen[1].determinants
     coupling = load_backend("cuda").couple(ints.tables, dets, dets)
     with emulator.trace() as log:
-        entries = len(coupling.store(EntryFilter()).data)
+        entries = len(coupling.to_device_csr(EntryFilter()).data)
     assert log.sorted_bytes == 0
     assert total(log).instructions < 42 * entries
     assert total(log).store_bytes < 25 * entries
+    with emulator.trace() as log:
+        coupling.store(EntryFilter())
+    assert total(log).instructions < 31 * entries
+    assert total(log).store_bytes < 13 * entries
     assert total(traced_product(coupling, len(dets))).instructions < 13.5 * entries
 
 
