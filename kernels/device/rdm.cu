@@ -31,7 +31,7 @@ struct Coefficients {
   i64 width;
 };
 
-constexpr int columns_per_lane = 8;
+constexpr int columns_per_lane = 6;
 
 // A piece is the columns of one bra's row that a warp holds in registers.
 struct RowPiece {
@@ -71,9 +71,8 @@ struct RowPiece {
 // Adds the single and double excitations, with a warp for each piece of each row. The weight of a
 // bra with the ket that equals it goes to `diagonal`, for add_diagonals.
 template <int W>
-__global__ void __launch_bounds__(128, 8)
-    add_excitations(Neighbours index, DeterminantList bra, Coefficients coefficients,
-                    FixedSums totals, u64* diagonal) {
+__global__ void add_excitations(Neighbours index, DeterminantList bra, Coefficients coefficients,
+                                FixedSums totals, u64* diagonal) {
   const i64 piece = warp_number() / bra.size, row = warp_number() % bra.size;
   if (piece * columns_per_lane * warp_size >= coefficients.width) return;
   const RowPiece own(coefficients, row, piece, totals.scale);

@@ -109,8 +109,8 @@ struct RitzPairs {
 // Writes Davidson's correction vectors, the preconditioned residuals, to `out`. The squared norms
 // of the residuals before preconditioning go to parts[pair][slice].
 template <class T>
-__global__ void __launch_bounds__(128, 8)
-    correct_pairs(RitzPairs<T> pairs, const double* diagonal, int slices, T* out, double* parts) {
+__global__ void correct_pairs(RitzPairs<T> pairs, const double* diagonal, int slices, T* out,
+                              double* parts) {
   const int groups = groups_in(pairs.count, corrected_group);
   const i64 slice = warp_number() / groups, size = pairs.basis.size;
   if (slice >= slices) return;
@@ -119,6 +119,7 @@ __global__ void __launch_bounds__(128, 8)
   double squares[corrected_group] = {};
   for (i64 n = slice * warp_size + lane(); n < size; n += slices * warp_size) {
     T vectors[corrected_group] = {}, images[corrected_group] = {};
+#pragma unroll 1  // Unrolling takes over 64 registers, so that fewer warps would fit.
     for (int m = 0; m < pairs.basis.count; ++m) {
       const T vector = pairs.basis.at(m, n), image = pairs.images[m * size + n];
 #pragma unroll

@@ -16,7 +16,7 @@ from .launcher import WARP_SIZE, Grid, KernelFile, per_warp
 from .neighbours import IndexedKinds, Neighbours
 from .transfers import download, upload
 
-_PIECE = 8 * WARP_SIZE  # The columns that a warp holds: columns_per_lane in rdm.cu.
+_PIECE = 6 * WARP_SIZE  # The columns that a warp holds: columns_per_lane in rdm.cu.
 _DIAGONAL_ROWS = 16 * WARP_SIZE  # The determinants whose diagonal terms one warp sums.
 _TABLE_ENTRIES = 1 << 22  # The most (β string, orbital pair) entries that are tabulated at once.
 _TASK_STRINGS = 2048  # Longer rows are cut, so that cuBLAS has enough products to do at once.
