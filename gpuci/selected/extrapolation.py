@@ -144,7 +144,7 @@ def _limit(
         max(bend, SETTINGS.extrapolated_part * abs(limit)),
         SETTINGS.higher_orders[finest._has_close_state] * size,
         hidden * finest._epsilon,
-        0 if is_steady else np.ptp(y),
+        0 if is_steady else SETTINGS.changed_state_part * np.ptp(y),
     ]
     # On a steep line PT2 finds only a small part of what is missing.
     is_bent = max(scatter, bend) > SETTINGS.largest_bend * size + 3 * sampling

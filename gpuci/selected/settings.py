@@ -105,11 +105,12 @@ class SelectionSettings:
     smaller_stages: tuple[int, ...] = (2, 4, 8)  # The final space is also trimmed by these factors.
 
     # These are the parts of an extrapolation's error, which docs/theory.md lists.
-    scatter_factor: float = 2  # The fit's own error rests on very few points.
+    scatter_factor: float = 1.5  # The fit's own error rests on very few points.
     extrapolated_part: float = 0.35  # This is a fraction of the way from the best point.
-    higher_orders: tuple[float, float] = (0.03, 2)  # Times the least PT2; with a close state.
+    higher_orders: tuple[float, float] = (0.03, 1)  # Times the least PT2; with a close state.
     hidden_gap: float = 0.05  # ε counts with the factor ε / `hidden_gap`, or with `least_hidden`.
     least_hidden: float = 0.02
+    changed_state_part: float = 0.3  # This is a fraction of the spread of the points.
     # Points are off a line if their scatter or bend is this fraction of the least PT2, if the
     # slope is this steep, or if a state has less than this weight in those of another space.
     largest_bend: float = 0.5
