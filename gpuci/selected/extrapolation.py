@@ -138,6 +138,8 @@ def _limit(
     bend, size = abs(parabola[0] @ y - limit), abs(unit)
     # A coupling just below ε may lead to a low state that PT2, with its diagonal gaps, hardly sees.
     hidden = np.clip(finest._epsilon / SETTINGS.hidden_gap, SETTINGS.least_hidden, 1)
+    if finest._has_impure_spin:  # The root then mixes states that ε is too large to separate.
+        hidden = 1
     parts = [
         SETTINGS.scatter_factor * scatter,
         sampling,

@@ -26,7 +26,7 @@ from ..hamiltonian import Hamiltonian, check_compatible, matrix_elements
 from ..integrals import Integrals
 from ..runtime import Context, as_instance, as_integer, as_real
 from ..solver import DEFAULT_TOLERANCE, Result
-from .pruning import CLOSE_STATE
+from .pruning import CLOSE_STATE, IMPURE_SPIN
 from .result import Correction, SelectedResult
 from .screening import Screener, as_wavefunction, in_type_of, screened, take, workspace
 from .settings import SETTINGS
@@ -232,7 +232,9 @@ class Perturbation:
             raise InputError(
                 f"target_error must be positive, not {target_error}; None sums exactly"
             )
-        self._has_close_state = CLOSE_STATE in getattr(result, "notes", ())
+        notes = getattr(result, "notes", ())
+        self._has_close_state = CLOSE_STATE in notes
+        self._has_impure_spin = any(IMPURE_SPIN in note for note in notes)
         is_selected = isinstance(result, SelectedResult)
         self._selected_at = result.epsilon if is_selected else 0.0
         if is_selected and epsilon > max(_COARSE * result.epsilon, DEFAULT_EPSILON):
@@ -270,6 +272,7 @@ class Perturbation:
             dimension=len(self._space),
             _states=self._leading_states(),
             _has_close_state=self._has_close_state,
+            _has_impure_spin=self._has_impure_spin,
             _epsilon=self._selected_at,
         )
 

@@ -17,6 +17,7 @@ CLOSE_STATE = (
     "a further state is so close that it may be the lower one; ask for more roots, or select more "
     "determinants"
 )
+IMPURE_SPIN = "has no pure spin"
 
 
 def corrections(
@@ -123,7 +124,7 @@ def doubts(state: SelectionState, results: Sequence[Result], threshold: float) -
         impurity = np.abs(squares[place] - spins * (spins + 1)).min()
         if plan.ints.kind == "restricted" and impurity > settings.impure_spin:
             notes.append(
-                f"root {root} has no pure spin (⟨S²⟩ = {squares[place]:.2f}); name the spin that "
+                f"root {root} {IMPURE_SPIN} (⟨S²⟩ = {squares[place]:.2f}); name the spin that "
                 "you want, or select more determinants"
             )
     return notes

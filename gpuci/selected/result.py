@@ -89,9 +89,10 @@ class Correction:
     errors: np.ndarray
     dimension: int
     # `extrapolate` follows the states by their leading determinants, their coefficients there and
-    # a digest of the orbitals. Its error depends on the other two fields.
+    # a digest of the orbitals. Its error depends on the other fields.
     _states: Any = field(default=None, repr=False)
     _has_close_state: bool = field(default=False, repr=False)
+    _has_impure_spin: bool = field(default=False, repr=False)
     _epsilon: float = field(default=0.0, repr=False)  # The selection's threshold, if it is known.
 
     @property
