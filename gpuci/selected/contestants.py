@@ -128,11 +128,14 @@ def judged(plan: Plan, contestants: list[Contestant], size: int, margin: float =
     limit = settings.largest_correction * usual if size < settings.early_size else np.inf
     lower = energy_range(plan, energies, pt2.clip(-2 * limit, 2 * limit), size, bounds)[0]
     _, estimates, upper = energy_range(plan, energies, pt2.clip(-limit, limit), size, bounds)
-    drift = np.concatenate([x.drift for x in contestants])
-    lower -= settings.drift_factor * np.maximum(drift, energies - bounds) + margin * usual
     order = np.argsort(np.minimum(energies, bounds), kind="stable")
     gram = overlaps([x.leading for x in contestants])
     best = list(islice(_distinct(gram, order, settings.new_state), plan.nroots))
+    falls = np.maximum(np.concatenate([x.drift for x in contestants]), energies - bounds)
+    # A state with no mean-field energy may be as far above its limit as the best ones are.
+    is_unbounded = np.array([not x.origin or np.isinf(x.origin.energy) for x in contestants])
+    falls = np.maximum(falls, is_unbounded[owners] * falls[best].mean())
+    lower -= settings.drift_factor * falls + margin * usual
     ceiling = upper[best].max() + settings.energy_tie if len(best) == plan.nroots else np.inf
     counts = np.zeros(len(contestants), int)
     for i in _distinct(gram, order[lower[order] <= ceiling], settings.same_state):
@@ -144,11 +147,26 @@ def judged(plan: Plan, contestants: list[Contestant], size: int, margin: float =
     )
 
 
-def varied_first(plan: Plan, contestants: list[Contestant]) -> list[int]:
-    """Order contestants by energy, but put those that resemble a better one after the rest."""
-    gram = overlaps([x.leading.lowest(1) for x in contestants])
-    first = list(_distinct(gram, range(len(gram)), plan.settings.new_state))
-    return first + [n for n in range(len(gram)) if n not in first]
+def chosen_to_grow(plan: Plan, contestants: list[Contestant], most: int) -> list[int]:
+    """Return the best `most`, and a few more that have other orbital occupations than all those.
+
+    The contestants come in order of energy, but one that overlaps a better one counts as worse.
+    """
+    settings, lowest = plan.settings, [x.leading.lowest(1) for x in contestants]
+    first = list(_distinct(overlaps(lowest), range(len(lowest)), settings.new_state))
+    chosen = (first + [n for n in range(len(lowest)) if n not in first])[:most]
+    # Small spaces hold many localised forms of one state, which hardly overlap and fill all places.
+    filled = np.array([_occupation_numbers(x.states) for x in contestants])
+    for _ in range(settings.other_occupations):
+        moved = np.abs(filled[:, None] - filled[chosen]).sum(axis=2).min(axis=1) / 2
+        chosen += np.flatnonzero(moved > settings.moved_electrons)[:1].tolist()
+    return chosen
+
+
+def _occupation_numbers(states: SectorStates) -> np.ndarray:
+    """Return the mean number of electrons in each orbital, for the lowest state."""
+    dets, weights = states.determinants, np.abs(states.vectors[0]) ** 2
+    return weights @ (to_bits(dets.alpha, dets.norb) + 1.0 * to_bits(dets.beta, dets.norb))
 
 
 def overlaps(spaces: Sequence[SectorStates]) -> np.ndarray:

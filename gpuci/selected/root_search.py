@@ -23,7 +23,7 @@ from ..backends.heat_bath import higher_sz
 from ..determinants import Determinants, excitation_space, occupations
 from ..errors import TooLargeError
 from ..runtime.threads import serial_blas
-from .contestants import Contestant, Outcome, entered, grown, judged, varied_first
+from .contestants import Contestant, Outcome, chosen_to_grow, entered, grown, judged
 from .growth import diagonalise, state_count
 from .mean_field import FockBuilder, MeanField, relax
 from .screening import partner_counts, take
@@ -50,11 +50,13 @@ def search(plan: Plan, first: Determinants, given: Sequence[SectorStates]) -> Ou
             if all(x.is_exhausted for x in outcome.contestants):
                 break
             size = min(round(settings.growth * size), limit)
-            order, most = varied_first(plan, outcome.contestants), settings.search_budget // size
-            most = max(roots * most, settings.least_contestants + plan.nroots)
-            dropped = min([outcome.dropped, *(outcome.lower[n][0] for n in order[most:])])
+            most = roots * (settings.search_budget // size)
+            most = max(most, settings.least_contestants + plan.nroots)
+            chosen = chosen_to_grow(plan, outcome.contestants, most)
+            left_out = (x[0] for n, x in enumerate(outcome.lower) if n not in chosen)
+            dropped = min([outcome.dropped, *left_out])
             try:
-                larger = [grown(plan, outcome.contestants[n], size) for n in order[:most]]
+                larger = [grown(plan, outcome.contestants[n], size) for n in chosen]
             except TooLargeError:
                 break
             outcome = replace(judged(plan, larger, size), dropped=dropped)

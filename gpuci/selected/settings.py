@@ -54,6 +54,9 @@ class SelectionSettings:
     most_search_size: int = 100_000
     search_budget: int = 30_000  # A round has this size in all, or `least_contestants` spare ones.
     least_contestants: int = 3
+    # So many more go on if their occupations differ from all the others' by `moved_electrons`.
+    other_occupations: int = 2
+    moved_electrons: float = 0.75
     largest_correction: float = 2  # In small spaces, PT2 counts up to this multiple of the median.
     drift_factor: float = 1.5  # An energy may yet fall by this multiple of its last fall,
     first_margin: float = 0.6  # or at the first size by this multiple of that median.
