@@ -23,6 +23,16 @@ def full_ci(ints, nroots=1):
     return gpuci.solve(gpuci.Hamiltonian(ints, space), nroots=nroots)
 
 
+def well_behind_a_barrier(shape, first_levels, u, nelec):
+    """A Hubbard ladder of (rungs, legs) sites, whose first rungs have these energies."""
+    along, across = (np.eye(n, k=1) + np.eye(n, k=-1) for n in shape)
+    levels = np.diag(np.pad(first_levels, (0, shape[0] - len(first_levels))))
+    h1 = np.kron(levels - along, np.eye(shape[1])) - np.kron(np.eye(shape[0]), across)
+    eri = np.zeros((len(h1),) * 4)
+    np.einsum("pppp->p", eri)[:] = u
+    return gpuci.Integrals(h1, eri, nelec=nelec)
+
+
 def sizes_of(kind):
     return (8, (4, 0)) if kind == "spinor" else (6, (3, 2))
 
@@ -50,6 +60,25 @@ def test_electrons_are_shared_rightly_with_a_well_behind_a_barrier(depth, width,
     levels[:width], levels[width : width + 3] = -depth, 40
     ints = chain(np.ones(10), levels, u, (3, 2))
     assert gpuci.select(ints).energies == pytest.approx(full_ci(ints).energies, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("shape", "well", "u", "nelec", "nroots"),
+    [((13, 1), [-1.59] * 3, 8, (3, 3), 1), ((7, 2), [-0.62] * 2, 4, (3, 2), 3)],
+    ids=["crowded out by localised copies", "no mean-field solution"],
+)
+def test_a_state_with_another_charge_in_the_well_stays_in_the_search(shape, well, u, nelec, nroots):
+    ints = well_behind_a_barrier(shape, [*well, 40, 40], u, nelec)
+    expected = full_ci(ints, nroots).energies
+    assert gpuci.select(ints, nroots=nroots).energies == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_root_of_impure_spin_gets_an_error_bar_as_wide_as_its_threshold():
+    ints = well_behind_a_barrier((6, 2), [-1.53, -1.53, 40], 8, (3, 3))
+    with pytest.warns(UserWarning, match="no pure spin"):
+        stages = gpuci.select(ints, epsilon=[8e-3, 4e-3, 2e-3, 1e-3]).stages
+    limit = gpuci.extrapolate([gpuci.pt2(ints, stage) for stage in stages])
+    assert abs(limit.energies - full_ci(ints).energies) < 5 * limit.errors
 
 
 @settings(max_examples=10)
