@@ -387,6 +387,12 @@ def occupations(dets: Determinants) -> np.ndarray:
     return np.hstack([strings.to_bits(spin, dets.norb) for spin in (dets.alpha, dets.beta)])
 
 
+def take(dets: Determinants, rows: np.ndarray) -> Determinants:
+    """Return `dets[rows]` without checking the rows for repeats."""
+    positions = np.flatnonzero(rows) if rows.dtype == bool else rows
+    return trusted_list(*dets._take(positions), dets.norb, dets.nelec)
+
+
 def trusted_list(
     alpha: np.ndarray, beta: np.ndarray, norb: int, nelec: tuple[int, int]
 ) -> Determinants:

@@ -28,7 +28,10 @@ def serial_blas() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            # threadpoolctl's own `limit` would take a tenth of the time of a tiny solve.
+            for library in _thread_pools().lib_controllers:
+                _limit.callback(library.set_num_threads, library.get_num_threads())
+                library.set_num_threads(1)
         _users += 1
     try:
         yield

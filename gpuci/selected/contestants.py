@@ -8,11 +8,10 @@ from itertools import islice
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..determinants import trusted_list, unique_rows
+from ..determinants import take, trusted_list, unique_rows
 from ..determinants.strings import electron_counts, orbital_masks, row_hashes, to_bits
 from .mean_field import MeanField
 from .pruning import corrections, energy_range
-from .screening import take
 from .state import Plan, SectorStates
 from .trimming import enlarged
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from ..backends import EntryFilter, load_backend
 from ..backends.sparse import build_csr
-from ..determinants import Determinants, electron_counts, trusted_list, unique_rows
+from ..determinants import Determinants, electron_counts, take, trusted_list, unique_rows
 from ..errors import Message
 from ..runtime import available_memory, cap_needed, require_memory, require_under_cap
 from ..solver import SolveSize
-from .screening import ONE_SOURCE_WORKSPACE, joined, partner_counts, screened, screening_bytes, take
+from .screening import ONE_SOURCE_WORKSPACE, joined, partner_counts, screened, screening_bytes
 from .state import Plan, SectorStates, SelectionState
 
 _PILOT_BYTES = 20_000_000  # Rounds this small fit in the reserve that every limit keeps.

@@ -11,14 +11,14 @@ import numpy as np
 from ..backends.heat_bath import Sources
 from ..checkpoint.fingerprint import digest, space_digest
 from ..checkpoint.store import NOT_SAVED, CheckpointSlot
-from ..determinants import Determinants, electron_counts, trusted_list
+from ..determinants import Determinants, electron_counts, take, trusted_list
 from ..errors import Message, TooLargeError
 from ..hamiltonian import Hamiltonian
 from ..runtime import format_bytes
 from ..solver import Request, Result, lowest_states
 from ..solver.request import DEGENERATE
 from .result import SelectedResult
-from .screening import joined, screened, take
+from .screening import joined, screened
 from .state import Plan, SectorStates, SelectionState
 
 _UNSAVED_SIZE = 2000  # Solves of up to this many determinants take less time than saving them.

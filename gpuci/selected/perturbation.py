@@ -20,7 +20,7 @@ from ..backends import select_backend, work
 from ..backends.heat_bath import ALL_HASHES, HASH_VERSION, Sources
 from ..checkpoint import Checkpoint, CheckpointStore, Entry, open_store, run
 from ..checkpoint.fingerprint import JobFingerprint, digest, identify, vector_digest
-from ..determinants import Determinants
+from ..determinants import Determinants, take
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian, check_compatible, matrix_elements
 from ..integrals import Integrals
@@ -28,7 +28,7 @@ from ..runtime import Context, as_instance, as_integer, as_real
 from ..solver import DEFAULT_TOLERANCE, Result
 from .pruning import CLOSE_STATE, IMPURE_SPIN
 from .result import Correction, SelectedResult
-from .screening import Screener, as_wavefunction, in_type_of, screened, take, workspace
+from .screening import Screener, as_wavefunction, in_type_of, screened, workspace
 from .settings import SETTINGS
 
 DEFAULT_EPSILON = 1e-7

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..backends.heat_bath import ALL_HASHES
+from ..determinants import take
 from ..solver import Result
 from ..solver.request import DEGENERATE
-from .screening import in_type_of, screened, take
+from .screening import in_type_of, screened
 from .state import Plan, SectorStates, SelectionState
 from .trimming import by_weight, cut, rediagonalised
 

@@ -20,13 +20,13 @@ from itertools import islice, zip_longest
 import numpy as np
 
 from ..backends.heat_bath import higher_sz
-from ..determinants import Determinants, excitation_space, occupations
+from ..determinants import Determinants, excitation_space, occupations, take
 from ..errors import TooLargeError
 from ..runtime.threads import serial_blas
 from .contestants import Contestant, Outcome, chosen_to_grow, entered, grown, judged
 from .growth import diagonalise, state_count
 from .mean_field import FockBuilder, MeanField, relax
-from .screening import partner_counts, take
+from .screening import partner_counts
 from .state import Plan, SectorStates
 from .trimming import rediagonalised, trimmed
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backends import Backend
 from ..backends.heat_bath import HeatBath, Sources
-from ..determinants import Determinants, electron_counts, trusted_list
+from ..determinants import Determinants, electron_counts, take, trusted_list
 from ..errors import InputError
 from ..integrals import Integrals
 from ..runtime import Context, as_numbers, available_memory, require_memory
@@ -69,11 +69,6 @@ def as_wavefunction(value: Any, name: str) -> tuple[Determinants, np.ndarray]:
     if not norms.all():
         raise InputError(f"{name}.vectors[{norms.argmin()}] is zero")
     return dets, vectors / norms[:, None]
-
-
-def take(dets: Determinants, rows: np.ndarray) -> Determinants:
-    """Return `dets[rows]` without the search for repeats."""
-    return trusted_list(dets.alpha[rows], dets.beta[rows], dets.norb, dets.nelec)
 
 
 def joined(*lists: Determinants) -> Determinants:

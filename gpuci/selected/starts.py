@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..determinants import Determinants, electron_counts, excitation_space
+from ..determinants import Determinants, electron_counts, excitation_space, take
 from ..errors import InputError, Message
 from ..integrals import IRREP_BITS
 from ..solver.request import DEGENERATE
@@ -15,7 +15,6 @@ from .growth import diagonalise, state_count
 from .pruning import needed_at
 from .result import SelectedResult
 from .root_search import search
-from .screening import take
 from .state import Plan, SectorStates, SelectionState
 from .trimming import cut, rediagonalised, size_of, trimmed
 

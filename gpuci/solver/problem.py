@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from ..backends import Array, Backend, Block, Sector
 from ..backends.protocol import Preconditioner
-from ..determinants import Determinants, trusted_list
+from ..determinants import Determinants, take, trusted_list
 from ..hamiltonian import Hamiltonian, SpinSquare, operator_of
 from ..hamiltonian.operator import local_indices
 from ..parallel.mpi import distributed_algebra
@@ -194,7 +194,7 @@ class SectorProblem:
         self, coordinates: np.ndarray
     ) -> tuple[Determinants, Determinants, np.ndarray]:
         """Return their determinants; those followed by their spin flips; and each flip's index."""
-        bra = self._dets[self.block.rows(coordinates)]
+        bra = take(self._dets, self.block.rows(coordinates))
         if not self.flip:
             return bra, bra, coordinates[:0]
         ket = bra.union(flipped := trusted_list(bra.beta, bra.alpha, bra.norb, bra.nelec))
