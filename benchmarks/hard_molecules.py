@@ -24,9 +24,13 @@ NAMES = {"n2_ccpvdz": "N₂", "cr2": "Cr₂", "fe2s2": "[2Fe-2S]"}
 SIZES = 1000, 3000, 5000, 7000, 10_000, 20_000, 40_000, 70_000, 100_000, 150_000, 300_000
 
 
-def run_peer(python: str, script: str, *arguments: Any) -> dict[str, Any]:
+def run_peer(limit: float, python: str, script: str, *arguments: Any) -> dict[str, Any] | None:
+    """Return a peer's report, or None if it takes over `limit` seconds."""
     command = [python, str(PEERS / script), *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True)
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=limit)
+    except subprocess.TimeoutExpired:
+        return None
     if done.returncode:
         sys.exit(f"{script} failed:\n{done.stderr[-2000:]}")
     return json.loads(done.stdout.splitlines()[-1])
@@ -58,11 +62,13 @@ def compare(bench: Bench, path: Path) -> None:
     # Natural orbitals lower MACIS's energy, except in the local orbitals of the cluster.
     natural = [] if path.stem == "fe2s2" else ["--natural-orbitals"]
     for size in args.sizes:
-        peers += [
-            ("MACIS", run_peer(args.macis, "macis.py", path, size, *natural)),
-            ("TrimCI", run_peer(args.trimci, "trim_ci.py", path, size, "--optimize-orbitals")),
-        ]
-        print(*peers[-2:], sep="\n", file=sys.stderr, flush=True)
+        for peer, command in (
+            ("MACIS", (args.macis, "macis.py", path, size, *natural)),
+            ("TrimCI", (args.trimci, "trim_ci.py", path, size, "--optimize-orbitals")),
+        ):
+            report = run_peer(args.limit, *command)
+            print(path.stem, size, peer, report or "was stopped", file=sys.stderr, flush=True)
+            peers += [(peer, report)] if report else []
     runs = quickest_runs(bench, gpuci.read_fcidump(path), [x["energy"] for _, x in peers])
     for (peer, theirs), ours in zip(peers, runs, strict=True):
         if ours.result is None:
@@ -78,11 +84,12 @@ def main() -> None:
     parser.add_argument("--macis", required=True, metavar="PYTHON", help="of its environment")
     parser.add_argument("--trimci", required=True, metavar="PYTHON", help="of its environment")
     parser.add_argument("--sizes", nargs="+", type=int, default=[10_000, 100_000])
+    parser.add_argument("--limit", type=float, default=600, help="seconds for one run of a peer")
     bench = Bench("hard_molecules", __doc__, parser)
     warnings.simplefilter("ignore", UserWarning)  # Small spaces are meant to be unconverged.
     for path in (inputs.fcidump("n2_ccpvdz"), *bench.args.fcidumps):
         compare(bench, path.resolve())
-    bench.finish()
+        bench.finish()  # An interrupted run keeps the molecules that are done.
 
 
 if __name__ == "__main__":
