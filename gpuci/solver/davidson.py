@@ -18,7 +18,7 @@ _DEPENDENT = 1e-13  # A squared norm below this, of vectors that had norm 1, is 
 _ACCURATE = 1e-2  # Above this squared norm, one pass leaves the vectors orthonormal to rounding.
 _PASSES = 4  # Vectors that are not orthonormal after this many passes are dropped.
 _SPARE_VECTORS = 40  # A subspace grows by at most this many beyond what its pairs need.
-_MOST_DRIFT = 1e-12  # The overlap of two basis vectors may grow to this.
+_MOST_DRIFT = 1e-12  # Above this estimate of the basis vectors' overlaps, a second pass follows.
 # A step that is queued whole on a GPU wastes a product if its pairs turn out to have converged. So
 # residuals must be this many times their targets, and the sector no larger than this.
 _FAR, _LARGEST_QUEUED = 4, 1 << 21
@@ -54,6 +54,11 @@ class Subspace:
     @property
     def count(self) -> int:
         return len(self.matrix)
+
+    @property
+    def has_drifted(self) -> bool:
+        """Whether the next vectors need two passes of Gram–Schmidt, whatever they are."""
+        return self._drift > _MOST_DRIFT
 
     def free_rows(self, count: int) -> Array:
         """Return the rows in which the next vectors are written before `extend`."""
@@ -127,13 +132,10 @@ class Subspace:
 
     def _one_pass_suffices(self, least_square: float) -> bool:
         """Decide from the least squared norm outside the basis, and if so account for the drift."""
-        if not least_square > _ACCURATE:
+        if self.has_drifted or not least_square > _ACCURATE:
             return False
-        # One pass magnifies the basis's own error, and over many steps that compounds.
-        growth = max(1, 1 / least_square - 1) ** 0.5
-        if growth > 1 and growth * self._drift > _MOST_DRIFT:
-            return False
-        self._drift *= growth
+        # One pass magnifies the basis's own error by up to this, and over many steps it compounds.
+        self._drift /= min(1, least_square)
         return True
 
 
@@ -240,7 +242,7 @@ class Davidson:
 
         Return the columns for `Subspace.append`, or None if the step is still to be done.
         """
-        if self._whole_step is None or len(chosen) > MOST_STEP_PAIRS:
+        if self._whole_step is None or len(chosen) > MOST_STEP_PAIRS or self._subspace.has_drifted:
             return None
         distances = self.residuals[chosen] / wanted[chosen]
         if not _FAR < distances.min() <= distances.max() < np.inf:

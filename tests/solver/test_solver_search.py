@@ -136,7 +136,7 @@ def test_integrals_whose_squares_overflow_are_refused():
 
 
 @pytest.mark.filterwarnings("ignore::gpuci.ConvergenceWarning")
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*range(6), 18, 51])
 def test_vectors_stay_orthonormal_at_the_level_of_rounding(seed):
     hamiltonian, exact = random_spectrum(1, seed)
     result = gpuci.solve(hamiltonian, nroots=(count := 1 + seed % 3), tol=1e-15)
