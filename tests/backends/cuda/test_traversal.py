@@ -180,6 +180,7 @@ def test_lanes_are_busy_and_reads_coalesced():
     vector = cupy.asarray(np.ones((1, len(dets))))
     with emulator.trace() as log:
         H @ vector[0]
+        H.to_csr(on_device=True)
         operator_of(H).coupling.store(EntryFilter()).multiply(vector, cupy.empty_like(vector), 0.0)
         gpuci.matrix_elements(ints, dets[::4], dets, backend="cuda")
         gpuci.excitations(dets[::4], dets, backend="cuda")
