@@ -58,7 +58,7 @@ class Subspace:
     @property
     def has_drifted(self) -> bool:
         """Whether the next vectors need two passes of Gram–Schmidt, whatever they are."""
-        return self._drift > _MOST_DRIFT
+        return bool(self._drift > _MOST_DRIFT)
 
     def free_rows(self, count: int) -> Array:
         """Return the rows in which the next vectors are written before `extend`."""
