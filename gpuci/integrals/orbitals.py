@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 from itertools import combinations_with_replacement
 from typing import Any, Literal
 
@@ -11,13 +12,14 @@ from scipy.linalg import orth
 
 from ..errors import InputError
 from ..runtime.checks import as_integer, as_numbers, as_real, check_equal, real_if_possible
+from ..runtime.threads import serial_blas, side_by_side
 from .packing import Convention, build_tables, is_whole_table
 from .tables import Tables, empty_table, occupied_energy, pair_count, pair_index, pair_orbitals
 
 Orbitals = int | Sequence[int] | np.ndarray
 
 _ORTHONORMAL_TOLERANCE = 1e-6  # The largest error allowed in any overlap of the new orbitals.
-_SLAB_ENTRIES = 1 << 20  # Integrals are rotated this many at a time, to keep temporaries small.
+_SLAB_ENTRIES = 1 << 16  # Integrals are rotated this many at a time, which stay in the cache.
 
 
 def lowdin(overlap: Any, *, threshold: float = 1e-8) -> np.ndarray:
@@ -243,11 +245,15 @@ def _rotated_table(
     half = np.empty((len(table), pair_count(count, packed)), dtype)
     p, q = pair_orbitals(count, packed)
     step = max(1, _SLAB_ENTRIES // pair.size)
-    for source, side, target in ((table, sides[1], half), (half.T, sides[0], result.T)):
-        for start in range(0, len(source), step):
-            squares = source[start : start + step].take(pair, axis=1)
-            rotated = np.sum([c.conj().T @ squares @ c for c in side], axis=0)
-            target[start : start + step] = rotated[:, p, q]
+
+    def rotate(source: np.ndarray, side: np.ndarray, target: np.ndarray) -> None:
+        squares = source.take(pair, axis=1)
+        target[:] = reduce(np.add, (c.conj().T @ squares @ c for c in side))[:, p, q]
+
+    with serial_blas():
+        for source, side, target in ((table, sides[1], half), (half.T, sides[0], result.T)):
+            slabs = [slice(start, start + step) for start in range(0, len(source), step)]
+            side_by_side([partial(rotate, source[rows], side, target[rows]) for rows in slabs])
     return result
 
 

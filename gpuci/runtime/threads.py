@@ -1,6 +1,6 @@
 """BLAS on one thread, since its idle threads spin and would take the kernels' cores.
 
-Host threads for the NumPy work that a GPU would otherwise wait for.
+NumPy work that falls into independent parts uses a pool of threads that sleep when idle.
 """
 
 import os
@@ -79,3 +79,8 @@ def side_by_side(calls: Sequence[Callable[[], T]]) -> list[T]:
 @cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count())
+
+
+# A forked child has none of the pool's threads, and would wait for them for ever.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)

@@ -18,6 +18,7 @@ from ..errors import InputError, Message, Remedy
 from ..hamiltonian import check_compatible
 from ..integrals import IRREP_BITS, Integrals, irrep_readings, lowest_determinant
 from ..runtime import Context, as_flag, as_instance, as_integer, as_real, cap_needed
+from ..runtime.threads import serial_blas
 from ..solver import ConvergenceWarning
 from ..solver.request import DEFAULT_TOLERANCE, as_callback, as_tolerance
 from ..solver.spin import require_possible_spin
@@ -226,7 +227,9 @@ class Selection:
             report(min(0.9, plan.schedule[-1] / (2 * state.threshold or 1)))
             tell_round(callback, state)
 
-        result = run(ResumableSelection(plan, self.start, self.guess), store, observe).stages[-1]
+        with serial_blas():
+            last = run(ResumableSelection(plan, self.start, self.guess), store, observe)
+        result = last.stages[-1]
         report(1.0)
         warn_of(result)
         return result

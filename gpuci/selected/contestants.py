@@ -33,7 +33,7 @@ class Contestant:
     nelec
         The caller's electron counts. The determinants may have a higher Sz.
     is_exhausted
-        Whether the selection's own threshold adds next to nothing more.
+        Whether the search's finest threshold adds next to nothing more.
     drift
         How far each energy with PT2 fell in the last round. In local orbitals it falls for many.
     """

@@ -88,7 +88,7 @@ def best_within(plan: Plan, lists: Sequence[Scored], free_slots: float) -> list[
     """
     # Rounding lets symmetry partners tie, so that rounding errors do not choose between them.
     scores = np.concatenate([scored.scores for scored in lists])
-    order = np.argsort(-np.log(scores + 1e-300).astype(np.float32), kind="stable")
+    order = _stable_order(-np.log(scores + 1e-300).astype(np.float32))
     ranks = np.empty_like(order)
     ranks[order] = np.arange(len(order))
     ranks_by_list = np.split(ranks, np.cumsum([len(scored.scores) for scored in lists])[:-1])
@@ -101,6 +101,13 @@ def best_within(plan: Plan, lists: Sequence[Scored], free_slots: float) -> list[
     if plan.spin_complete:
         count = bisect_right(range(1, count + 1), free_slots, key=lambda n: sum(map(len, first(n))))
     return first(max(count, int(np.isinf(scores).sum())))
+
+
+def _stable_order(values: np.ndarray) -> np.ndarray:
+    """Return a stable `argsort` of float32 values, by NumPy's much faster sort of integers."""
+    bits = values.view(np.int32).astype(np.int64)
+    ascending = np.where(bits < 0, -(bits & 0x7FFFFFFF), bits)
+    return np.sort(ascending << 32 | np.arange(len(values))) & 0xFFFFFFFF
 
 
 def grown(state: SelectionState, added: Sequence[Determinants]) -> SelectionState:

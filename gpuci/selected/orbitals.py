@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..integrals import Integrals
 from ..integrals.integrals import relabelled
 from ..runtime import Context, as_instance, as_integer, as_numbers
+from ..runtime.threads import serial_blas
 from ..solver import DEFAULT_TOLERANCE
 from ..solver.request import as_callback
 from .api import Selection, tell_round, warn_of
@@ -181,7 +182,8 @@ class Optimization:
             report(min(0.9, progress.selection.size / self._plan.cap))
             tell_round(callback, progress.selection)
 
-        last = run(self, store, observe)
+        with serial_blas():
+            last = run(self, store, observe)
         report(1.0)
         coefficients = last.sets[0] if len(last.sets) == 1 else last.sets
         stages: tuple[SelectedResult, ...] = ()

@@ -22,7 +22,6 @@ import numpy as np
 from ..backends.heat_bath import higher_sz
 from ..determinants import Determinants, excitation_space, occupations, take
 from ..errors import TooLargeError
-from ..runtime.threads import serial_blas
 from .contestants import Contestant, Outcome, chosen_to_grow, entered, grown, judged
 from .growth import diagonalise, state_count
 from .mean_field import FockBuilder, MeanField, relax
@@ -36,6 +35,7 @@ def search(plan: Plan, first: Determinants, given: Sequence[SectorStates]) -> Ou
     settings, roots = plan.settings, min(plan.nroots, plan.settings.roots_per_start)
     plan = replace(
         plan.on_host(),
+        schedule=(min(plan.schedule[-1], settings.search_epsilon),),
         kept=first[:0],
         spin_complete=plan.spin is not None,
         small_workspace=plan.workspace(first) // 2,
@@ -43,23 +43,22 @@ def search(plan: Plan, first: Determinants, given: Sequence[SectorStates]) -> Ou
     )
     size = settings.first_size * roots
     limit = int(min(max(plan.cap, settings.least_search_size), settings.most_search_size))
-    with serial_blas():
-        small = [rediagonalised(plan, trimmed(plan, (x,), size)[0], plan.scale) for x in given]
-        outcome = _first_round(plan, first, [entered(plan, x, None, size) for x in small], size)
-        while 2 * size <= limit and sum(map(len, outcome.estimates)) > plan.nroots:
-            if all(x.is_exhausted for x in outcome.contestants):
-                break
-            size = min(round(settings.growth * size), limit)
-            most = roots * (settings.search_budget // size)
-            most = max(most, settings.least_contestants + plan.nroots)
-            chosen = chosen_to_grow(plan, outcome.contestants, most)
-            left_out = (x[0] for n, x in enumerate(outcome.lower) if n not in chosen)
-            dropped = min([outcome.dropped, *left_out])
-            try:
-                larger = [grown(plan, outcome.contestants[n], size) for n in chosen]
-            except TooLargeError:
-                break
-            outcome = replace(judged(plan, larger, size), dropped=dropped)
+    small = [rediagonalised(plan, trimmed(plan, (x,), size)[0], plan.scale) for x in given]
+    outcome = _first_round(plan, first, [entered(plan, x, None, size) for x in small], size)
+    while 2 * size <= limit and sum(map(len, outcome.estimates)) > plan.nroots:
+        if all(x.is_exhausted for x in outcome.contestants):
+            break
+        size = min(round(settings.growth * size), limit)
+        most = roots * (settings.search_budget // size)
+        most = max(most, settings.least_contestants + plan.nroots)
+        chosen = chosen_to_grow(plan, outcome.contestants, most)
+        left_out = (x[0] for n, x in enumerate(outcome.lower) if n not in chosen)
+        dropped = min([outcome.dropped, *left_out])
+        try:
+            larger = [grown(plan, outcome.contestants[n], size) for n in chosen]
+        except TooLargeError:
+            break
+        outcome = replace(judged(plan, larger, size), dropped=dropped)
     energies = [x.origin.energy for x in outcome.contestants if x.origin and plan.spin is None]
     return replace(outcome, mean_field=min([np.inf, *energies]) + plan.ints.core)
 

@@ -132,8 +132,9 @@ def _densities(
 def _generalised_fock(one: Block, two: list[Block]) -> np.ndarray:
     """Return W[m, q] = Σ h[p,m] ⟨p†q⟩ + Σ (pm|rs) ⟨p†r†sq⟩."""
     norb = len(one[0])
-    parts = (eri.reshape(norb, norb, -1) @ dm2.reshape(norb, norb, -1).mT for eri, dm2 in two)
-    return one[0].T @ one[1] + sum(part.sum(axis=0) for part in parts)
+    # Both factors are Hermitian, so swapping p with m and q, and r with s, conjugates each term.
+    parts = (eri.reshape(norb, -1) @ dm2.reshape(norb, -1).T for eri, dm2 in two)
+    return one[0].T @ one[1] + np.conj(sum(parts))
 
 
 def _gradient(blocks: list[tuple[Block, list[Block]]], generators: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from support.problems import KINDS, chain, random_integrals, random_list
 
 import gpuci
 from gpuci.determinants import occupations
-from gpuci.selected import trimming
+from gpuci.selected import growth, trimming
 from gpuci.selected.contestants import Contestant
 from gpuci.selected.mean_field import FockBuilder, MeanField, relax
 from gpuci.selected.settings import SETTINGS
@@ -73,6 +73,20 @@ def test_a_state_with_another_charge_in_the_well_stays_in_the_search(shape, well
     assert gpuci.select(ints, nroots=nroots).energies == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("atoms", "spin", "symmetry", "frozen", "active"),
+    [("Ni 0 0 0; H 0 0 2.61", 1, False, 10, 9), ("Cu 0 0 0; N 0 0 2.44", 0, "C2v", 11, 11)],
+    ids=["NiH", "CuN"],
+)
+def test_a_coarse_threshold_finds_the_lowest_state_too(atoms, spin, symmetry, frozen, active):
+    pyscf = pytest.importorskip("pyscf")
+    molecule = pyscf.gto.M(atom=atoms, basis="sto-3g", spin=spin, symmetry=symmetry, verbose=0)
+    mean_field = pyscf.scf.UHF(molecule).run(max_cycle=25)
+    ints = gpuci.Integrals.from_pyscf(mean_field, frozen=frozen, active=active)
+    result = gpuci.select(ints, epsilon=2e-3)
+    assert result.energies == pytest.approx(full_ci(ints).energies, abs=4e-3)
+
+
 def test_a_root_of_impure_spin_gets_an_error_bar_as_wide_as_its_threshold():
     ints = well_behind_a_barrier((6, 2), [-1.53, -1.53, 40], 8, (3, 3))
     with pytest.warns(UserWarning, match="no pure spin"):
@@ -127,6 +141,12 @@ def test_a_cap_is_spent_nearly_as_well_as_the_exact_state_would_spend_it(monkeyp
     heaviest = exact.determinants[np.argsort(-np.abs(exact.vectors[0]))[:100]]
     best = gpuci.solve(gpuci.Hamiltonian(ints, heaviest)).energies[0] - exact.energies[0]
     assert result.energies[0] - exact.energies[0] < 1.1 * best
+
+
+@given(st.lists(st.floats(width=32, allow_nan=False) | st.sampled_from([-1.0, 0.0, 1.0])))
+def test_scores_are_ranked_as_by_a_stable_sort(values):
+    values = np.array(values, np.float32)
+    assert growth._stable_order(values).tolist() == np.argsort(values, kind="stable").tolist()
 
 
 @pytest.mark.parametrize("kind", KINDS)
