@@ -174,7 +174,7 @@ class Selection:
                 template = "{max_determinants} must be at least {}, not {}"
                 raise InputError(Message(template, least, cap))
         # The size that a threshold leads to is unknown, but it is seldom below this.
-        size = min(dimension, cap, 10 / max(schedule[-1], 1e-9))
+        size = min(dimension, cap, SETTINGS.size_times_epsilon / max(schedule[-1], 1e-9))
         chosen = select_backend(backend, partial(work.selecting, size))
         parities, wanted = _symmetry(ints, irrep)
         self.start, self._irrep = dets, None if irrep is None else int(irrep)

@@ -90,6 +90,8 @@ def grown(plan: Plan, old: Contestant, size: int) -> Contestant:
     if old.is_exhausted:
         return old
     states, threshold, floor = old.states, old.threshold, plan.schedule[-1]
+    if len(states.determinants) * floor < plan.settings.size_times_epsilon:
+        floor = min(floor, plan.settings.search_epsilon)
     floor = max(floor, plan.settings.smallest_epsilon)
     size = max(size, 2 * len(states.determinants))
     enough = plan.settings.enough_fraction * size

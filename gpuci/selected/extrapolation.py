@@ -64,6 +64,11 @@ def extrapolate(points: Iterable[Correction]) -> Extrapolation:
     best = min(listed, key=lambda point: np.abs(point.corrections).sum())
     fits = [_limit(curves[:, n], steady, best) for n, steady in enumerate(is_steady)]
     energies, errors, slopes, is_linear = np.array(fits).T
+    if len(best._bounds) == len(energies):
+        # A limit above a variational energy is wrong by at least the difference.
+        excess = np.maximum(energies - best._bounds, 0)
+        is_linear *= excess <= 2 * errors + _SAME_ENERGY
+        errors = np.hypot(errors, excess)
     if roots := ", ".join(map(str, np.flatnonzero(is_linear == 0))):
         message = (
             f"the points of root {roots} are not yet on a line, so its error bar is wide; "

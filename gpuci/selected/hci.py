@@ -85,8 +85,8 @@ def _finished_stage(state: SelectionState, added: Sequence[Determinants]) -> Sel
         notes.append(f"max_determinants={plan.cap} stopped the selection at epsilon={epsilon:.2g}")
     stage = combined(plan, results, epsilon)
     notes += [*stage.notes, *(doubts(state, results, state.threshold) if is_last else ())]
-    stages = (*state.stages, replace(stage, notes=tuple(notes), _earlier=state.stages))
-    return replace(state, sectors=sectors, stages=stages, finished=is_last)
+    stage = replace(stage, notes=tuple(notes), _earlier=state.stages, _bounds=state.bounds)
+    return replace(state, sectors=sectors, stages=(*state.stages, stage), finished=is_last)
 
 
 def _next_epsilon(state: SelectionState) -> float:

@@ -237,6 +237,7 @@ class Perturbation:
         self._has_impure_spin = any(IMPURE_SPIN in note for note in notes)
         is_selected = isinstance(result, SelectedResult)
         self._selected_at = result.epsilon if is_selected else 0.0
+        self._bounds = result._bounds if is_selected else ()
         if is_selected and epsilon > max(_COARSE * result.epsilon, DEFAULT_EPSILON):
             message = (
                 f"the PT2 threshold, {epsilon:g}, is not well below that of the selection, "
@@ -274,6 +275,7 @@ class Perturbation:
             _has_close_state=self._has_close_state,
             _has_impure_spin=self._has_impure_spin,
             _epsilon=self._selected_at,
+            _bounds=self._bounds,
         )
 
     def _leading_states(self) -> tuple[Determinants, np.ndarray, str]:

@@ -21,6 +21,8 @@ class SelectedResult(Result):
 
     epsilon: float
     _earlier: tuple["SelectedResult", ...] = field(default=(), repr=False)
+    # The search's variational energies. At a coarse threshold they may be lower than `energies`.
+    _bounds: tuple[float, ...] = field(default=(), repr=False)
 
     @property
     def stages(self) -> tuple["SelectedResult", ...]:
@@ -94,6 +96,7 @@ class Correction:
     _has_close_state: bool = field(default=False, repr=False)
     _has_impure_spin: bool = field(default=False, repr=False)
     _epsilon: float = field(default=0.0, repr=False)  # The selection's threshold, if it is known.
+    _bounds: tuple[float, ...] = field(default=(), repr=False)
 
     @property
     def energies(self) -> np.ndarray:

@@ -35,7 +35,6 @@ def search(plan: Plan, first: Determinants, given: Sequence[SectorStates]) -> Ou
     settings, roots = plan.settings, min(plan.nroots, plan.settings.roots_per_start)
     plan = replace(
         plan.on_host(),
-        schedule=(min(plan.schedule[-1], settings.search_epsilon),),
         kept=first[:0],
         spin_complete=plan.spin is not None,
         small_workspace=plan.workspace(first) // 2,

@@ -35,7 +35,10 @@ class SelectionSettings:
     idle_waves: int = 3
     most_waves: int = 10
     unsearched_epsilon: float = 0.2  # Above this fraction of the largest integral, ε has no search.
-    search_epsilon: float = 1e-4  # The search never uses a coarser ε, which would misrank states.
+    # A coarse ε misranks states, so contestants grow at `search_epsilon` or less until they are as
+    # large as a selection at ε usually is, which is `size_times_epsilon` / ε.
+    search_epsilon: float = 1e-4
+    size_times_epsilon: float = 10
     random_starts: float = 0.3  # This fraction is random, and the rest excite earlier solutions,
     excitation_depth: float = 2.5  # on average this many orbitals away from the HOMO and LUMO.
     flipping_starts: float = 0.25  # This fraction of the latter flips a group of spins instead.

@@ -74,9 +74,14 @@ def searched_start(
     threshold = max(min(x.threshold for x in outcome.contestants), plan.schedule[0])
     labels = dict.fromkeys(winner.label for winner in winners)
     sectors = [_merged(plan, [x for x in winners if x.label == n], threshold) for n in labels]
-    if sum(len(sector.energies) for sector in sectors) < plan.nroots:
+    bounds = tuple(sorted(float(e) for sector in sectors for e in sector.energies)[: plan.nroots])
+    if len(bounds) < plan.nroots:
         return state
-    return replace(state, sectors=tuple(sectors), threshold=threshold, has_rival=has_rival)
+    if threshold == plan.schedule[0]:  # The first stage holds only what its threshold selects.
+        sectors = [needed_at(plan, sector, threshold) for sector in sectors]
+    bounded = tuple(replace(stage, _bounds=bounds) for stage in followed)
+    state = replace(state, followed=bounded, has_rival=has_rival, bounds=bounds)
+    return replace(state, sectors=tuple(sectors), threshold=threshold)
 
 
 def _lowest_under_cap(plan: Plan, outcome: Outcome) -> list[int]:
@@ -116,7 +121,7 @@ def _confirms(plan: Plan, outcome: Outcome, given: list[SectorStates], highest: 
 
 
 def _merged(plan: Plan, winners: list[SectorStates], threshold: float) -> SectorStates:
-    """Diagonalise the winners of one sector together, in what the first stage would select."""
+    """Diagonalise the winners of one sector together."""
     label, kept = winners[0].label, plan.kept
     dets = reduce(Determinants.union, (x.determinants for x in winners))
     dets = plan.completed(dets.union(take(kept, plan.labels(kept) == label)))
@@ -131,6 +136,4 @@ def _merged(plan: Plan, winners: list[SectorStates], threshold: float) -> Sector
         if state_count(plan, small.determinants) >= count:
             found = diagonalise(plan, small.determinants, count, small.vectors, threshold)
             guess = np.vstack([guess, cut(SectorStates.of(label, found), dets).vectors])
-    result = diagonalise(plan, dets, count, guess, threshold)
-    sector = SectorStates.of(label, result)
-    return sector if threshold > plan.schedule[0] else needed_at(plan, sector, threshold)
+    return SectorStates.of(label, diagonalise(plan, dets, count, guess, threshold))

@@ -174,6 +174,8 @@ class SelectionState:
         Whether a state has been dropped although it was not ruled out.
     mean_field
         The lowest mean-field energy that the search found, with the core energy.
+    bounds
+        The variational energy of each root at the end of the search, if there was one.
     """
 
     plan: Plan
@@ -188,6 +190,7 @@ class SelectionState:
     followed: tuple[SelectedResult, ...] = ()
     has_rival: bool = False
     mean_field: float = math.inf
+    bounds: tuple[float, ...] = ()
 
     @property
     def size(self) -> int:
@@ -238,6 +241,7 @@ def encode_state(state: SelectionState) -> Entry:
         "refinements": state.refinements,
         "has_rival": bool(state.has_rival),
         "mean_field": state.mean_field if math.isfinite(state.mean_field) else None,
+        "bounds": list(state.bounds),
         **listed,
     }
     return Entry(metadata, arrays, replaces_all=True, is_urgent=state.finished)
@@ -261,17 +265,18 @@ def decode_state(plan: Plan, entry: Entry) -> SelectionState:
         for n, stage in enumerate(metadata.get(key, ())):
             fields = states(f"{prefix}{n}.", _STAGE_ARRAYS) | {x: stage[x] for x in _STAGE_FACTS}
             fields["notes"] = tuple(stage["notes"])
-            stages += (SelectedResult(**fields, _earlier=stages),)
+            stages += (SelectedResult(**fields, _earlier=stages, _bounds=bounds),)
         return stages
 
     # The keys that are read with `get` came with version 2.
-    mean_field = metadata.get("mean_field")
+    mean_field, bounds = metadata.get("mean_field"), tuple(metadata.get("bounds", ()))
     return SelectionState(
         plan=replace(plan, parities=arrays["parities"], search=metadata.get("search", plan.search)),
         refinements=metadata.get("refinements", 0),
         followed=stages_of("followed", "followed"),
         has_rival=metadata.get("has_rival", False),
         mean_field=math.inf if mean_field is None else mean_field,
+        bounds=bounds,
         sectors=sectors,
         threshold=metadata["threshold"],
         stages=stages_of("stages", "stage"),

@@ -95,6 +95,17 @@ def test_a_root_of_impure_spin_gets_an_error_bar_as_wide_as_its_threshold():
     assert abs(limit.energies - full_ci(ints).energies) < 5 * limit.errors
 
 
+def test_a_limit_above_an_energy_of_the_search_gets_a_bar_to_match(tmp_path):
+    ints = well_behind_a_barrier((8, 2), [-1.0, -1.0, 40], 4, (2, 2))
+    options = {"epsilon": [8e-3, 4e-3, 2e-3, 1e-3], "checkpoint": gpuci.Checkpoint(tmp_path / "c")}
+    exact = full_ci(ints).energies
+    for _ in "computed", "restored":
+        stages = gpuci.select(ints, **options).stages
+        with pytest.warns(UserWarning, match="not yet on a line"):
+            limit = gpuci.extrapolate([gpuci.pt2(ints, stage) for stage in stages])
+        assert abs(limit.energies - exact) < 2 * limit.errors
+
+
 @settings(max_examples=10)
 @given(st.integers(0, 10**6), st.sampled_from([None, 40]), st.integers(1, 2))
 def test_a_search_never_ends_above_its_own_start(seed, cap, nroots):
