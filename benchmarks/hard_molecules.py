@@ -1,4 +1,4 @@
-"""The time to reach the energies of MACIS and TrimCI on N₂, Cr₂ and [2Fe-2S]. It takes an hour.
+"""The time to reach the energies of MACIS and TrimCI on N₂, Cr₂ and [2Fe-2S]. It takes 40 minutes.
 
 Each peer needs an environment of its own; see the scripts in peers/. gpuci runs `select` and
 `optimize_orbitals` at default options for a series of sizes, each from nothing, and its time is
@@ -21,7 +21,7 @@ import gpuci
 
 PEERS = Path(__file__).parent / "peers"
 NAMES = {"n2_ccpvdz": "N₂", "cr2": "Cr₂", "fe2s2": "[2Fe-2S]"}
-SIZES = 1000, 3000, 5000, 7000, 10_000, 20_000, 40_000, 70_000, 100_000, 150_000, 300_000
+SIZES = [1000 * n for n in (1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 70, 100, 150, 220, 300)]
 
 
 def run_peer(limit: float, python: str, script: str, *arguments: Any) -> dict[str, Any] | None:
@@ -39,8 +39,8 @@ def run_peer(limit: float, python: str, script: str, *arguments: Any) -> dict[st
 def quickest_runs(bench: Bench, ints: gpuci.Integrals, goals: list[float]) -> list[Timing]:
     """Return for each energy the quickest run that reaches it, with its description."""
     methods = {
-        "optimised": lambda **options: gpuci.optimize_orbitals(ints, **options).result,
         "given": partial(gpuci.select, ints, epsilon=0),
+        "optimised": lambda **options: gpuci.optimize_orbitals(ints, **options).result,
     }
     best = [Timing(float("inf"))] * len(goals)
     for orbitals, method in methods.items():
