@@ -78,7 +78,10 @@ class Tables:
         kk = self.pair.diagonal()
         fields = np.empty((2, 2, len(p), self.norb), self.dtype)
         for spin, table in enumerate(self.same):
-            fields[spin, 0] = table[:, kk] - table[self.pair[p], self.pair.T[q]]
+            if spin and table is self.same[0]:
+                fields[1, 0] = fields[0, 0]
+            else:
+                fields[spin, 0] = table[:, kk] - table[self.pair[p], self.pair.T[q]]
         fields[0, 1], fields[1, 1] = self.mixed[:, kk], self.mixed[kk].T
         return fields
 

@@ -5,6 +5,7 @@ It takes only sizes, so that the command and selected CI can apply it to spaces 
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -78,12 +79,12 @@ class SolveSize:
                 undivided += math.comb(norb, n) * (entries + _LINK_BYTES * singles)
         return replace(self, ranks=ranks, undivided=undivided)
 
-    @property
+    @cached_property
     def least(self) -> int:
         """The bytes of the smallest subspace that works."""
         return self.bytes(capacities(self.nroots)[0])
 
-    @property
+    @cached_property
     def ample(self) -> int:
         """The bytes of the largest subspace that helps."""
         return self.bytes(capacities(self.nroots)[1])

@@ -93,7 +93,8 @@ def energy_unit(tables: Tables) -> float:
             f"the integrals have a size of {largest:.1e}, outside the solver's range of "
             f"{1 / EXTREME:g} to {EXTREME:g}; give them in another unit"
         )
-    return largest / float(np.clip(largest, *_USUAL_SIZES))
+    low, high = _USUAL_SIZES
+    return largest / min(max(largest, low), high)
 
 
 def accuracy_targets(spectrum: np.ndarray, tol: float) -> np.ndarray:

@@ -81,8 +81,8 @@ def has_spin(problem: SectorProblem, states: Eigenpairs, spin: float) -> bool:
 
 def with_pure_spin(problem: SectorProblem, states: Eigenpairs, unit: float) -> Eigenpairs:
     """Rotate the states of each degenerate level, in place, to eigenvectors of S²."""
-    gaps = np.diff(states.values, prepend=-np.inf, append=np.inf)
-    edges = np.flatnonzero(gaps > DEGENERATE * unit)
+    gaps = states.values[1:] - states.values[:-1]
+    edges = [0, *np.flatnonzero(gaps > DEGENERATE * unit) + 1, len(states.values)]
     levels = [slice(a, b) for a, b in pairwise(edges) if b - a > 1]
     if not levels or problem.spin_square is None or len(problem.spins) == 1:
         return states
