@@ -16,7 +16,9 @@ constexpr i64 piece = 256, task_size = 32 * piece;
 // thread: on a busy machine, waiting for a second one costs far more than it could save.
 i64 task_length(i64 size, i64 rows) {
   if (size * rows < (1 << 19)) return std::max<i64>(size, 1);
-  return task_size * (1 + size / (1024 * task_size));
+  // Many short vectors are much work too, so they are cut into about eight tasks.
+  const i64 eighth = piece * (1 + size / (8 * piece));
+  return std::min(eighth, task_size * (1 + size / (1024 * task_size)));
 }
 
 template <class T>
