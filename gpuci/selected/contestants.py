@@ -65,6 +65,8 @@ class Outcome:
     ----------
     estimates, lower
         For each, the likely energies of its states that may be wanted, and their lower bounds.
+    gap
+        The likely energy from the highest wanted state to the next one that any contestant holds.
     dropped
         The lower bound of the states that were dropped only for lack of time.
     mean_field
@@ -74,6 +76,7 @@ class Outcome:
     contestants: list[Contestant]
     estimates: list[np.ndarray]
     lower: list[np.ndarray]
+    gap: float = 0.0
     dropped: float = np.inf
     mean_field: float = np.inf
 
@@ -126,14 +129,17 @@ def judged(plan: Plan, contestants: list[Contestant], size: int, margin: float =
     if plan.spin is not None:  # A mean-field solution is a mixture of spins.
         bounds[:] = np.inf
     bounds += plan.ints.core
-    # A determinant of nearly a root's energy inflates its correction, above all in a high root.
+    # A determinant of nearly a root's energy inflates its correction, above all in a high root. Yet
+    # a state of several configurations does gain that much, so the lower bound takes all of it.
     usual = np.median(np.abs(pt2[np.argsort(energies, kind="stable")[: len(pt2) // 2 + 1]]))
     limit = settings.largest_correction * usual if size < settings.early_size else np.inf
-    lower = energy_range(plan, energies, pt2.clip(-2 * limit, 2 * limit), size, bounds)[0]
+    lower = energy_range(plan, energies, pt2, size, bounds)[0]
     _, estimates, upper = energy_range(plan, energies, pt2.clip(-limit, limit), size, bounds)
     order = np.argsort(np.minimum(energies, bounds), kind="stable")
     gram = overlaps([x.leading for x in contestants])
-    best = list(islice(_distinct(gram, order, settings.new_state), plan.nroots))
+    distinct = _distinct(gram, order, settings.new_state)
+    best = list(islice(distinct, plan.nroots))
+    gap = next((estimates[i] for i in distinct), np.inf) - estimates[best].max()
     falls = np.maximum(np.concatenate([x.drift for x in contestants]), energies - bounds)
     # A state with no mean-field energy may be as far above its limit as the best ones are.
     is_unbounded = np.array([not x.origin or np.isinf(x.origin.energy) for x in contestants])
@@ -145,9 +151,8 @@ def judged(plan: Plan, contestants: list[Contestant], size: int, margin: float =
         counts[owners[i]] = max(counts[owners[i]], roots[i] + 1)
     left = sorted(np.flatnonzero(counts), key=lambda n: estimates[owners == n][0])
     rows = [np.flatnonzero(owners == n)[: counts[n]] for n in left]
-    return Outcome(
-        [contestants[n] for n in left], [estimates[x] for x in rows], [lower[x] for x in rows]
-    )
+    kept = [contestants[n] for n in left]
+    return Outcome(kept, [estimates[x] for x in rows], [lower[x] for x in rows], gap)
 
 
 def chosen_to_grow(plan: Plan, contestants: list[Contestant], most: int) -> list[int]:

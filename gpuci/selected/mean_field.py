@@ -176,24 +176,34 @@ def relax(
     return [MeanField(c, x.nelec, e) for c, x, e in zip(best, starts, energies, strict=True)]
 
 
-def lowest_singles(fock: FockBuilder, solution: MeanField, count: int) -> list[MeanField]:
-    """Return the `count` lowest excitations of one electron, from that many holes of each spin.
+def lowest_singles(
+    fock: FockBuilder, solution: MeanField, count: int, allowed: list[tuple[int, int]]
+) -> list[MeanField]:
+    """Return the `count` lowest excitations of one electron to each (nα, nβ) that is allowed.
 
     Orbital energies would misrank them, since they omit the attraction of the electron to its hole,
-    which is large within a d shell. So each hole gets its own Fock matrix.
+    which is large within a d shell. So each of `count` holes of each spin gets its own Fock matrix.
     """
     orbitals, nelec, norb = solution.orbitals, solution.nelec, fock.tables.norb
     holes = [(spin, k) for spin in (0, 1) for k in range(min(nelec[spin], count))]
+    if not holes:
+        return []
     occupied = np.tile(np.arange(norb) < np.array(nelec)[:, None], (len(holes), 1, 1))
     for row, (spin, k) in zip(occupied, holes, strict=True):
         row[spin, nelec[spin] - 1 - k] = False
-    matrices = fock((orbitals.conj() * occupied[:, :, None]) @ orbitals.mT) if holes else ()
-    moves = []
-    for matrix, (spin, k) in zip(matrices, holes, strict=True):
-        levels = (orbitals[spin].conj() * (matrix[spin] @ orbitals[spin])).sum(axis=0).real
-        gaps = levels[nelec[spin] :] - levels[nelec[spin] - 1 - k]
-        moves += [(gap, spin, k, particle) for particle, gap in enumerate(gaps)]
-    return [solution.excited((s, s), k, particle) for _, s, k, particle in sorted(moves)[:count]]
+    matrices = fock((orbitals.conj() * occupied[:, :, None]) @ orbitals.mT)
+    diagonals = (orbitals.conj() * (matrices @ orbitals)).sum(axis=2).real
+    moves: dict[int, list[Any]] = {0: [], 1: [], -1: []}  # The key is the change of nα.
+    for levels, (a, k) in zip(diagonals, holes, strict=True):
+        for b in (0, 1):
+            gaps = levels[b, nelec[b] :] - levels[a, nelec[a] - 1 - k]
+            moves[a - b] += [(gap, (a, b), k, particle) for particle, gap in enumerate(gaps)]
+    return [
+        solution.excited(*move[1:])
+        for change, listed in moves.items()
+        if (nelec[0] + change, nelec[1] - change) in allowed
+        for move in sorted(listed)[:count]
+    ]
 
 
 def _canonical(orbitals: np.ndarray, fock: np.ndarray, occupied: np.ndarray) -> np.ndarray:

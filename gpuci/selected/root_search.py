@@ -87,8 +87,8 @@ def _first_round(
         return comm.from_root(lambda: relax(fock(), settings, tolerance, splitting, starts))
 
     def singles_of(best: MeanField) -> list[MeanField]:
-        count = settings.lowest_singles * (best.nelec in _allowed_nelec(plan))
-        return comm.from_root(lambda: lowest_singles(fock(), best, count))
+        count, allowed = settings.lowest_singles, _allowed_nelec(plan)
+        return comm.from_root(lambda: lowest_singles(fock(), best, count, allowed))
 
     def entering(solutions: list[MeanField]) -> list[Contestant]:
         new = [x for x in solutions if _is_new(plan, x.leading_determinant, seen)]
@@ -118,7 +118,8 @@ def _first_round(
         parents = [x for pair in ranked for x in pair if x]
         is_short = sum(map(len, outcome.estimates)) < plan.nroots
         idle = 0 if is_short or set(new) & set(contestants) else idle + 1
-        if idle >= (1 if wave == 0 and len(contestants) <= plan.nroots else settings.idle_waves):
+        is_clear = len(contestants) <= plan.nroots and outcome.gap > settings.clear_gap
+        if idle >= (1 if wave == 0 and is_clear else settings.idle_waves):
             break
     # A state of several configurations looks high in so small a space, so near misses go on too.
     return judged(plan, everyone, size, settings.first_margin) if everyone else outcome

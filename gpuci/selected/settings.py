@@ -29,11 +29,13 @@ class SelectionSettings:
     descent_width: int = 12  # A start with too few states is filled from so many excitations.
 
     # The search makes waves of `starts_per_wave` mean-field solutions. It stops after `idle_waves`
-    # in a row bring no contender (one, if the first start has no rival), or after `most_waves`.
+    # in a row bring no contender, or after `most_waves`. One wave is enough if it leaves the first
+    # start `clear_gap` below any other state, since a molecule with open d shells has closer ones.
     starts_per_wave: int = 18
     unrelaxed_starts: int = 6  # A wave also has so many determinants of the given orbitals.
-    lowest_singles: int = 4  # After a new best solution, it has so many of its single excitations.
+    lowest_singles: int = 4  # A new best solution adds so many single excitations for each Sz.
     idle_waves: int = 3
+    clear_gap: float = 0.15
     most_waves: int = 10
     unsearched_epsilon: float = 0.2  # Above this fraction of the largest integral, ε has no search.
     # A coarse ε misranks states, so contestants grow at `search_epsilon` or less until they are as
@@ -158,6 +160,7 @@ class SelectionSettings:
             largest_rough_residual=unit * self.largest_rough_residual,
             search_epsilon=unit * self.search_epsilon,
             size_times_epsilon=unit * self.size_times_epsilon,
+            clear_gap=unit * self.clear_gap,
             energy_tie=unit * self.energy_tie,
             rotation_epsilon=unit * self.rotation_epsilon,
         )
