@@ -156,18 +156,26 @@ def judged(plan: Plan, contestants: list[Contestant], size: int, margin: float =
 
 
 def chosen_to_grow(plan: Plan, contestants: list[Contestant], most: int) -> list[int]:
-    """Return the best `most`, and a few more that have other orbital occupations than all those.
+    """Return about `most` of them: the best half, and the best that differ from all those chosen.
 
     The contestants come in order of energy, but one that overlaps a better one counts as worse.
     """
     settings, lowest = plan.settings, [x.leading.lowest(1) for x in contestants]
     first = list(_distinct(overlaps(lowest), range(len(lowest)), settings.new_state))
-    chosen = (first + [n for n in range(len(lowest)) if n not in first])[:most]
+    order = first + [n for n in range(len(lowest)) if n not in first]
     # Small spaces hold many localised forms of one state, which hardly overlap and fill all places.
-    filled = np.array([_occupation_numbers(x.states) for x in contestants])
-    for _ in range(settings.other_occupations):
-        moved = np.abs(filled[:, None] - filled[chosen]).sum(axis=2).min(axis=1) / 2
-        chosen += np.flatnonzero(moved > settings.moved_electrons)[:1].tolist()
+    filled = np.array([_occupation_numbers(contestants[n].states) for n in order])
+    alphas = np.array([contestants[n].states.determinants.nelec[0] for n in order])
+    chosen, moved = [], np.full(len(order), np.inf)
+    for place in range(min(most + settings.other_occupations, len(order))):
+        fitting = np.flatnonzero(moved > settings.moved_electrons)
+        if 2 * place < most or (place < most and not len(fitting)):
+            fitting = np.flatnonzero(moved >= 0)
+        if not len(fitting):
+            break
+        chosen.append(order[n := fitting[0]])
+        moved = np.minimum(moved, abs(filled - filled[n]).sum(axis=1) / 2 + abs(alphas - alphas[n]))
+        moved[n] = -1
     return chosen
 
 

@@ -61,7 +61,8 @@ class SelectionSettings:
     most_search_size: int = 100_000
     search_budget: int = 30_000  # A round has this size in all, or `least_contestants` spare ones.
     least_contestants: int = 3
-    # So many more go on if their occupations differ from all the others' by `moved_electrons`.
+    # Half of the places, and so many more, go first to those that differ from all the others in
+    # their orbital occupations or Sz, by `moved_electrons`.
     other_occupations: int = 2
     moved_electrons: float = 0.75
     largest_correction: float = 2  # In small spaces, PT2 counts up to this multiple of the median.
