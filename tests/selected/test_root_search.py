@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,8 +13,8 @@ from support.problems import KINDS, chain, random_integrals, random_list
 
 import gpuci
 from gpuci.determinants import occupations
-from gpuci.selected import growth, trimming
-from gpuci.selected.contestants import Contestant
+from gpuci.selected import growth, root_search, starts, trimming
+from gpuci.selected.contestants import Contestant, chosen_to_grow
 from gpuci.selected.mean_field import FockBuilder, MeanField, lowest_singles, relax
 from gpuci.selected.settings import SETTINGS
 from gpuci.selected.state import SectorStates
@@ -74,31 +75,73 @@ def test_a_state_with_another_charge_in_the_well_stays_in_the_search(shape, well
     assert gpuci.select(ints, nroots=nroots).energies == pytest.approx(expected, abs=1e-3)
 
 
+def diatomic(atoms, spin, symmetry, frozen, active, basis="sto-3g", method="RHF"):
+    pyscf = pytest.importorskip("pyscf")
+    molecule = pyscf.gto.M(atom=atoms, basis=basis, spin=spin, symmetry=symmetry, verbose=0)
+    mean_field = getattr(pyscf.scf, method)(molecule).run(max_cycle=25)
+    return gpuci.Integrals.from_pyscf(mean_field, frozen=frozen, active=active)
+
+
 @pytest.mark.parametrize(
     ("atoms", "spin", "symmetry", "frozen", "active"),
     [("Ni 0 0 0; H 0 0 2.61", 1, False, 10, 9), ("Cu 0 0 0; N 0 0 2.44", 0, "C2v", 11, 11)],
     ids=["NiH", "CuN"],
 )
 def test_a_coarse_threshold_finds_the_lowest_state_too(atoms, spin, symmetry, frozen, active):
-    pyscf = pytest.importorskip("pyscf")
-    molecule = pyscf.gto.M(atom=atoms, basis="sto-3g", spin=spin, symmetry=symmetry, verbose=0)
-    mean_field = pyscf.scf.UHF(molecule).run(max_cycle=25)
-    ints = gpuci.Integrals.from_pyscf(mean_field, frozen=frozen, active=active)
+    ints = diatomic(atoms, spin, symmetry, frozen, active, method="UHF")
     result = gpuci.select(ints, epsilon=2e-3)
     assert result.energies == pytest.approx(full_ci(ints).energies, abs=4e-3)
-
-
-def diatomic(atoms, spin, symmetry, frozen, active, basis="sto-3g"):
-    pyscf = pytest.importorskip("pyscf")
-    molecule = pyscf.gto.M(atom=atoms, basis=basis, spin=spin, symmetry=symmetry, verbose=0)
-    return gpuci.Integrals.from_pyscf(
-        molecule.RHF().run(max_cycle=25), frozen=frozen, active=active
-    )
 
 
 def test_a_state_one_excitation_within_the_d_shell_away_is_found():
     ints = diatomic("Mn 0 0 0; F 0 0 1.58", 0, False, 11, 10)
     assert gpuci.select(ints).energies == pytest.approx(full_ci(ints).energies, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "molecule",
+    [
+        ("Cu 0 0 0; N 0 0 2.0", 4, False, 10, 11),
+        ("Mn 0 0 0; C 0 0 2.05", 5, "C2v", 11, 10, "3-21g", "UHF"),
+        ("Ni 0 0 0; H 0 0 2.42", 1, False, 10, 9, "sto-3g", "UHF"),
+    ],
+    ids=["CuN", "MnC", "NiH"],
+)
+def test_a_state_of_many_configurations_is_not_dropped_for_a_compact_one(molecule, monkeypatch):
+    ints, seeds = diatomic(*molecule), iter(range(6))
+    monkeypatch.setattr(
+        starts, "search", lambda plan, *x: root_search.search(replace(plan, seed=next(seeds)), *x)
+    )
+    energies = [gpuci.select(ints).energies[0] for _ in range(6)]
+    assert energies == pytest.approx([full_ci(ints).energies[0]] * 6, abs=1e-3)
+
+
+@pytest.mark.parametrize("distance", [1.61, 1.74])
+def test_a_state_one_spin_flip_away_is_found(distance):
+    ints = diatomic(f"Co 0 0 0; H 0 0 {distance}", 0, False, 10, 9)
+    assert gpuci.select(ints).energies == pytest.approx(full_ci(ints).energies, abs=1e-3)
+
+
+def test_one_wave_of_starts_is_enough_only_below_a_wide_gap(monkeypatch):
+    calls, waves = [], []
+    monkeypatch.setattr(root_search, "relax", lambda *x: calls.append(x) or relax(*x))
+    for ints in gpuci.read_fcidump(N2), diatomic("Sc 0 0 0; F 0 0 1.87", 0, False, 10, 10):
+        gpuci.select(ints, epsilon=1e-2)
+        waves.append(len(calls) - 1)  # The first call relaxes the reference.
+        calls.clear()
+    assert waves[0] == 1 and waves[1] >= SETTINGS.idle_waves
+
+
+def test_a_round_has_places_for_other_occupations_and_spins():
+    def contestant(alpha, beta):
+        states = SectorStates(0, gpuci.Determinants([alpha], [beta], 8), np.zeros(1), np.eye(1))
+        return Contestant(states, 0, np.zeros(1), None, (3, 3))
+
+    # These arrange six spins on the same orbitals. Three others come last in energy.
+    alike = [contestant(x, 63 - x) for x in range(64) if x.bit_count() == 3]
+    others = [contestant(7, 0b1011000), contestant(7, 0b10011000), contestant(15, 0b110000)]
+    chosen = chosen_to_grow(SimpleNamespace(settings=SETTINGS), alike + others, 8)
+    assert sorted(chosen) == [0, 1, 2, 3, 4, 20, 21, 22]
 
 
 def test_the_lowest_spin_of_two_weakly_coupled_atoms_is_found():
@@ -110,10 +153,21 @@ def test_the_lowest_spin_of_two_weakly_coupled_atoms_is_found():
 def test_the_lowest_singles_of_a_determinant_are_those_of_lowest_energy(kind):
     ints = random_integrals(*sizes_of(kind), kind)[0]
     start = random_list(ints.norb, ints.nelec, 1)
-    found = lowest_singles(FockBuilder(ints.tables), MeanField.of(occupations(start)), 4)
+    solution = MeanField.of(occupations(start))
+    found = lowest_singles(FockBuilder(ints.tables), solution, 4, [ints.nelec])
     energies = [gpuci.Hamiltonian(ints, x.leading_determinant).diagonal()[0] for x in found]
     singles = gpuci.Hamiltonian(ints, gpuci.excitation_space(start, level=1)[1:]).diagonal()
     assert energies == pytest.approx(np.sort(singles.real)[:4], abs=1e-10)
+
+
+@pytest.mark.parametrize("nelec", [(4, 1), (2, 3)])
+def test_the_lowest_spin_flips_of_a_determinant_are_those_of_lowest_energy(nelec):
+    ints, start = random_integrals(6, (3, 2))[0], random_list(6, (3, 2), 1)
+    found = lowest_singles(FockBuilder(ints.tables), MeanField.of(occupations(start)), 4, [nelec])
+    energies = [gpuci.Hamiltonian(ints, x.leading_determinant).diagonal()[0] for x in found]
+    space = random_list(6, nelec, 10**6)
+    flips = space[np.flatnonzero((occupations(space) != occupations(start)).sum(axis=1) == 2)]
+    assert energies == pytest.approx(np.sort(gpuci.Hamiltonian(ints, flips).diagonal())[:4])
 
 
 def test_a_short_series_is_checked_in_a_larger_space():
