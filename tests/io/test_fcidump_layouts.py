@@ -250,6 +250,7 @@ REMEDIES = {
     ),
     "unknown key": (d.text(d.one_block(H1, ERI)[:-1], f"{OPEN_SHELL}ENUC={d.CORE}"), {}, ()),
     "two layouts fit": (d.text(d.interleaved(*SITES), OPEN_SHELL), {}, SITES),
+    "two flagged layouts fit": (d.text(d.stacked(*SITES), OPEN_SHELL + "UHF=.TRUE.", 6), {}, SITES),
     "interleaved sites": (d.text(d.interleaved(*SPIN_CHAIN), OPEN_SHELL, 6), {}, SPIN_CHAIN),
     "stacked sites": (d.text(d.stacked(*SPIN_CHAIN), OPEN_SHELL, 6), {}, SPIN_CHAIN),
     "DIRAC's header, equal sites": (

@@ -162,9 +162,24 @@ def _note(layout: Layout, file: Evidence) -> str | None:
             "for those write NORB={}, UHF=.TRUE. in the header, and else UHF=.FALSE.",
             file.count,
         )
+    if (
+        layout is INTERLEAVED
+        and _on_site(STACKED_WITHIN, file).sum() > _on_site(layout, file).sum()
+        and STACKED_WITHIN.fits(STACKED_WITHIN, file)
+    ):
+        return Doubt(
+            "the spin-orbitals were taken to be interleaved (odd is alpha), but the lines also fit "
+            "beta orbitals that follow the alpha orbitals; for those write NORB={} in the header",
+            file.count // 2,
+        )
     if layout in _SPIN_ORBITALS and not flag:
         return "the header has no UHF flag, but the lines show that NORB counts spin-orbitals"
-    if layout is STACKED and file.count > 1 and INTERLEAVED_ABOVE.fits(INTERLEAVED_ABOVE, file):
+    if (
+        layout is STACKED
+        and file.count > 1
+        and _on_site(INTERLEAVED_ABOVE, file).sum() >= _on_site(layout, file).sum()
+        and INTERLEAVED_ABOVE.fits(INTERLEAVED_ABOVE, file)
+    ):
         return Doubt(
             "the beta orbitals were taken to follow the alpha orbitals, but the lines also fit "
             "interleaved ones (odd is alpha); for those write NORB={}, UHF=.TRUE. in the header",
@@ -173,14 +188,20 @@ def _note(layout: Layout, file: Evidence) -> str | None:
     return None
 
 
+def _on_site(layout: Layout, file: Evidence) -> np.ndarray:
+    """The sizes of the Coulomb integrals between the two spins of one orbital."""
+    (p, q), sizes = file.survey.coulomb.arrays()
+    sites = (layout.spin.split(index, layout.norb(file))[1] for index in (p, q))
+    return sizes[np.equal(*sites) & (p != q)]
+
+
 def _may_be_spin_orbitals(layout: Layout, file: Evidence) -> bool:
     """Whether a model has two uncoupled sets of orbitals that repel site by site, as spins do."""
-    survey, norb = file.survey, layout.norb(file)
+    survey = file.survey
     if file.count % 2 or survey.has_exchange or "UHF" in file.header:
         return False
     (p, q), sizes = survey.coulomb.arrays()
-    is_one_site = layout.spin.split(p, norb)[1] == layout.spin.split(q, norb)[1]
-    between, itself = sizes[is_one_site & (p != q)], sizes[p == q]
+    between, itself = _on_site(layout, file), sizes[p == q]
     # A spin-orbital's (pp|pp) has no effect, so it is left out, or equals that of the two spins.
     is_idle = not len(itself) or math.isclose(itself.sum(), 2 * between.sum(), rel_tol=SIGNIFICANT)
     return len(between) > 0 and is_idle and not _flip(layout, file)
