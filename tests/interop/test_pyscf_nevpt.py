@@ -48,6 +48,13 @@ def test_a_truncated_state_is_used_as_it_is(fitted, name, monkeypatch):
     assert_array_equal(ours.mo_coeff, before)
 
 
+def test_state_specific_is_refused_with_a_remedy():
+    mc = mcscf.CASCI(mf := mean_field(), 4, 4)
+    mc.fcisolver = SelectedCISolver(mf.mol)
+    with pytest.raises(gpuci.InputError, match=r"state_specific_.*root="):
+        mrpt.NEVPT(mc.state_specific_(1).run()).kernel()
+
+
 def test_an_excited_state_twice():
     mf = mean_field()
     theirs = mcscf.CASCI(mf, 4, 4)

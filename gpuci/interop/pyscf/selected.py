@@ -230,6 +230,11 @@ class SelectedCISolver(Solver):
 
     def _state(self, fcivec: Any, norb: int, nelec: Any) -> CIVector:
         is_listed = getattr(fcivec, "determinants", None) is not None
+        if np.isscalar(fcivec) and nearest(NEVPT2):  # It took one coefficient for one root.
+            raise InputError(
+                "PySCF's NEVPT2 does not work after state_specific_; run a CASCI with nroots in "
+                "the final orbitals, and pass root= to NEVPT"
+            )
         if not is_listed and np.size(fcivec) != fci_size(norb, self._electrons(norb, nelec)):
             refuse_dense_methods()
             raise InputError(
