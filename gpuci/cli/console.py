@@ -8,7 +8,7 @@ import os
 import sys
 import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
@@ -80,6 +80,11 @@ def tell(message: str) -> None:
     show_passing("")
     with suppress(OSError):
         _write(sys.stderr, f"gpuci: {' '.join(message.splitlines())}\n")
+
+
+def tell_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        tell(f"note: {in_options(note)}")
 
 
 def in_options(message: str | BaseException) -> str:

@@ -40,7 +40,7 @@ def read_file(args: Namespace) -> Fcidump:
 
 def read_integrals(args: Namespace) -> Integrals:
     file = read_file(args)
-    _tell_notes(file.notes)
+    console.tell_notes(file.notes)
     return file.integrals
 
 
@@ -57,7 +57,7 @@ def read_list(args: Namespace, ints: Integrals) -> DeterminantFile:
         unique=args.unique,
     )
     file = load_determinants(args.dets, request)
-    _tell_notes(file.notes)
+    console.tell_notes(file.notes)
     return file
 
 
@@ -124,8 +124,3 @@ def space_name(args: Namespace) -> str:
     if _is_restricted(args):
         return "restricted"
     return "list" if args.dets is not None else args.space or "fci"
-
-
-def _tell_notes(notes: tuple[str, ...]) -> None:
-    for note in notes:
-        console.tell(f"note: {console.in_options(note)}")

@@ -120,8 +120,7 @@ def _parsed(text: str, ints: Integrals) -> References:
         return _active_space(ints, int(found[1]), int(found[2]))
     if os.path.exists(text):
         file = load_determinants(text, listing.Request(norb=ints.norb, nelec=ints.nelec))
-        for note in file.notes:
-            console.tell(f"note: {console.in_options(note)}")
+        console.tell_notes(file.notes)
         return References(file.determinants, f"from {text}")
     alpha, beta = _occupied_orbitals(plain, ints)
     for up, down in zip(alpha, beta, strict=True):

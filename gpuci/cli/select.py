@@ -48,8 +48,8 @@ def run(args: Namespace) -> int:
         if isinstance(result, OptimizedOrbitals):
             screener, result = Screener(result.integrals), result.result
         ints = screener.ints
-        for note in filterfalse(is_doubt, result.notes):  # The others were warnings.
-            console.tell(f"note: {console.in_options(note_as_message(note))}")
+        notes = filterfalse(is_doubt, result.notes)  # The others were warnings.
+        console.tell_notes(map(note_as_message, notes))
         report.add_problem(ints, result.determinants, result.backend)
         report.add_field("epsilon", f"{result.epsilon:g}", epsilon=result.epsilon)
         add_states(report, result, ints, args.leading)
