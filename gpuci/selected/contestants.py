@@ -66,7 +66,7 @@ class Outcome:
     estimates, lower
         For each, the likely energies of its states that may be wanted, and their lower bounds.
     gap
-        The likely energy from the highest wanted state to the next one that any contestant holds.
+        The estimated gap between the highest wanted state and the next one.
     dropped
         The lower bound of the states that were dropped only for lack of time.
     mean_field
@@ -129,11 +129,14 @@ def judged(plan: Plan, contestants: list[Contestant], size: int, margin: float =
     if plan.spin is not None:  # A mean-field solution is a mixture of spins.
         bounds[:] = np.inf
     bounds += plan.ints.core
-    # A determinant of nearly a root's energy inflates its correction, above all in a high root. Yet
-    # a state of several configurations does gain that much, so the lower bound takes all of it.
-    usual = np.median(np.abs(pt2[np.argsort(energies, kind="stable")[: len(pt2) // 2 + 1]]))
+    # A determinant of nearly a root's energy inflates its correction, above all in a high root.
+    sizes = np.where(np.isfinite(pt2), np.abs(pt2), 0)
+    usual = np.median(sizes[np.argsort(energies, kind="stable")[: len(pt2) // 2 + 1]])
     limit = settings.largest_correction * usual if size < settings.early_size else np.inf
-    lower = energy_range(plan, energies, pt2, size, bounds)[0]
+    # But a multiconfigurational state that is still growing may truly gain that much.
+    is_growing = np.array([not x.is_exhausted for x in contestants])[owners]
+    most = np.maximum(sizes * is_growing, 2 * limit)
+    lower = energy_range(plan, energies, pt2.clip(-most, most), size, bounds)[0]
     _, estimates, upper = energy_range(plan, energies, pt2.clip(-limit, limit), size, bounds)
     order = np.argsort(np.minimum(energies, bounds), kind="stable")
     gram = overlaps([x.leading for x in contestants])
@@ -144,7 +147,12 @@ def judged(plan: Plan, contestants: list[Contestant], size: int, margin: float =
     # A state with no mean-field energy may be as far above its limit as the best ones are.
     is_unbounded = np.array([not x.origin or np.isinf(x.origin.energy) for x in contestants])
     falls = np.maximum(falls, is_unbounded[owners] * falls[best].mean())
-    lower -= settings.drift_factor * falls + margin * usual
+    lower -= settings.drift_factor * falls
+    if margin and np.isfinite(bounds.min()):
+        # PT2 cannot see spin arrangements that are several exchanges away, so a state may yet
+        # gain as much on its mean-field energy as the best one has.
+        lower = np.minimum(lower, bounds - (bounds.min() - estimates[best[0]]))
+    lower -= margin * usual
     ceiling = upper[best].max() + settings.energy_tie if len(best) == plan.nroots else np.inf
     counts = np.zeros(len(contestants), int)
     for i in _distinct(gram, order[lower[order] <= ceiling], settings.same_state):
@@ -156,7 +164,7 @@ def judged(plan: Plan, contestants: list[Contestant], size: int, margin: float =
 
 
 def chosen_to_grow(plan: Plan, contestants: list[Contestant], most: int) -> list[int]:
-    """Return about `most` of them: the best half, and the best that differ from all those chosen.
+    """Fill half of `most` places by energy, and the rest with other occupations or Sz, if any.
 
     The contestants come in order of energy, but one that overlaps a better one counts as worse.
     """
@@ -169,13 +177,13 @@ def chosen_to_grow(plan: Plan, contestants: list[Contestant], most: int) -> list
     chosen, moved = [], np.full(len(order), np.inf)
     for place in range(min(most + settings.other_occupations, len(order))):
         fitting = np.flatnonzero(moved > settings.moved_electrons)
-        if 2 * place < most or (place < most and not len(fitting)):
+        if place < max(most / 2, plan.nroots) or (place < most and not len(fitting)):
             fitting = np.flatnonzero(moved >= 0)
         if not len(fitting):
             break
         chosen.append(order[n := fitting[0]])
         moved = np.minimum(moved, abs(filled - filled[n]).sum(axis=1) / 2 + abs(alphas - alphas[n]))
-        moved[n] = -1
+        moved[n] = -1  # This marks it as chosen.
     return chosen
 
 

@@ -13,6 +13,7 @@ from .settings import SETTINGS
 from .state import SectorStates
 
 _NEGLIGIBLE = 1e-12  # A correction below this, in hartree, counts as zero.
+_SOLVED = 1e-10  # The solver's default tolerance leaves about this error, in hartree.
 _SAME_ENERGY = 1e-6  # Spaces with no correction must agree in energy to this, in hartree.
 
 
@@ -62,7 +63,8 @@ def extrapolate(points: Iterable[Correction]) -> Extrapolation:
         template = "extrapolation needs PT2 results at three or more thresholds, not {}; {}"
         raise InputError(Message(template, len(listed), Remedy.MORE_STAGES))
     best = min(listed, key=lambda point: np.abs(point.corrections).sum())
-    bounds = np.array(best._bounds if len(best._bounds) == len(is_steady) else np.inf)
+    known = [point._bounds for point in listed if len(point._bounds) == len(is_steady)]
+    bounds = np.min(known, axis=0) if known else np.inf
     is_checked = bounds - best.energies < SETTINGS.checked_part * np.abs(best.corrections)
     is_checked &= best.dimension < min(SETTINGS.checked_size)
     fits = [_limit(curves[:, n], x, is_checked[n], best) for n, x in enumerate(is_steady)]
@@ -126,7 +128,7 @@ def _limit(
                 "the PT2 correction vanishes in spaces of different energy, so it says nothing "
                 "of the limit; lower the PT2 threshold, or select larger spaces"
             )
-        return y[best], noise[best], 0.0, True
+        return y[best], max(noise[best], _SOLVED * finest._unit), 0.0, True
     # Thresholds that selected the same space are one point.
     distinct = np.unique(np.round(x / x[best], 4), return_index=True)[1]
     if len(distinct) < 3:

@@ -98,6 +98,7 @@ def _first_round(
     contestants += entering([*parents, first])
     idle, outcome, everyone = 0, Outcome([], [], []), list(contestants)
     excited_energy = np.inf
+    clear_gap = settings.clear_gap * np.abs(plan.ints.tables.occupation_energies()[1]).mean()
     for wave in range(settings.most_waves + plan.nroots // 4):
         singles = []
         if lowest[0].energy < excited_energy - 10 * tolerance:
@@ -118,7 +119,7 @@ def _first_round(
         parents = [x for pair in ranked for x in pair if x]
         is_short = sum(map(len, outcome.estimates)) < plan.nroots
         idle = 0 if is_short or set(new) & set(contestants) else idle + 1
-        is_clear = len(contestants) <= plan.nroots and outcome.gap > settings.clear_gap
+        is_clear = len(contestants) <= plan.nroots and outcome.gap > clear_gap
         if idle >= (1 if wave == 0 and is_clear else settings.idle_waves):
             break
     # A state of several configurations looks high in so small a space, so near misses go on too.

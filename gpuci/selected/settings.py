@@ -29,13 +29,14 @@ class SelectionSettings:
     descent_width: int = 12  # A start with too few states is filled from so many excitations.
 
     # The search makes waves of `starts_per_wave` mean-field solutions. It stops after `idle_waves`
-    # in a row bring no contender, or after `most_waves`. One wave is enough if it leaves the first
-    # start `clear_gap` below any other state, since a molecule with open d shells has closer ones.
+    # in a row bring no contender, or after `most_waves`. One wave is enough if the gap above the
+    # wanted states is `clear_gap` times the mean repulsion of two electrons. A smaller gap suggests
+    # open d shells, whose states one wave may miss.
     starts_per_wave: int = 18
     unrelaxed_starts: int = 6  # A wave also has so many determinants of the given orbitals.
     lowest_singles: int = 4  # A new best solution adds so many single excitations for each Sz.
     idle_waves: int = 3
-    clear_gap: float = 0.15
+    clear_gap: float = 0.4
     most_waves: int = 10
     unsearched_epsilon: float = 0.2  # Above this fraction of the largest integral, ε has no search.
     # A coarse ε misranks states, so contestants grow at `search_epsilon` or less until they are as
@@ -61,8 +62,8 @@ class SelectionSettings:
     most_search_size: int = 100_000
     search_budget: int = 30_000  # A round has this size in all, or `least_contestants` spare ones.
     least_contestants: int = 3
-    # Half of the places, and so many more, go first to those that differ from all the others in
-    # their orbital occupations or Sz, by `moved_electrons`.
+    # A round has so many extra places for states whose orbital occupations or Sz differ from those
+    # of all the others by `moved_electrons`.
     other_occupations: int = 2
     moved_electrons: float = 0.75
     largest_correction: float = 2  # In small spaces, PT2 counts up to this multiple of the median.
@@ -161,7 +162,6 @@ class SelectionSettings:
             largest_rough_residual=unit * self.largest_rough_residual,
             search_epsilon=unit * self.search_epsilon,
             size_times_epsilon=unit * self.size_times_epsilon,
-            clear_gap=unit * self.clear_gap,
             energy_tie=unit * self.energy_tie,
             rotation_epsilon=unit * self.rotation_epsilon,
         )
