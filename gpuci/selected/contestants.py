@@ -175,12 +175,10 @@ def chosen_to_grow(plan: Plan, contestants: list[Contestant], most: int) -> list
     filled = np.array([_occupation_numbers(contestants[n].states) for n in order])
     alphas = np.array([contestants[n].states.determinants.nelec[0] for n in order])
     chosen, moved = [], np.full(len(order), np.inf)
-    for place in range(min(most + settings.other_occupations, len(order))):
+    for place in range(min(most, len(order))):
         fitting = np.flatnonzero(moved > settings.moved_electrons)
-        if place < max(most / 2, plan.nroots) or (place < most and not len(fitting)):
+        if place < max(most / 2, plan.nroots) or not len(fitting):
             fitting = np.flatnonzero(moved >= 0)
-        if not len(fitting):
-            break
         chosen.append(order[n := fitting[0]])
         moved = np.minimum(moved, abs(filled - filled[n]).sum(axis=1) / 2 + abs(alphas - alphas[n]))
         moved[n] = -1  # This marks it as chosen.

@@ -55,7 +55,7 @@ def search(plan: Plan, first: Determinants, given: Sequence[SectorStates]) -> Ou
             break
         size = min(round(settings.growth * size), limit)
         most = roots * (settings.search_budget // size)
-        most = max(most, settings.least_contestants + plan.nroots)
+        most = max(most, settings.least_contestants + plan.nroots) + settings.extra_places
         chosen = chosen_to_grow(plan, outcome.contestants, most)
         left_out = (x[0] for n, x in enumerate(outcome.lower) if n not in chosen)
         dropped = min([outcome.dropped, *left_out])

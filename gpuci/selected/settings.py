@@ -62,9 +62,8 @@ class SelectionSettings:
     most_search_size: int = 100_000
     search_budget: int = 30_000  # A round has this size in all, or `least_contestants` spare ones.
     least_contestants: int = 3
-    # A round has so many extra places for states whose orbital occupations or Sz differ from those
-    # of all the others by `moved_electrons`.
-    other_occupations: int = 2
+    extra_places: int = 2  # It takes so many more contestants in either case.
+    # Half of its places prefer states whose occupations or Sz differ from all the others' by this.
     moved_electrons: float = 0.75
     largest_correction: float = 2  # In small spaces, PT2 counts up to this multiple of the median.
     drift_factor: float = 1.5  # An energy may yet fall by this multiple of its last fall,

@@ -116,17 +116,34 @@ def test_a_state_of_many_configurations_is_not_dropped_for_a_compact_one(molecul
     assert energies == pytest.approx([full_ci(ints).energies[0]] * 6, abs=1e-3)
 
 
+def test_a_septet_in_unrestricted_orbitals_survives_its_first_small_space():
+    ints = diatomic("Co 0 0 0; F 0 0 2.59", 0, "C2v", 10, 11, method="UHF")
+    assert gpuci.select(ints).energies == pytest.approx(full_ci(ints).energies, abs=1e-3)
+
+
+def test_a_slowly_converging_singlet_keeps_its_place():
+    ints = diatomic("Mn 0 0 0; N 0 0 2.01", 0, False, 11, 10)
+    assert gpuci.select(ints).energies == pytest.approx(full_ci(ints).energies, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_infinite_correction_of_a_high_state_raises_no_doubt():
+    ints = chain([1, 1e-5, 1e-5, 1e-4, 1], [0, 0, 0, 4, 2, 2], 2, (1, 3))
+    assert gpuci.select(ints).energies == pytest.approx(full_ci(ints).energies, abs=1e-6)
+
+
 @pytest.mark.parametrize("distance", [1.61, 1.74])
 def test_a_state_one_spin_flip_away_is_found(distance):
     ints = diatomic(f"Co 0 0 0; H 0 0 {distance}", 0, False, 10, 9)
     assert gpuci.select(ints).energies == pytest.approx(full_ci(ints).energies, abs=1e-3)
 
 
-def test_one_wave_of_starts_is_enough_only_below_a_wide_gap(monkeypatch):
+@pytest.mark.parametrize("unit", [1, 27.211], ids=["hartree", "eV"])
+def test_one_wave_of_starts_is_enough_only_below_a_wide_gap(monkeypatch, unit):
     calls, waves = [], []
     monkeypatch.setattr(root_search, "relax", lambda *x: calls.append(x) or relax(*x))
     for ints in gpuci.read_fcidump(N2), diatomic("Sc 0 0 0; F 0 0 1.87", 0, False, 10, 10):
-        gpuci.select(ints, epsilon=1e-2)
+        gpuci.select(ints * unit, epsilon=1e-2 * unit)
         waves.append(len(calls) - 1)  # The first call relaxes the reference.
         calls.clear()
     assert waves[0] == 1 and waves[1] >= SETTINGS.idle_waves
@@ -140,7 +157,7 @@ def test_a_round_has_places_for_other_occupations_and_spins():
     # These arrange six spins on the same orbitals. Three others come last in energy.
     alike = [contestant(x, 63 - x) for x in range(64) if x.bit_count() == 3]
     others = [contestant(7, 0b1011000), contestant(7, 0b10011000), contestant(15, 0b110000)]
-    chosen = chosen_to_grow(SimpleNamespace(settings=SETTINGS), alike + others, 8)
+    chosen = chosen_to_grow(SimpleNamespace(settings=SETTINGS, nroots=1), alike + others, 8)
     assert sorted(chosen) == [0, 1, 2, 3, 4, 20, 21, 22]
 
 
@@ -200,6 +217,23 @@ def test_a_limit_above_an_energy_of_the_search_gets_a_bar_to_match(tmp_path):
         points = [gpuci.pt2(ints, replace(stage, _bounds=tuple(exact))) for stage in restored]
         limit = gpuci.extrapolate(points)
     assert abs(limit.energies - exact) < 2 * limit.errors
+
+
+def test_the_bound_of_any_stage_widens_the_bar():
+    ints = gpuci.read_fcidump(N2)
+    stages = gpuci.select(ints, epsilon=[1e-2, 3e-3, 1e-3]).stages
+    points, bound = [gpuci.pt2(ints, x) for x in stages], stages[-1].energies[0] - 0.01
+    with pytest.warns(UserWarning, match="not yet on a line"):
+        limit = gpuci.extrapolate([replace(points[0], _bounds=(bound,)), *points[1:]])
+    assert limit.errors >= limit.energies - bound > 0.009
+
+
+def test_the_bar_of_a_complete_space_covers_the_error_of_the_solver():
+    ints = random_integrals(6, (3, 2))[0]
+    stages = gpuci.select(ints, epsilon=[0.1, 0.03, 0]).stages
+    limit = gpuci.extrapolate([gpuci.pt2(ints, x) for x in stages])
+    exact = np.linalg.eigvalsh(gpuci.Hamiltonian(ints, gpuci.fci_space(6, (3, 2))).to_dense())[0]
+    assert abs(limit.energies - exact) < 5 * limit.errors < 1e-8
 
 
 @settings(max_examples=10)
