@@ -104,13 +104,15 @@ def _lowered_bounds(state: SelectionState, sectors: tuple[SectorStates, ...]) ->
     """
     plan, threshold, settings = state.plan, state.target, state.plan.settings
     floor = max(settings.pruning_epsilon * threshold, settings.smallest_epsilon)
-    for _ in range(settings.checking_rounds):
-        size = settings.growth * min(size_of(sectors), state.cap)
+    goal = min(settings.checking_growth * size_of(sectors), settings.growth * state.cap)
+    # Where each determinant has few neighbours, as on a lattice, this takes many steps.
+    while (before := size_of(sectors)) < settings.enough_fraction * goal:
+        size = min(settings.growth * before, goal)
         larger = plan.comm.fitting(partial(enlarged, plan, sectors, size, threshold / 2, floor))
         if isinstance(larger, TooLargeError):
             break
         sectors, threshold = larger
-        if size_of(sectors) > state.cap:
+        if size_of(sectors) < (1 + settings.converged_growth) * before + 1:
             break
     energies = np.sort(np.concatenate([sector.energies for sector in sectors]))[: plan.nroots]
     return tuple(np.minimum(energies, state.bounds or np.inf).tolist())

@@ -122,9 +122,9 @@ class SelectionSettings:
     least_curvature: float = 1e-4
     smaller_stages: tuple[int, ...] = (2, 4, 8)  # The final space is also trimmed by these factors.
 
-    # A series that ends below this size is checked in a space that has grown so many times more.
+    # A series that ends below this size is checked in a space up to `checking_growth` times larger.
     checked_size: tuple[int, int] = (3000, 50_000)  # The second is for lattices, with short rows.
-    checking_rounds: int = 2
+    checking_growth: float = 9
 
     # These are the parts of an extrapolation's error, which docs/theory.md lists.
     scatter_factor: float = 1.5  # The fit's own error rests on very few points.

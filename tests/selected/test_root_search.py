@@ -195,6 +195,12 @@ def test_a_short_series_is_checked_in_a_larger_space():
     assert abs(limit.energies - exact) < 2 * limit.errors
 
 
+def test_the_check_of_a_lattice_grows_for_as_long_as_it_gains():
+    ints = well_behind_a_barrier((8, 2), [-0.63, -0.63, 40], 4, (2, 2))
+    result, exact = gpuci.select(ints, epsilon=[4e-3, 2e-3, 1e-3]), full_ci(ints).energies
+    assert -1e-9 < result._bounds - exact < 1e-5
+
+
 def test_a_root_of_impure_spin_gets_an_error_bar_as_wide_as_its_threshold():
     ints = well_behind_a_barrier((6, 2), [-1.53, -1.53, 40], 8, (3, 3))
     # Where the search goes depends on the rounding of BLAS, so the state is given.
