@@ -185,6 +185,21 @@ def chosen_to_grow(plan: Plan, contestants: list[Contestant], most: int) -> list
     return chosen
 
 
+def losers_by_sector(
+    plan: Plan, contestants: list[Contestant], outcome: Outcome
+) -> list[list[SectorStates]]:
+    """Group the lowest distinct states that dropped out, where several share a sector."""
+    settings, kept = plan.settings, outcome.contestants
+    losers = sorted((x for x in contestants if x not in kept), key=lambda x: x.states.energies[0])
+    gram = overlaps([x.leading.lowest(1) for x in kept + losers])
+    distinct = (n - len(kept) for n in _distinct(gram, range(len(gram)), settings.same_state))
+    groups: dict[tuple[object, int], list[SectorStates]] = {}
+    for n in islice((n for n in distinct if n >= 0), settings.combined_losers):
+        states = losers[n].states.lowest(1)
+        groups.setdefault((states.determinants.nelec, states.label), []).append(states)
+    return [group for group in groups.values() if len(group) > 1]
+
+
 def _occupation_numbers(states: SectorStates) -> np.ndarray:
     """Return the mean number of electrons in each orbital, for the lowest state."""
     dets, weights = states.determinants, np.abs(states.vectors[0]) ** 2

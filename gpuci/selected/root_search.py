@@ -17,7 +17,7 @@ the mean fields, since a matrix product rounds differently if it has fewer colum
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, partial, reduce
 from itertools import chain, islice, zip_longest
 
 import numpy as np
@@ -26,12 +26,20 @@ from ..backends.heat_bath import higher_sz
 from ..determinants import Determinants, excitation_space, occupations, take
 from ..errors import TooLargeError
 from ..runtime import Communicator
-from .contestants import Contestant, Outcome, chosen_to_grow, entered, grown, judged
+from .contestants import (
+    Contestant,
+    Outcome,
+    chosen_to_grow,
+    entered,
+    grown,
+    judged,
+    losers_by_sector,
+)
 from .growth import diagonalise, state_count
 from .mean_field import FockBuilder, MeanField, lowest_singles, relax
 from .screening import partner_counts
 from .state import Plan, SectorStates
-from .trimming import rediagonalised, trimmed
+from .trimming import cut, rediagonalised, trimmed
 
 
 def search(plan: Plan, first: Determinants, given: Sequence[SectorStates]) -> Outcome:
@@ -63,7 +71,7 @@ def search(plan: Plan, first: Determinants, given: Sequence[SectorStates]) -> Ou
         larger = comm.fitting(partial(comm.divided, partial(grown, plan, size=size), growing))
         if isinstance(larger, TooLargeError):
             break
-        outcome = replace(judged(plan, larger, size), dropped=dropped)
+        outcome = replace(_judged_with_combinations(plan, comm, larger, size), dropped=dropped)
     energies = [x.origin.energy for x in outcome.contestants if x.origin and plan.spin is None]
     return replace(outcome, mean_field=min([np.inf, *energies]) + plan.ints.core)
 
@@ -71,6 +79,32 @@ def search(plan: Plan, first: Determinants, given: Sequence[SectorStates]) -> Ou
 def _given_contestant(plan: Plan, size: int, states: SectorStates) -> Contestant:
     small = rediagonalised(plan, trimmed(plan, (states,), size)[0], plan.scale)
     return entered(plan, small, None, size)
+
+
+def _judged_with_combinations(
+    plan: Plan, comm: Communicator, contestants: list[Contestant], size: int
+) -> Outcome:
+    """Judge a round, and give its losers a second chance together.
+
+    Two resonance structures may each lie too high, while their sum is the lowest state.
+    """
+
+    def combined(group: list[SectorStates]) -> Contestant:
+        dets = reduce(Determinants.union, (x.determinants for x in group))
+        guess = np.vstack([cut(x, dets).vectors for x in group])
+        result = diagonalise(plan, dets, len(group), guess, plan.scale)
+        # A contestant doubles as it enters.
+        return _given_contestant(plan, size // 2, SectorStates.of(group[0].label, result).lowest(1))
+
+    outcome = judged(plan, contestants, size)
+    if size >= plan.settings.early_size:
+        return outcome
+    new = comm.fitting(
+        partial(comm.divided, combined, losers_by_sector(plan, contestants, outcome))
+    )
+    if isinstance(new, TooLargeError) or not new:
+        return outcome
+    return judged(plan, contestants + new, size)
 
 
 def _first_round(

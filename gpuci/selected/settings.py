@@ -65,6 +65,7 @@ class SelectionSettings:
     extra_places: int = 2  # It takes so many more contestants in either case.
     # Half of its places prefer states whose occupations or Sz differ from all the others' by this.
     moved_electrons: float = 0.75
+    combined_losers: int = 6  # Below `early_size`, so many that drop out are tried in combination.
     largest_correction: float = 2  # In small spaces, PT2 counts up to this multiple of the median.
     drift_factor: float = 1.5  # An energy may yet fall by this multiple of its last fall,
     first_margin: float = 0.6  # or at the first size by this multiple of that median.

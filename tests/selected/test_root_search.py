@@ -121,6 +121,11 @@ def test_a_septet_in_unrestricted_orbitals_survives_its_first_small_space():
     assert gpuci.select(ints).energies == pytest.approx(full_ci(ints).energies, abs=1e-3)
 
 
+def test_the_sum_of_two_resonance_structures_that_each_lie_too_high_is_found():
+    ints = diatomic("N 0 0 0; O 0 0 1.73", 5, False, 3, 11, "3-21g", "UHF")
+    assert gpuci.select(ints).energies == pytest.approx(full_ci(ints).energies, abs=2e-4)
+
+
 def test_a_slowly_converging_singlet_keeps_its_place():
     ints = diatomic("Mn 0 0 0; N 0 0 2.01", 0, False, 11, 10)
     assert gpuci.select(ints).energies == pytest.approx(full_ci(ints).energies, abs=1e-3)
