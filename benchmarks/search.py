@@ -1,6 +1,6 @@
 """How often `select` misses a lowest state, and how honest the error bars of `extrapolate` are.
 
-The cases are those of hard_cases.py. Seeds below 12000 served to tune the search and the error
+The cases are those of hard_cases.py. Seeds below 19000 served to tune the search and the error
 bars, so the defaults are others. It needs PySCF, and each question takes about 15 minutes.
 """
 
@@ -69,11 +69,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["states", "bars"])
     parser.add_argument("--first", type=int, help="the first seed")
-    parser.add_argument("--count", type=int)
+    parser.add_argument("--count", type=int, default=400)
     args = parser.parse_args()
-    run, first, count = (states, 12000, 300) if args.what == "states" else (error_bars, 13000, 360)
+    run, first = (states, 19000) if args.what == "states" else (error_bars, 20000)
     first = first if args.first is None else args.first
-    run(range(first, first + (args.count or count)))
+    run(range(first, first + args.count))
 
 
 if __name__ == "__main__":
