@@ -13,7 +13,7 @@ from ..determinants.strings import electron_counts, orbital_masks, row_hashes, t
 from .mean_field import MeanField
 from .pruning import corrections, energy_range
 from .state import Plan, SectorStates
-from .trimming import enlarged
+from .trimming import enlarged, has_stalled
 
 _LEADING = 1000  # So many determinants for each state tell it from others.
 
@@ -101,7 +101,7 @@ def grown(plan: Plan, old: Contestant, size: int) -> Contestant:
     # Where each determinant has few neighbours, as on a lattice, one step is not enough.
     while (before := len(states.determinants)) < enough:
         (states,), threshold = enlarged(plan, (states,), size, threshold / 2, floor)
-        if len(states.determinants) < (1 + plan.settings.converged_growth) * before + 1:
+        if has_stalled(plan, before, len(states.determinants)):
             break
     is_exhausted = threshold == floor and len(states.determinants) < enough
     pt2 = corrections(plan, states, threshold)
@@ -117,7 +117,8 @@ def grown(plan: Plan, old: Contestant, size: int) -> Contestant:
 def judged(plan: Plan, contestants: list[Contestant], size: int, margin: float = 0) -> Outcome:
     """Keep the distinct states that may be among the lowest, in order of their likely energy.
 
-    Each may fall by a further `margin` times the usual PT2 correction.
+    With a `margin`, each may fall by that many usual PT2 corrections more, and a low mean-field
+    energy keeps a state too.
     """
     settings = plan.settings
     owners = np.repeat(np.arange(len(contestants)), [len(x.corrections) for x in contestants])
@@ -130,12 +131,12 @@ def judged(plan: Plan, contestants: list[Contestant], size: int, margin: float =
         bounds[:] = np.inf
     bounds += plan.ints.core
     # A determinant of nearly a root's energy inflates its correction, above all in a high root.
-    sizes = np.where(np.isfinite(pt2), np.abs(pt2), 0)
-    usual = np.median(sizes[np.argsort(energies, kind="stable")[: len(pt2) // 2 + 1]])
+    finite = np.where(np.isfinite(pt2), np.abs(pt2), 0)
+    usual = np.median(finite[np.argsort(energies, kind="stable")[: len(pt2) // 2 + 1]])
     limit = settings.largest_correction * usual if size < settings.early_size else np.inf
     # But a multiconfigurational state that is still growing may truly gain that much.
     is_growing = np.array([not x.is_exhausted for x in contestants])[owners]
-    most = np.maximum(sizes * is_growing, 2 * limit)
+    most = np.maximum(finite * is_growing, 2 * limit)
     lower = energy_range(plan, energies, pt2.clip(-most, most), size, bounds)[0]
     _, estimates, upper = energy_range(plan, energies, pt2.clip(-limit, limit), size, bounds)
     order = np.argsort(np.minimum(energies, bounds), kind="stable")
@@ -191,6 +192,8 @@ def losers_by_sector(
     """Group the lowest distinct states that dropped out, where several share a sector."""
     settings, kept = plan.settings, outcome.contestants
     losers = sorted((x for x in contestants if x not in kept), key=lambda x: x.states.energies[0])
+    if len(losers) < 2:
+        return []
     gram = overlaps([x.leading.lowest(1) for x in kept + losers])
     distinct = (n - len(kept) for n in _distinct(gram, range(len(gram)), settings.same_state))
     groups: dict[tuple[object, int], list[SectorStates]] = {}

@@ -17,7 +17,7 @@ from .pruning import doubts, is_pruning_due, prune_roots
 from .screening import joined
 from .starts import followed_start, searched_start
 from .state import Plan, SectorStates, SelectionState, decode_state, encode_state
-from .trimming import enlarged, refined, size_of
+from .trimming import enlarged, has_stalled, refined, size_of
 
 
 def hci_round(state: SelectionState) -> SelectionState:
@@ -112,7 +112,7 @@ def _lowered_bounds(state: SelectionState, sectors: tuple[SectorStates, ...]) ->
         if isinstance(larger, TooLargeError):
             break
         sectors, threshold = larger
-        if size_of(sectors) < (1 + settings.converged_growth) * before + 1:
+        if has_stalled(plan, before, size_of(sectors)):
             break
     energies = np.sort(np.concatenate([sector.energies for sector in sectors]))[: plan.nroots]
     return tuple(np.minimum(energies, state.bounds or np.inf).tolist())

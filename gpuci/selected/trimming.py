@@ -26,6 +26,11 @@ def size_of(sectors: Sequence[SectorStates]) -> int:
     return sum(len(sector.determinants) for sector in sectors)
 
 
+def has_stalled(plan: Plan, before: int, after: int) -> bool:
+    """Whether a space has grown so little that another step is not worth making."""
+    return after < (1 + plan.settings.converged_growth) * before + 1
+
+
 def enlarged(
     plan: Plan, sectors: Sectors, size: float, threshold: float, floor: float
 ) -> tuple[Sectors, float]:
